@@ -1,0 +1,41 @@
+"""Errors that every rank sees, so that none is left waiting."""
+
+import traceback
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+from eqfree_mpi.errors import InputError, Interrupted, RunError
+
+#: An mpi4py intracommunicator. The name keeps MPI from starting on import.
+Comm = Any
+T = TypeVar("T")
+
+
+def shareable(error: BaseException, rank: int) -> Exception:
+    """The error as one of our own types, with a message that makes sense on any rank."""
+    if isinstance(error, InputError | RunError | Interrupted):
+        return error
+    if isinstance(error, OSError):
+        return RunError(f"rank {rank}: {error}")
+    place = traceback.extract_tb(error.__traceback__)[-1]
+    return RunError(
+        f"rank {rank}: {type(error).__name__}: {error} (in {place.filename}, line {place.lineno})"
+    )
+
+
+def on_all(comm: Comm, action: Callable[[], T]) -> T:
+    """Collective. Run a local action on each rank; if one fails, all raise its error."""
+    try:
+        value = action()
+    except Exception as error:
+        shared = next(filter(None, comm.allgather(shareable(error, comm.rank))))
+        raise shared from error
+    for other in filter(None, comm.allgather(None)):
+        raise other
+    return value
+
+
+def on_root(comm: Comm, action: Callable[[], T]) -> T:
+    """Collective. Run an action on rank 0; all get its value, or all raise its error."""
+    value = on_all(comm, lambda: action() if comm.rank == 0 else None)
+    return comm.bcast(value)

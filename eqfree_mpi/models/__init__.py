@@ -1,0 +1,1 @@
+"""Microscopic models. They know arrays and random keys, and nothing of MPI, PETSc or files."""

@@ -1,0 +1,125 @@
+"""Self-similar shock statistics of Burgers' equation with decreasing Lévy data.
+
+The shock sizes obey Smoluchowski's equation with the kernel s + s' (Bertoin, 1998). The coarse
+map is a burst of sticky particles, followed by the rescaling of sizes that restores φ(2) = 1,
+where φ(q) = ∫ (1 − exp(−qs)) n(s) ds.
+"""
+
+import numpy as np
+from scipy.optimize import brentq
+from scipy.special import gammainc
+
+from eqfree_mpi.models.bands import Bands, Distribution
+from eqfree_mpi.models.grid import Curve, Grid
+from eqfree_mpi.protocol import Array, Keys
+
+#: Smoluchowski time τ of a burst. Half of the shocks survive it.
+BURST_TIME = 0.7
+#: A burst is measured at sizes larger than the nodes by exp(2τ), the growth of the mean size
+#: of a unit of mass. Otherwise a light tail would run off the grid.
+FRAME_SHIFT = 2 * BURST_TIME
+#: The part of the tolerance that the dust may use up.
+DUST_SHARE = 0.04
+
+# The weight (1 − (1 + 2s) exp(−2s))/s of `pinning_shift`, on a trapezoid rule in log s.
+_PIN_POINTS = np.arange(-14, 14.01, 0.2)
+_PIN_WEIGHTS = gammainc(2, 2 * np.exp(_PIN_POINTS)) * np.exp(-_PIN_POINTS)
+_PIN_WEIGHTS /= _PIN_WEIGHTS.sum()
+
+
+def pinning_shift(distribution: Distribution) -> float:
+    """log b, such that F(b s) has φ(2) = 1.
+
+    By parts, φ(2) is twice a weighted mean of F over log s, so it is finite for every tail.
+    """
+
+    def excess(shift: float) -> float:
+        return float(distribution(_PIN_POINTS + shift)[0] @ _PIN_WEIGHTS) - 0.5
+
+    reach = 4.0
+    while excess(-reach) > 0 or excess(reach) < 0:
+        reach *= 2
+        if reach > 1e4:
+            raise ValueError("the distribution has no scale: F does not pass 1/2")
+    return float(brentq(excess, -reach, reach, xtol=1e-12))
+
+
+class BandedModel:
+    """The coarse map of the banded scheme.
+
+    The state is the log-odds of F at the grid's nodes, followed by log β. The map only writes
+    β, which thus gets its error bar in the same way as the profile.
+    """
+
+    width = 1
+
+    def __init__(self, rho: float, tol: float, guess: Distribution) -> None:
+        self.grid = Grid.for_accuracy(rho, tol)
+        self.strata = len(self.grid.nodes)
+        self.dust_bias = DUST_SHARE * tol
+        self._guess = guess
+        # Close enough together that users can interpolate the result linearly.
+        first, last = self.grid.nodes[[0, -1]]
+        step = min(0.2, 0.08 * np.sqrt(tol / 1e-3)) / rho
+        self.log_size = np.linspace(first, last, int((last - first) / step) + 2)
+
+    def initial_state(self) -> Array:
+        grid = self.grid
+        state = grid.encode(*self._guess(grid.nodes + pinning_shift(self._guess)))
+        # A guess with a cut-off has F = 0 or 1 beyond it, which has no log-odds. It is given
+        # faint power-law skirts there.
+        for node in reversed(range(self.strata - 1)):
+            skirt = min(state[node + 1], -2) - grid.rho * grid.steps[node]
+            state[node] = max(state[node], skirt)
+        for node in range(1, self.strata) if grid.rho < 1 else ():
+            skirt = max(state[node - 1], 4) + 2 * grid.steps[node - 1]
+            state[node] = min(state[node], skirt)
+        return np.append(state, 0.0)
+
+    def admissible(self, state: Array) -> Array:
+        return np.append(np.maximum.accumulate(state[:-1]), state[-1])
+
+    def prepare(self, state: Array) -> "BandedBurst":
+        return BandedBurst(self.grid, self._curve(state), self.dust_bias)
+
+    def observe(self, state: Array) -> Array:
+        """F at the sizes exp(log_size)."""
+        return self._curve(state)(self.log_size)[0]
+
+    def bias(self, state: Array) -> Array:
+        """The dust, the grid and the closure, and at each end the mass that lies beyond it."""
+        curve = self._curve(state)
+        cdf, tail = curve(self.log_size)
+        closure = np.exp(-self.grid.rho * self.grid.nodes[-1]) if self.grid.rho < 1 else 0.0
+        each_burst = (self.dust_bias + closure) * 4 * cdf * tail + curve.error(self.log_size)
+        # Half of an error survives the next burst, so the fixed point holds twice one burst's.
+        bias = 2 * each_burst
+        bias[[0, -1]] += cdf[0], tail[-1]
+        return bias
+
+    def density(self, state: Array) -> Array:
+        """n = (dF/d log s)/s², at the sizes exp(log_size)."""
+        curve, step = self._curve(state), 1e-4
+        (cdf_up, tail_up), (cdf, tail) = curve(self.log_size + step), curve(self.log_size - step)
+        rise = np.where(cdf < 0.5, cdf_up - cdf, tail - tail_up)
+        return np.maximum(rise, 0) / (2 * step) * np.exp(-2 * self.log_size)
+
+    def _curve(self, state: Array) -> Curve:
+        return Curve(self.grid, state[:-1])
+
+
+class BandedBurst:
+    """One burst from a given profile, with a band for each node."""
+
+    def __init__(self, grid: Grid, profile: Distribution, bias: float) -> None:
+        self.grid = grid
+        self.bands = Bands(profile, grid.nodes + FRAME_SHIFT, BURST_TIME, bias)
+
+    def run(self, stratum: int, particles: int, keys: Keys) -> Array:
+        return self.bands.run(stratum, particles, keys)
+
+    def restrict(self, measures: Array) -> Array:
+        evolved = Curve(self.grid, self.grid.encode(*self.bands.evolved(measures[:, 0])))
+        shift = pinning_shift(evolved)
+        beta = BURST_TIME / max(FRAME_SHIFT + shift, BURST_TIME / 10)
+        return np.append(evolved.log_odds(self.grid.nodes + shift), np.log(beta))

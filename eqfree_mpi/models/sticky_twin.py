@@ -1,0 +1,64 @@
+"""The kernel in plain NumPy, written to be read. The tests hold `sticky` to it."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from eqfree_mpi.models.sticky import Shocks
+from eqfree_mpi.protocol import Array, Keys
+
+ROUNDS = 4
+
+
+def lift(shocks: Shocks, particles: int, key: int) -> tuple[Array, Array]:
+    """Stratified sizes and exponential gaps, each in its own random order."""
+    words = _splitmix64(key)
+    sizes = np.interp(_shuffled_quantiles(particles, words), shocks.share, shocks.size)
+    gaps = -shocks.mean_gap * np.log(_shuffled_quantiles(particles, words))
+    return sizes, gaps
+
+
+def merge(sizes: Array, gaps: Array, time: float, ring: bool = False) -> tuple[Array, Array]:
+    """Let the shocks fly freely, then pool neighbours that have crossed until none have."""
+    velocity = sizes / 2 - np.cumsum(sizes)
+    mass, position = sizes, np.cumsum(gaps) + time * velocity
+    period = gaps.sum() - time * sizes.sum()
+    while True:
+        starts = np.flatnonzero(np.diff(position, prepend=-np.inf) > 0)
+        if len(starts) < len(mass):
+            moment = np.add.reduceat(mass * position, starts)
+            mass = np.add.reduceat(mass, starts)
+            position = moment / mass
+        elif ring and len(mass) > 1 and position[-1] >= position[0] + period:
+            mass = np.roll(mass, -1)
+            position = np.append(position[1:], position[0] + period)
+        else:
+            return mass, position
+
+
+def burst(shocks: Shocks, time: float, edges: Array, particles: int, keys: Keys) -> Array:
+    """For each key, lift a ring, evolve it, and give the share of its mass above each edge."""
+    shares = []
+    for key in keys:
+        mass, _ = merge(*lift(shocks, particles, int(key)), time, ring=True)
+        shares.append([mass[mass > edge].sum() / mass.sum() for edge in edges])
+    return np.array(shares)
+
+
+def _shuffled_quantiles(count: int, words: Iterator[int]) -> Array:
+    """The numbers (j + jitter)/count for j < count, in an order drawn from `words`."""
+    index = np.arange(count, dtype=np.uint64)
+    for _ in range(ROUNDS):
+        offset, multiplier = divmod(next(words), 2**32)
+        index = (index * np.uint64(multiplier | 1) + np.uint64(offset)) % np.uint64(count)
+        index ^= index >> np.uint64(count.bit_length() // 2)
+    jitter = ((next(words) >> 41) + 0.5) / 2**23
+    return (index + jitter) / count
+
+
+def _splitmix64(state: int) -> Iterator[int]:
+    while True:
+        state = (state + 0x9E3779B97F4A7C15) % 2**64
+        word = (state ^ state >> 30) * 0xBF58476D1CE4E5B9 % 2**64
+        word = (word ^ word >> 27) * 0x94D049BB133111EB % 2**64
+        yield word ^ word >> 31

@@ -1,0 +1,103 @@
+"""How wrong an answer may be, and how many samples would put that right.
+
+At the fixed point, noise ξ in the coarse map becomes the error J⁻¹ξ, where J is the Jacobian of
+the residual. A rough J, probed on small samples, is good enough for an error bar.
+"""
+
+import numpy as np
+from scipy.fft import dct
+
+from eqfree_mpi.protocol import Array, Model, Plan
+from eqfree_mpi.solvers.coarse_map import CoarseMap, Secants, plan_for
+from eqfree_mpi.solvers.progress import Progress
+
+#: The error estimate is this quantile of the largest error.
+CONFIDENCE = 0.99
+DRAWS = 1000
+#: The noise of a state's components in a differencing call: far from the solution, and near it.
+ROUGH_NOISE, FINE_NOISE = 0.012, 0.004
+#: No differencing call needs more in one stratum than this; a rare event is left noisy instead.
+MOST_FOR_DIFFERENCING = 2**21
+#: A Jacobian is probed again once the state has moved this far, in the sup norm.
+STALE_AFTER = 0.3
+#: Every stratum gets this share of the mean, in case its noise was underestimated.
+LEAST_SHARE = 0.05
+
+
+def differencing_samples(progress: Progress, noise: float) -> Array:
+    """The particles with which each stratum adds about this much noise to the state."""
+    worst = np.einsum("snn->sn", progress.unit_noise).max(axis=1)
+    return np.clip(worst / noise**2, 0.1 / noise**2, MOST_FOR_DIFFERENCING)
+
+
+def differencing_plan(progress: Progress, noise: float) -> Plan:
+    return plan_for(differencing_samples(progress, noise), realizations=6)
+
+
+def refresh_jacobian(coarse_map: CoarseMap, state: Array) -> None:
+    """Probe the Jacobian at this state, unless it is known nearby.
+
+    The probes are cosines. Each moves all components at once, and so stands further above the
+    noise than a move of one component would.
+    """
+    progress = coarse_map.progress
+    if progress.jacobian.size and np.abs(state - progress.probed_at).max() < STALE_AFTER:
+        return
+    secants = Secants(coarse_map, state, differencing_plan(progress, FINE_NOISE))
+    probes = dct(np.eye(len(state)), norm="ortho", axis=0)
+    progress.jacobian = np.array([secants(probe) for probe in probes]).T @ probes
+    progress.probed_at = state
+
+
+class Accuracy:
+    """Errors of the state near a given one, expressed as errors of the user's answer."""
+
+    def __init__(self, model: Model, state: Array) -> None:
+        nudge = 1e-5
+        base = model.observe(state)
+        moved = [model.observe(state + nudge * unit) for unit in np.eye(len(state))]
+        self._slopes = (np.array(moved) - base).T / nudge
+        self.bias = model.bias(state)
+        # The same draws every time: the estimate is then a smooth function of the covariance.
+        self._draws = np.random.default_rng(0).standard_normal((len(state), DRAWS))
+
+    def size(self, error: Array) -> float:
+        return float(np.abs(self._slopes @ error).max())
+
+    def variance(self, covariance: Array) -> Array:
+        return np.maximum(((self._slopes @ covariance) * self._slopes).sum(axis=-1), 0)
+
+    def standard_error(self, covariance: Array) -> Array:
+        return np.sqrt(self.variance(covariance) + self.bias**2)
+
+    def bound(self, covariance: Array, with_bias: bool = True) -> float:
+        """What the largest error stays under, with probability CONFIDENCE."""
+        values, vectors = np.linalg.eigh(covariance)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        errors = (self._slopes @ root) @ self._draws
+        # The bias is a bound of unknown sign, and the draws are symmetric.
+        errors = np.abs(errors + self.bias[:, None] * with_bias)
+        return float(np.quantile(errors.max(axis=0), CONFIDENCE))
+
+
+class Budget:
+    """The noise of the fixed point, and the samples that bring it down to a goal."""
+
+    def __init__(self, progress: Progress, accuracy: Accuracy) -> None:
+        self.inverse = np.linalg.pinv(progress.jacobian)
+        self._unit = self.inverse @ progress.unit_noise @ self.inverse.T
+        self._accuracy = accuracy
+
+    def covariance(self, samples: Array) -> Array:
+        return np.einsum("snm,s->nm", self._unit, 1 / samples)
+
+    def samples_for(self, goal: float) -> Array:
+        """Neyman's allocation: to each stratum in proportion to its standard deviation."""
+        variance = self._accuracy.variance(self._unit)
+        shares = np.ones(len(variance))
+        # The largest error is what counts, so points weigh by their share in it.
+        for _ in range(4):
+            total = (variance / shares[:, None]).sum(axis=0)
+            shares = np.sqrt(variance @ np.sqrt(total / max(total.max(), 1e-300))) + 1e-150
+            shares = np.maximum(shares / shares.mean(), LEAST_SHARE)
+        return shares * (self._accuracy.bound(self.covariance(shares), with_bias=False) / goal) ** 2

@@ -1,0 +1,103 @@
+"""The coarse map H as the solvers see it: an array in, an array and its noise out."""
+
+import numpy as np
+
+from eqfree_mpi.ensemble.ensemble import Ensemble
+from eqfree_mpi.ensemble.tally import GROUPS, Tally
+from eqfree_mpi.errors import RunError
+from eqfree_mpi.protocol import Array, Plan
+from eqfree_mpi.solvers.progress import Progress
+
+#: A realization is a ring, which biases it by about (shocks in a cluster)/(shocks in the ring).
+#: At the upper size that is some 1e-5; beyond it the work no longer fits in cache.
+FEWEST_PARTICLES, MOST_PARTICLES = 2**9, 2**18
+#: The differencing step, in the sup norm of the state. It has to stand well above the noise.
+STEP = 0.15
+
+
+def plan_for(samples: Array, realizations: int = GROUPS) -> Plan:
+    """Cut each stratum's particles into at least so many realizations, as long as can be."""
+    length = np.clip(samples / realizations, FEWEST_PARTICLES, MOST_PARTICLES)
+    particles = 2 ** np.floor(np.log2(length)).astype(np.int64)
+    count = np.maximum(np.ceil(samples / particles), realizations).astype(np.int64)
+    return Plan(count, particles)
+
+
+class CoarseMap:
+    """Runs on rank 0. Each evaluation is a full distributed evolver call."""
+
+    def __init__(self, ensemble: Ensemble, progress: Progress) -> None:
+        self.ensemble = ensemble
+        self.model = ensemble.model
+        self.progress = progress
+
+    def measure(self, state: Array, plan: Plan) -> tuple[Array, Array]:
+        """H(state) on fresh random numbers, and each stratum's unit covariance of it.
+
+        If it is interrupted, its sums stay in the progress, and the next call goes on with them.
+        """
+        progress = self.progress
+        tally = Tally.empty(self.model.strata, self.model.width)
+        if progress.partial_done:
+            tally = Tally(progress.partial_sums.copy(), progress.partial_done)
+        try:
+            self.ensemble.measure(state, plan, progress.evolver_calls, tally)
+        finally:
+            progress.partial_sums, progress.partial_done = tally.sums, tally.done
+        progress.partial_sums, progress.partial_done = np.zeros(0, np.int64), 0
+        image = self._restrict(state, plan, tally)
+
+        # The noise of each measure, carried through the restriction by differencing.
+        mean, deviations = tally.mean(plan), tally.deviations(plan)
+        spread = np.sqrt((deviations**2).sum(axis=0))
+        slopes = np.zeros((*mean.shape, len(image)))
+        for place in zip(*np.nonzero(spread), strict=True):
+            nudged = mean.copy()
+            nudged[place] += spread[place]
+            slopes[place] = (self.ensemble.experiment(state).restrict(nudged) - image) / spread[place]
+        noise = np.einsum("gsw,swn->sgn", deviations, slopes)
+        return image, np.einsum("sgn,sgm,s->snm", noise, noise, plan.by_stratum)
+
+    def frozen(self, state: Array, plan: Plan, stream: int, whole: bool = False) -> Array:
+        """H(state) on the given stream of random numbers, which makes it a plain function."""
+        state = self.model.admissible(state)
+        tally = Tally.empty(self.model.strata, self.model.width)
+        self.ensemble.measure(state, plan, stream, tally, whole)
+        return self._restrict(state, plan, tally)
+
+    def change(self, state: Array, other: Array) -> float:
+        """The largest difference between the answers that two states give."""
+        return float(np.abs(self.model.observe(other) - self.model.observe(state)).max())
+
+    def _restrict(self, state: Array, plan: Plan, tally: Tally) -> Array:
+        self.progress.evolver_calls += 1
+        self.progress.particles += plan.cost
+        image = self.ensemble.experiment(state).restrict(tally.mean(plan))
+        if not np.all(np.isfinite(image)):
+            raise RunError(f"evolver call {self.progress.evolver_calls} gave a state with NaN")
+        return image
+
+
+class Secants:
+    """The residual u − H(u) near one state, on small samples with frozen random numbers.
+
+    With common random numbers most of the noise cancels in a difference, so these calls can be
+    far cheaper than the one that measured the residual itself.
+    """
+
+    def __init__(self, coarse_map: CoarseMap, state: Array, plan: Plan) -> None:
+        self._map, self._state, self._plan = coarse_map, state, plan
+        self._stream = coarse_map.progress.evolver_calls
+        self._image = coarse_map.frozen(state, plan, self._stream)
+
+    def __call__(self, move: Array, longest: float = STEP) -> Array:
+        """The change of the residual over a move: the Jacobian times it, to first order.
+
+        The secant is taken over a length between STEP and `longest`, and then scaled.
+        """
+        length = np.abs(move).max()
+        if length == 0:
+            return move
+        stretch = np.clip(length, STEP, longest) / length
+        image = self._map.frozen(self._state + stretch * move, self._plan, self._stream)
+        return move - (image - self._image) / stretch

@@ -1,0 +1,101 @@
+"""Newton–GMRES on a noisy map.
+
+Each step measures the residual once, on fresh samples that grow as the error falls. Its
+Jacobian–vector products and its line search use small samples with frozen random numbers.
+"""
+
+import numpy as np
+
+from eqfree_mpi.protocol import Array
+from eqfree_mpi.solvers import accuracy
+from eqfree_mpi.solvers.accuracy import Accuracy, Budget
+from eqfree_mpi.solvers.coarse_map import CoarseMap, Secants, plan_for
+from eqfree_mpi.solvers.snes import NewtonStep
+from eqfree_mpi.solvers.solver import AIM, Goal, Solver
+
+#: Below this residual, in the sup norm of the state, the Jacobian is worth probing. It then
+#: preconditions GMRES and gives the error estimate.
+NEAR = 0.1
+#: No component of the state moves further than this in one step.
+LONGEST_MOVE = 2.0
+#: What a step leaves of the error, at best, through the noise and curvature of its secants.
+SECANT_ERROR = 0.05
+#: Each measurement aims to cut the error by this factor, which one step can do.
+GAIN = 5.0
+
+
+class Newton(Solver):
+    def __init__(self, coarse_map: CoarseMap, goal: Goal, newton_step: NewtonStep) -> None:
+        super().__init__(coarse_map, goal)
+        self._newton_step = newton_step
+
+    def iterate(self) -> None:
+        progress = self.progress
+        if progress.steps("newton") >= self._newton_step.max_steps:
+            progress.verdict = f"the limit of {self._newton_step.max_steps} Newton steps was reached"
+        elif not progress.image.size:
+            # A step of its own, so that a checkpoint can keep this, the costly part.
+            progress.image = self.measure(plan_for(progress.samples), memory=0.3)
+        else:
+            self._advance(progress.state - progress.image)
+            progress.image = np.zeros(0)
+
+    def _advance(self, residual: Array) -> None:
+        progress, state = self.progress, self.progress.state
+        near = np.abs(residual).max() < NEAR or progress.jacobian.size > 0
+        if near:
+            accuracy.refresh_jacobian(self.map, state)
+        noise = accuracy.FINE_NOISE if near else accuracy.ROUGH_NOISE
+        secants = Secants(self.map, state, accuracy.differencing_plan(progress, noise))
+        outcome = self._newton_step(
+            lambda move: residual + secants(move, LONGEST_MOVE),
+            secants,
+            progress.jacobian if near else np.eye(len(state)),
+        )
+        move = np.clip(outcome.move, -LONGEST_MOVE, LONGEST_MOVE)
+        change = self.map.change(state, progress.image)
+        if near:
+            estimate = self._weigh(residual, move)
+        else:
+            estimate = np.nan
+            progress.state = self.model.admissible(state + move)
+            progress.samples = self.affordable(accuracy.differencing_samples(progress, noise))
+        if outcome.refusal:
+            progress.probed_at = np.full(len(state), np.inf)
+            if outcome.refusal.startswith("CONVERGED") and not progress.verdict:
+                progress.verdict = f"SNES stopped on its own test, {outcome.refusal}"
+        progress.record("newton", change, estimate, outcome.krylov_iterations)
+
+    def _weigh(self, residual: Array, move: Array) -> float:
+        """Take the move, as far as it is to be trusted; estimate the error; plan the next."""
+        progress, state = self.progress, self.progress.state
+        errors = Accuracy(self.model, self.model.admissible(state + move))
+        budget = Budget(progress, errors)
+
+        # What the step left undone: the gap between GMRES and the probed Jacobian, which are
+        # independent, and the curvature that both ignore.
+        gap = move + budget.inverse @ residual
+        curvature = np.minimum(SECANT_ERROR + np.abs(move), 1) * move
+        covariance = budget.covariance(plan_for(progress.samples).by_stratum.astype(np.float64))
+        covariance += np.outer(gap, gap) + np.outer(curvature, curvature)
+
+        # The last answer is an independent estimate. If the move bears out its error bar, the
+        # two are averaged by their precisions, so that no sample is wasted.
+        weight = 1.0
+        if np.array_equal(state, progress.answer):
+            old, new = (errors.bound(c, with_bias=False) for c in (progress.covariance, covariance))
+            if errors.size(move) < np.hypot(old, new):
+                weight = old**2 / (old**2 + new**2)
+                covariance = weight**2 * covariance + (1 - weight) ** 2 * progress.covariance
+        progress.state = self.model.admissible(state + weight * move)
+        estimate = errors.bound(covariance)
+        self.offer(progress.state, covariance, estimate)
+
+        now, aim = errors.bound(covariance, with_bias=False), AIM * self.goal.tol
+        # Plan backwards from the aim, so that the last two samples are not both large.
+        stages = max(np.ceil(np.log(now / aim) / np.log(GAIN)), 1)
+        goal = min(aim * (now / aim) ** (1 - 1 / stages), 0.9 * now)
+        samples = budget.samples_for((goal**-2 - now**-2) ** -0.5)
+        least = accuracy.differencing_samples(progress, accuracy.FINE_NOISE)
+        progress.samples = self.affordable(np.maximum(samples, least))
+        return estimate

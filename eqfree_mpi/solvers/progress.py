@@ -1,0 +1,71 @@
+"""All that a solver knows between two of its steps. A checkpoint is a copy of this."""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.protocol import Array, Integers
+
+
+class Step(NamedTuple):
+    """A line of the history. Counters include all earlier steps."""
+
+    kind: str
+    evolver_calls: int
+    particles: int
+    #: The largest change that the coarse map made to the answer, before this step.
+    residual: float
+    #: The estimated error after this step, or NaN if there is none yet.
+    error_estimate: float
+    krylov_iterations: int = 0
+
+
+def _unknown() -> Array:
+    return np.zeros(0)
+
+
+@dataclass
+class Progress:
+    """An empty array stands for something that has not been measured yet."""
+
+    #: The current iterate, and the particles that each stratum gets in the next measurement.
+    state: Array
+    samples: Array
+
+    #: The best answer so far, the covariance of its error, and the bound that this gives.
+    answer: Array = field(default_factory=_unknown)
+    covariance: Array = field(default_factory=_unknown)
+    error_estimate: float = np.inf
+
+    #: For each stratum, the covariance that it adds to H(state), times its particles.
+    unit_noise: Array = field(default_factory=_unknown)
+    #: The probed Jacobian of the residual, and the state at which it was probed.
+    jacobian: Array = field(default_factory=_unknown)
+    probed_at: Array = field(default_factory=_unknown)
+
+    #: Newton: H(state), between the measurement and the step that uses it.
+    image: Array = field(default_factory=_unknown)
+    #: Renormalization: the iterates of the stretch being averaged, and its planned length.
+    stretch: Array = field(default_factory=_unknown)
+    stretch_length: int = 0
+    #: Steps in a row that did not lower the estimate.
+    setbacks: int = 0
+
+    #: The sums of a measurement that was stopped part of the way through.
+    partial_sums: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
+    partial_done: int = 0
+
+    evolver_calls: int = 0
+    particles: int = 0
+    seconds: float = 0.0
+    history: list[Step] = field(default_factory=list)
+    #: Why the solver has finished; empty while it has not.
+    verdict: str = ""
+
+    def record(self, kind: str, residual: float, estimate: float = np.nan, krylov: int = 0) -> None:
+        step = Step(kind, self.evolver_calls, self.particles, residual, estimate, krylov)
+        self.history.append(step)
+
+    def steps(self, kind: str) -> int:
+        return sum(step.kind == kind for step in self.history)

@@ -1,0 +1,59 @@
+"""Dynamic renormalization: u ← H(u), with the iterates averaged over stretches.
+
+A stretch's mean residual telescopes to (first − last)/length. Carried through the Jacobian, it
+is the error of an unfinished iteration. It only enters the estimate and never moves the state.
+"""
+
+import numpy as np
+
+from eqfree_mpi.solvers import accuracy
+from eqfree_mpi.solvers.accuracy import Accuracy, Budget
+from eqfree_mpi.solvers.coarse_map import plan_for
+from eqfree_mpi.solvers.solver import AIM, Solver
+
+#: The length of a stretch doubles, between these, while drift outweighs noise.
+SHORTEST_STRETCH, LONGEST_STRETCH = 16, 256
+#: Each stretch aims to cut the noise by this factor.
+GAIN = 3.0
+
+
+class Renormalization(Solver):
+    def iterate(self) -> None:
+        progress = self.progress
+        progress.stretch_length = progress.stretch_length or SHORTEST_STRETCH
+        done = len(progress.stretch)
+        if done == progress.stretch_length:
+            self._average()
+            return
+        image = self.measure(plan_for(progress.samples), memory=done / (done + 1))
+        progress.record("renormalize", self.map.change(progress.state, image))
+        progress.stretch = np.vstack([*progress.stretch, progress.state])
+        progress.state = self.model.admissible(image)
+
+    def _average(self) -> None:
+        progress, length = self.progress, self.progress.stretch_length
+        mean = progress.stretch.mean(axis=0)
+        mean_image = mean + (progress.state - progress.stretch[0]) / length
+        accuracy.refresh_jacobian(self.map, mean)
+        errors = Accuracy(self.model, mean)
+        budget = Budget(progress, errors)
+        noise = budget.covariance(length * plan_for(progress.samples).by_stratum.astype(np.float64))
+        drift = budget.inverse @ (mean - mean_image)
+        # Far from the fixed point the Jacobian is not the same all the way there.
+        drift *= 1 + np.minimum(np.abs(drift), 1)
+        covariance = noise + np.outer(drift, drift) / 2
+        estimate = errors.bound(covariance)
+        self.offer(mean, covariance, estimate)
+        progress.record("average", self.map.change(mean, mean_image), estimate)
+
+        now, aim = errors.bound(noise, with_bias=False), AIM * self.goal.tol
+        if errors.size(drift) > now / 2:
+            length = min(2 * length, LONGEST_STRETCH)
+            goal = max(min(now, errors.size(drift)), aim)
+        else:
+            progress.state = mean
+            stages = max(np.ceil(np.log(now / aim) / np.log(GAIN)), 1)
+            goal = min(aim * (now / aim) ** (1 - 1 / stages), 0.9 * now)
+        least = length * accuracy.differencing_samples(progress, accuracy.ROUGH_NOISE)
+        progress.samples = self.affordable(np.maximum(budget.samples_for(goal), least)) / length
+        progress.stretch, progress.stretch_length = np.zeros(0), length
