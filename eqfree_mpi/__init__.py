@@ -1,0 +1,54 @@
+"""Equation-free computation of shock statistics and coagulation.
+
+    import eqfree_mpi as ef
+
+    result = ef.self_similar(ef.BurgersLevy(rho=0.5), method="newton", tol=1e-3)
+    print(result.beta, result.error_estimate)
+    result.save("profile.h5")
+
+The names in `__all__` are public and stable. All else may change. Importing does not start MPI.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from eqfree_mpi.errors import InputError, Interrupted, RunError
+from eqfree_mpi.version import __version__
+
+if TYPE_CHECKING:
+    from eqfree_mpi import exact
+    from eqfree_mpi.api import self_similar
+    from eqfree_mpi.files.result import Result, load
+    from eqfree_mpi.problem import BurgersLevy
+
+__all__ = [
+    "BurgersLevy",
+    "InputError",
+    "Interrupted",
+    "Result",
+    "RunError",
+    "__version__",
+    "exact",
+    "load",
+    "self_similar",
+]
+
+# Loaded on first use, so that the command line can limit BLAS's threads before NumPy starts them.
+_HOMES = {
+    "BurgersLevy": "problem",
+    "Result": "files.result",
+    "load": "files.result",
+    "self_similar": "api",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name == "exact":
+        return importlib.import_module("eqfree_mpi.exact")
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"eqfree_mpi.{_HOMES[name]}"), name)
+    raise AttributeError(f"module 'eqfree_mpi' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return list(__all__)

@@ -12,6 +12,8 @@ from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy.interpolate import CubicSpline
+from scipy.optimize import brentq
 from scipy.special import erf
 
 _Real = NDArray[np.float64]
@@ -60,6 +62,21 @@ def density(rho: float, size: ArrayLike) -> _Real:
 def ks_distance(rho: float, size: ArrayLike, cdf: ArrayLike) -> float:
     """max |F − F_ρ| over the given sizes, with no fitted scale."""
     return float(np.max(np.abs(np.asarray(cdf) - mass_cdf(rho, size))))
+
+
+def fitted_ks_distance(rho: float, size: ArrayLike, cdf: ArrayLike) -> float:
+    """The least KS distance over all rescalings of size: the error of the shape alone."""
+    log_size = np.log(np.asarray(size, dtype=np.float64))
+    reach = 8 / rho
+    grid = np.arange(log_size.min() - reach, log_size.max() + reach + 1, 0.1 / rho)
+    profile = CubicSpline(grid, mass_cdf(rho, np.exp(np.clip(grid, -700, 700))))
+
+    # The largest error of each sign is monotone in the scale, so the best makes them equal.
+    def error(shift: float) -> _Real:
+        return np.asarray(np.asarray(cdf) - profile(log_size + shift))
+
+    shift = brentq(lambda shift: error(shift).max() + error(shift).min(), -reach, reach)
+    return float(np.abs(error(shift)).max())
 
 
 def _ray(rho: float, log_size: float) -> tuple[_Complex, _Complex, _Complex]:

@@ -22,7 +22,7 @@ from eqfree_mpi.protocol import Array, Experiment, Integers, Model, Plan
 T = TypeVar("T")
 
 #: A long call goes in rounds of about this length, so that a stop or a failure is soon noticed.
-ROUND_SECONDS = 0.5
+ROUND_SECONDS = 0.3
 #: Particles a second on one rank, until it has been measured.
 FIRST_SPEED = 5e7
 
@@ -31,6 +31,8 @@ FIRST_SPEED = 5e7
 class Records:
     """What one rank's realizations measured in the last round."""
 
+    #: Its rows among those of all ranks.
+    rows: slice
     stratum: Integers
     index: Integers
     measures: Array
@@ -54,7 +56,7 @@ class Ensemble:
         self.comm = comm
         self.model = model
         self.seed = seed
-        self.records = Records(*np.zeros((2, 0), np.int64), np.zeros((0, model.width)))
+        self.records = Records(slice(0), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
         #: Called on rank 0 after each round, with the share of the call that is done.
         self.on_round: Callable[[float], None] = lambda done: None
         self._stop = stop or StopRequest()
@@ -78,16 +80,16 @@ class Ensemble:
         return on_root(self.comm, dismissing)
 
     def measure(
-        self, state: Array, plan: Plan, stream: int, tally: Tally, whole: bool = False
+        self, state: Array, plan: Plan, stream: int, tally: Tally, may_stop: bool = True
     ) -> None:
         """On rank 0, within `lead`: add to the tally the realizations that it still lacks.
 
         Calls with the same stream use the same random numbers. After `Interrupted` the tally is
-        sound, and another call finishes it. With `whole`, there is just one round.
+        sound, and another call finishes it.
         """
         total = int(plan.realizations.sum())
         while tally.done < total:
-            stop = total if whole else self._end_of_round(plan, tally.done)
+            stop = self._end_of_round(plan, tally.done)
             began = time.monotonic()
             order = self.comm.bcast(_Order(state, plan, stream, tally.done, stop))
             sums, reason, failure = self._work(order)
@@ -98,8 +100,15 @@ class Ensemble:
             tally.sums += sums
             tally.done = stop
             self.on_round(_cost_before(plan, stop) / plan.cost)
-            if reason and not whole:
+            if reason and may_stop:
                 raise Interrupted(f"stopped by {reason}")
+
+    def record(self, state: Array, plan: Plan, stream: int) -> None:
+        """On rank 0, within `lead`: make a call in one round, so that `records` covers it all."""
+        order = _Order(state, plan, stream, 0, int(plan.realizations.sum()))
+        _, _, failure = self._work(self.comm.bcast(order))
+        if failure:
+            raise failure
 
     def experiment(self, state: Array) -> Experiment:
         """The model's experiment for this state. The last one is kept."""
@@ -135,7 +144,8 @@ class Ensemble:
 
     def _run(self, order: _Order) -> Records:
         comm, plan = self.comm, order.plan
-        stratum, index = sharing.owned(plan, order.start, order.stop, comm.rank, comm.size)
+        mine = sharing.owned(order.start, order.stop, comm.rank, comm.size)
+        stratum, index = sharing.locate(plan, mine)
         keys = sharing.keys(self.seed, order.stream, stratum, index)
         measures = np.empty((len(index), self.model.width))
         bounds = np.searchsorted(stratum, np.arange(self.model.strata + 1))
@@ -148,7 +158,7 @@ class Ensemble:
                 f"realization {index[row]} of stratum {stratum[row]} measured {measures[row]}, "
                 "which is not finite or too large to sum"
             )
-        return Records(stratum, index, measures)
+        return Records(mine, stratum, index, measures)
 
 
 def _cost_before(plan: Plan, number: int) -> int:

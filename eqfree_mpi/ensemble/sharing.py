@@ -5,12 +5,17 @@ import numpy as np
 from eqfree_mpi.protocol import Integers, Keys, Plan
 
 
-def owned(plan: Plan, start: int, stop: int, rank: int, ranks: int) -> tuple[Integers, Integers]:
-    """The stratum, and the index within it, of a rank's share of realizations start … stop − 1.
+def owned(start: int, stop: int, rank: int, ranks: int) -> slice:
+    """A rank's share of the realizations start … stop − 1.
 
     They are dealt out in turn, so that each rank gets the same mix of cheap and costly strata.
     """
-    number = np.arange(start + (rank - start) % ranks, stop, ranks, dtype=np.int64)
+    return slice(start + (rank - start) % ranks, stop, ranks)
+
+
+def locate(plan: Plan, realizations: slice) -> tuple[Integers, Integers]:
+    """The stratum of each realization, and its index within that."""
+    number = np.arange(realizations.start, realizations.stop, realizations.step, dtype=np.int64)
     ends = np.cumsum(plan.realizations)
     stratum = np.searchsorted(ends, number, side="right")
     return stratum, number - (ends - plan.realizations)[stratum]

@@ -24,16 +24,25 @@ class StopRequest:
         return None
 
     @contextmanager
-    def listening(self) -> Iterator[None]:
-        """Catch USR1, TERM and INT for the duration. Only the main thread can."""
+    def listening(self, wanted: bool = True) -> Iterator[None]:
+        """Catch USR1, TERM and INT for the duration, and any that `hold_signals` kept waiting."""
+        if not wanted or threading.current_thread() is not threading.main_thread():
+            yield
+            return
 
         def note(number: int, frame: object) -> None:
             self._signalled = True
 
-        in_main = threading.current_thread() is threading.main_thread()
-        previous = {number: signal.signal(number, note) for number in SIGNALS if in_main}
+        previous = {number: signal.signal(number, note) for number in SIGNALS}
+        blocked = signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
         try:
             yield
         finally:
+            signal.pthread_sigmask(signal.SIG_SETMASK, blocked)
             for number, handler in previous.items():
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+
+def hold_signals() -> None:
+    """Keep a scheduler's signals waiting while the libraries load, when they would be fatal."""
+    signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGUSR1, signal.SIGTERM))

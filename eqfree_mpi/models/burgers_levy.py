@@ -20,6 +20,8 @@ BURST_TIME = 0.7
 FRAME_SHIFT = 2 * BURST_TIME
 #: The part of the tolerance that the dust may use up.
 DUST_SHARE = 0.04
+#: The guess for a fat tail has 1 − F of at least exp(−FAINTEST_TAIL) s^(−ρ).
+FAINTEST_TAIL = 5.0
 
 # The weight (1 − (1 + 2s) exp(−2s))/s of `pinning_shift`, on a trapezoid rule in log s.
 _PIN_POINTS = np.arange(-14, 14.01, 0.2)
@@ -44,6 +46,14 @@ def pinning_shift(distribution: Distribution) -> float:
     return float(brentq(excess, -reach, reach, xtol=1e-12))
 
 
+def density_of(distribution: Distribution, log_size: Array) -> Array:
+    """The number density n = (dF/d log s)/s²."""
+    step = 1e-4
+    (cdf_up, tail_up), (cdf, tail) = distribution(log_size + step), distribution(log_size - step)
+    rise = np.where(cdf < 0.5, cdf_up - cdf, tail - tail_up)
+    return np.maximum(rise, 0) / (2 * step) * np.exp(-2 * log_size)
+
+
 class BandedModel:
     """The coarse map of the banded scheme.
 
@@ -53,8 +63,11 @@ class BandedModel:
 
     width = 1
 
-    def __init__(self, rho: float, tol: float, guess: Distribution) -> None:
-        self.grid = Grid.for_accuracy(rho, tol)
+    def __init__(
+        self, rho: float, tol: float, guess: Distribution, nodes: Array | None = None
+    ) -> None:
+        self.grid = Grid.for_accuracy(rho, tol) if nodes is None else Grid(nodes, rho)
+        self.nodes = self.grid.nodes
         self.strata = len(self.grid.nodes)
         self.dust_bias = DUST_SHARE * tol
         self._guess = guess
@@ -71,9 +84,8 @@ class BandedModel:
         for node in reversed(range(self.strata - 1)):
             skirt = min(state[node + 1], -2) - grid.rho * grid.steps[node]
             state[node] = max(state[node], skirt)
-        for node in range(1, self.strata) if grid.rho < 1 else ():
-            skirt = max(state[node - 1], 4) + 2 * grid.steps[node - 1]
-            state[node] = min(state[node], skirt)
+        if grid.rho < 1:
+            state = np.minimum(state, grid.rho * np.maximum(grid.nodes, 0) + FAINTEST_TAIL)
         return np.append(state, 0.0)
 
     def admissible(self, state: Array) -> Array:
@@ -98,11 +110,7 @@ class BandedModel:
         return bias
 
     def density(self, state: Array) -> Array:
-        """n = (dF/d log s)/s², at the sizes exp(log_size)."""
-        curve, step = self._curve(state), 1e-4
-        (cdf_up, tail_up), (cdf, tail) = curve(self.log_size + step), curve(self.log_size - step)
-        rise = np.where(cdf < 0.5, cdf_up - cdf, tail - tail_up)
-        return np.maximum(rise, 0) / (2 * step) * np.exp(-2 * self.log_size)
+        return density_of(self._curve(state), self.log_size)
 
     def _curve(self, state: Array) -> Curve:
         return Curve(self.grid, state[:-1])

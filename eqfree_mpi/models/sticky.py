@@ -4,6 +4,7 @@ import threading
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from eqfree_mpi.models import _kernel
 from eqfree_mpi.protocol import Array, Keys
@@ -37,17 +38,24 @@ def lift(shocks: Shocks, particles: int, key: int) -> tuple[Array, Array]:
 
 
 def merge(sizes: Array, gaps: Array, time: float, ring: bool = False) -> tuple[Array, Array]:
-    """The sizes and positions of the shocks of u_t + u u_x = 0 at the given time.
+    """The sizes of the shocks of u_t + u u_x = 0 at the given time, and the gap to their left.
 
-    Initially shock i lies at gaps[0] + ... + gaps[i], and u = 0 to the left of them all. On a
-    ring the pattern repeats for ever, and positions hold up to a common shift.
+    Shock i lies at gaps[0] + ... + gaps[i], and u = 0 to the left of them all. On a ring the
+    first gap is the one from the last shock, and the result may start at any shock.
     """
-    if len(sizes) and not np.min(sizes) > 0:
-        raise ValueError("shock sizes must be positive")
-    memory = np.empty((len(sizes) + 1, 2))
-    begin, end = _kernel.merge(_doubles(sizes), _doubles(gaps), time, ring, memory)
-    mass, moment = memory[begin:end].T
-    return mass, moment / mass
+    if not (np.min(sizes) > 0 and np.isfinite(time * np.sum(sizes) + np.sum(gaps))):
+        raise ValueError("shock sizes must be positive, and sizes, gaps and time finite")
+    # Adding zero turns −0 into 0. The kernel reads sign bits.
+    mass, gap = pool(_doubles(sizes), _doubles(gaps) + 0.0, time, ring)
+    alive = np.flatnonzero(mass)
+    return mass[alive], gap[alive]
+
+
+def pool(sizes: Array, gaps: Array, time: float, ring: bool) -> Array:
+    """`merge` without its checks. Shocks that joined another stay, with size 0, until next use."""
+    memory = _memory(len(sizes))[1]
+    _kernel.merge(sizes, gaps, time, ring, memory)
+    return memory[:2, : len(sizes)]
 
 
 def burst(
@@ -55,11 +63,7 @@ def burst(
 ) -> Array:
     """For each key, lift a ring, evolve it, and give the share of its mass above each edge."""
     bits = _bits(particles)
-    # Memory is kept between calls: fresh pages would cost as much as the work itself.
-    if getattr(_workspace, "particles", 0) < particles:
-        _workspace.particles = particles
-        _workspace.arrays = np.empty(particles + 1, np.float32), np.empty((particles + 1, 2))
-    scratch, memory = _workspace.arrays
+    scratch, memory = _memory(particles)
     out = np.empty((len(keys), len(edges)))
     _kernel.burst(
         path,
@@ -77,9 +81,19 @@ def burst(
     return out
 
 
+def _memory(particles: int) -> tuple[NDArray[np.float32], Array]:
+    """Kept between calls, since fresh pages would cost as much as the work itself."""
+    if getattr(_workspace, "particles", 0) < particles:
+        # The odd length keeps the rows out of one another's cache sets.
+        room = particles + 328
+        _workspace.particles = particles
+        _workspace.arrays = np.empty(room, np.float32), np.empty((3, room))
+    return _workspace.arrays
+
+
 def _bits(particles: int) -> int:
-    if not 1 <= particles <= 2**24 or particles & (particles - 1):
-        raise ValueError(f"a realization holds a power of two up to 2^24 shocks, not {particles}")
+    if not 16 <= particles <= 2**24 or particles & (particles - 1):
+        raise ValueError(f"a realization holds 2^4, 2^5, … or 2^24 shocks, not {particles}")
     return int(particles).bit_length() - 1
 
 

@@ -33,7 +33,7 @@ def merge(sizes: Array, gaps: Array, time: float, ring: bool = False) -> tuple[A
             mass = np.roll(mass, -1)
             position = np.append(position[1:], position[0] + period)
         else:
-            return mass, position
+            return mass, np.diff(position, prepend=position[-1] - period if ring else 0)
 
 
 def burst(shocks: Shocks, time: float, edges: Array, particles: int, keys: Keys) -> Array:

@@ -17,7 +17,7 @@ DRAWS = 1000
 #: The noise of a state's components in a differencing call: far from the solution, and near it.
 ROUGH_NOISE, FINE_NOISE = 0.012, 0.004
 #: No differencing call needs more in one stratum than this; a rare event is left noisy instead.
-MOST_FOR_DIFFERENCING = 2**21
+MOST_FOR_DIFFERENCING = 2**19
 #: A Jacobian is probed again once the state has moved this far, in the sup norm.
 STALE_AFTER = 0.3
 #: Every stratum gets this share of the mean, in case its noise was underestimated.

@@ -10,7 +10,7 @@ from eqfree_mpi.solvers.progress import Progress
 
 #: A realization is a ring, which biases it by about (shocks in a cluster)/(shocks in the ring).
 #: At the upper size that is some 1e-5; beyond it the work no longer fits in cache.
-FEWEST_PARTICLES, MOST_PARTICLES = 2**9, 2**18
+FEWEST_PARTICLES, MOST_PARTICLES = 2**9, 2**17
 #: The differencing step, in the sup norm of the state. It has to stand well above the noise.
 STEP = 0.15
 
@@ -30,39 +30,36 @@ class CoarseMap:
         self.ensemble = ensemble
         self.model = ensemble.model
         self.progress = progress
+        #: Whether a stop may throw away a step's differencing calls.
+        self.may_abandon = False
 
     def measure(self, state: Array, plan: Plan) -> tuple[Array, Array]:
         """H(state) on fresh random numbers, and each stratum's unit covariance of it.
 
         If it is interrupted, its sums stay in the progress, and the next call goes on with them.
         """
-        progress = self.progress
-        tally = Tally.empty(self.model.strata, self.model.width)
-        if progress.partial_done:
-            tally = Tally(progress.partial_sums.copy(), progress.partial_done)
-        try:
-            self.ensemble.measure(state, plan, progress.evolver_calls, tally)
-        finally:
-            progress.partial_sums, progress.partial_done = tally.sums, tally.done
-        progress.partial_sums, progress.partial_done = np.zeros(0, np.int64), 0
+        tally = self.progress.tally
+        self.ensemble.measure(state, plan, self.progress.evolver_calls, tally)
+        self.progress.tally = Tally.empty(self.model.strata, self.model.width)
         image = self._restrict(state, plan, tally)
 
         # The noise of each measure, carried through the restriction by differencing.
         mean, deviations = tally.mean(plan), tally.deviations(plan)
         spread = np.sqrt((deviations**2).sum(axis=0))
+        experiment = self.ensemble.experiment(state)
         slopes = np.zeros((*mean.shape, len(image)))
         for place in zip(*np.nonzero(spread), strict=True):
             nudged = mean.copy()
             nudged[place] += spread[place]
-            slopes[place] = (self.ensemble.experiment(state).restrict(nudged) - image) / spread[place]
+            slopes[place] = (experiment.restrict(nudged) - image) / spread[place]
         noise = np.einsum("gsw,swn->sgn", deviations, slopes)
         return image, np.einsum("sgn,sgm,s->snm", noise, noise, plan.by_stratum)
 
-    def frozen(self, state: Array, plan: Plan, stream: int, whole: bool = False) -> Array:
+    def frozen(self, state: Array, plan: Plan, stream: int) -> Array:
         """H(state) on the given stream of random numbers, which makes it a plain function."""
         state = self.model.admissible(state)
         tally = Tally.empty(self.model.strata, self.model.width)
-        self.ensemble.measure(state, plan, stream, tally, whole)
+        self.ensemble.measure(state, plan, stream, tally, self.may_abandon)
         return self._restrict(state, plan, tally)
 
     def change(self, state: Array, other: Array) -> float:

@@ -5,7 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqfree_mpi.protocol import Array, Integers
+from eqfree_mpi.ensemble.tally import Tally
+from eqfree_mpi.protocol import Array, Model
+
+#: The particles for each stratum before anything is known of its noise.
+FIRST_SAMPLES = 2.0**15
 
 
 class Step(NamedTuple):
@@ -32,6 +36,8 @@ class Progress:
     #: The current iterate, and the particles that each stratum gets in the next measurement.
     state: Array
     samples: Array
+    #: The sums of the measurement under way. It is the only part that changes in place.
+    tally: Tally
 
     #: The best answer so far, the covariance of its error, and the bound that this gives.
     answer: Array = field(default_factory=_unknown)
@@ -52,10 +58,6 @@ class Progress:
     #: Steps in a row that did not lower the estimate.
     setbacks: int = 0
 
-    #: The sums of a measurement that was stopped part of the way through.
-    partial_sums: Integers = field(default_factory=lambda: np.zeros(0, np.int64))
-    partial_done: int = 0
-
     evolver_calls: int = 0
     particles: int = 0
     seconds: float = 0.0
@@ -63,9 +65,14 @@ class Progress:
     #: Why the solver has finished; empty while it has not.
     verdict: str = ""
 
+    @classmethod
+    def start(cls, model: Model) -> "Progress":
+        samples = np.full(model.strata, FIRST_SAMPLES)
+        return cls(model.initial_state(), samples, Tally.empty(model.strata, model.width))
+
     def record(self, kind: str, residual: float, estimate: float = np.nan, krylov: int = 0) -> None:
         step = Step(kind, self.evolver_calls, self.particles, residual, estimate, krylov)
-        self.history.append(step)
+        self.history = [*self.history, step]
 
     def steps(self, kind: str) -> int:
         return sum(step.kind == kind for step in self.history)

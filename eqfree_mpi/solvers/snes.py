@@ -10,10 +10,12 @@ from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
-from petsc4py import PETSc
 
+from eqfree_mpi import stack
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.protocol import Array
+
+PETSc = stack.petsc()
 
 #: The user's options override these. Products are good to a few per cent, so GMRES need not be
 #: better, and a solve that stops short still gives a useful direction.

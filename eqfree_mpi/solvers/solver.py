@@ -11,8 +11,6 @@ from eqfree_mpi.solvers.coarse_map import CoarseMap, plan_for
 CONVERGED = "converged"
 #: Renormalization steps that come first. They smooth the guess, and measure the noise.
 WARM_UP = 4
-#: The particles for each stratum before anything is known of its noise.
-FIRST_SAMPLES = 2.0**15
 #: The noise is aimed at this share of the tolerance. The rest is for the other errors.
 AIM = 0.8
 #: The solver gives up after this many estimates in a row that are no better than the best.
@@ -47,7 +45,8 @@ class Solver:
         """H(state) on fresh samples. The known noise keeps the weight `memory` in the new."""
         progress = self.progress
         image, noise = self.map.measure(progress.state, plan)
-        progress.unit_noise = noise + memory * (progress.unit_noise - noise) if memory else noise
+        known = progress.unit_noise if progress.unit_noise.size else noise
+        progress.unit_noise = noise + memory * (known - noise)
         return image
 
     def offer(self, state: Array, covariance: Array, estimate: float) -> None:

@@ -5,8 +5,8 @@
 #include "lift.h"
 #include "merge.h"
 
-/* A block's arrays fit in the first-level cache together. */
-enum { BLOCK = 512, LANES = 8 };
+/* A realization has a multiple of this many shocks. */
+enum { MIN_BITS = 4, LANES = 1 << MIN_BITS };
 
 typedef struct {
     Quantiles table;
@@ -14,54 +14,53 @@ typedef struct {
     const double *edges;
     int edge_count, bits;
     float *sorted;
-    Cluster *memory;
+    Chain chain;
 } Burst;
 
-/* The mass in clusters above `edge`. The order of the sum is fixed, whatever the vector width. */
-INLINE double mass_above(const Stack *stack, double edge)
+/* The share of the mass above `edge`. The order of the sums is fixed, whatever the vectors. */
+INLINE double share_above(const double *mass, int32_t count, double edge)
 {
-    const Cluster *cluster = stack->first;
-    const ptrdiff_t count = stack->top + 1 - cluster;
-    double lane[LANES] = {0}, sum = 0;
-    ptrdiff_t i = 0;
-    for (; i + LANES <= count; i += LANES)
-        for (int j = 0; j < LANES; j++)
-            lane[j] += cluster[i + j].mass > edge ? cluster[i + j].mass : 0.0;
-    for (; i < count; i++)
-        sum += cluster[i].mass > edge ? cluster[i].mass : 0.0;
-    for (int j = 0; j < LANES; j++)
-        sum += lane[j];
-    return sum;
+    double all[LANES] = {0}, above[LANES] = {0};
+    for (int32_t i = 0; i < count; i += LANES)
+#pragma GCC unroll 1
+        for (int j = 0; j < LANES; j++) {
+            all[j] += mass[i + j];
+            above[j] += mass[i + j] > edge ? mass[i + j] : 0.0;
+        }
+    for (int j = 1; j < LANES; j++)
+        all[0] += all[j], above[0] += above[j];
+    return above[0] / all[0];
 }
 
 /* share[k] becomes the share of the mass that ends in clusters above edges[k]. */
 INLINE void run_realization(const Burst *burst, uint64_t key, double *share)
 {
-    float lifted[BLOCK + 1], gap[BLOCK];
-    double size[BLOCK], flown[BLOCK];
+    float size[BLOCK + 1], gap[BLOCK];
     int32_t scratch[BLOCK];
     const int32_t shocks = 1 << burst->bits;
     const int count = shocks < BLOCK ? shocks : BLOCK;
     const double time = burst->time;
+    const Chain chain = burst->chain;
     const Deck deck = prepare_deck(&burst->table, burst->bits, key, burst->sorted);
-    Stack stack = empty_stack(burst->memory);
+    double seam = 0;
 
-    /* lifted[0] is the shock to the left of the block. On a ring, the first has the last. */
-    deal(&deck, shocks - 1, 1, lifted, gap, scratch);
+    /* size[0] is the shock to the left of the block. On a ring, the first has the last. */
+    deal(&deck, shocks - 1, 1, size, gap, scratch);
     for (int32_t first = 0; first < shocks; first += count) {
-        deal(&deck, first, count, lifted + 1, gap, scratch);
+        const double carried = first ? chain.gap[first] : 0;
+        deal(&deck, first, count, size + 1, gap, scratch);
         for (int i = 0; i < count; i++) {
-            size[i] = lifted[i + 1];
-            flown[i] = flown_gap(gap[i], lifted[i], lifted[i + 1], time);
+            chain.mass[first + i] = size[i + 1];
+            chain.gap[first + i] = flown_gap(gap[i], size[i], size[i + 1], time);
         }
-        add_shocks(&stack, size, flown, count);
-        lifted[0] = lifted[count];
+        if (first == 0)
+            seam = chain.gap[0];
+        add_block(chain, first, count, carried);
+        size[0] = size[count];
     }
-    close_ring(&stack, stack.position);
-
-    const double mass = mass_above(&stack, 0.0);
+    close_ring(chain, shocks, seam);
     for (int k = 0; k < burst->edge_count; k++)
-        share[k] = mass_above(&stack, burst->edges[k]) / mass;
+        share[k] = share_above(chain.mass, shocks, burst->edges[k]);
 }
 
 #endif

@@ -123,7 +123,8 @@ INLINE void deal(const Deck *source, int32_t first, int count, float *restrict s
     }
     for (int i = 0; i < count; i++) {
         const int32_t rank = permute(&deck.of_gaps, (uint32_t)(first + i), deck.bits);
-        gap[i] = -deck.mean_gap * portable_log(((float)rank + deck.of_gaps.jitter) * spacing);
+        const float share = ((float)rank + deck.of_gaps.jitter) * spacing;
+        gap[i] = 0.0f - deck.mean_gap * portable_log(share); /* never -0, which reads as closed */
     }
     for (int i = 0; i < count; i++)
         size[i] = deck.sorted[scratch[i]];

@@ -3,47 +3,83 @@
  *
  * A shock of size s moves at the mean of the velocities on its two sides, so in free
  * flight neighbours close in at (s + s')/2. The clusters at time t are the pools of the
- * weighted isotonic regression of the free-flight positions (Brenier and Grenier, 1998),
- * which one pass with a stack finds.
+ * weighted isotonic regression of the free-flight positions (Brenier and Grenier, 1998):
+ * two neighbours that have crossed join at their centre of mass, in any order.
+ *
+ * Joining only ever shortens the two adjacent gaps. So a gap that has turned negative
+ * stays so, and goes into a queue exactly once. The work is in proportion to the
+ * collisions, and has no branch that depends on the data. Only gaps are stored, so a
+ * long chain loses no digits.
  */
 #ifndef EQFREE_MERGE_H
 #define EQFREE_MERGE_H
 
-#include <stddef.h>
-
 #include "lift.h"
 
-/* The position of a cluster is moment / mass. Comparing cross products saves the division. */
-typedef struct {
-    double mass, moment;
-} Cluster;
+/* Shocks enter a block at a time, so that the work stays in the first-level cache. */
+enum { BLOCK = 1024 };
 
+/* Entry i is the cluster whose first shock is i, and the gap to its left. Its mass is 0 once
+ * it has joined the one before. Each array has one entry more than there are shocks. */
 typedef struct {
-    Cluster *first, *top; /* first[-1] is NaN, which overtakes nothing */
-    double position;      /* the last shock's, in free flight */
-} Stack;
+    double *restrict mass, *restrict gap;
+    int32_t *restrict before, *restrict after;
+} Chain;
 
-INLINE int overtakes(Cluster left, Cluster right)
+/* The gap at an end of the chain. As it is negative already it never enters the queue,
+ * yet it adds up the shifts of the cluster beside it. */
+#define OPEN_END (-1e-150)
+
+INLINE uint64_t sign_bit(double x)
 {
-    return left.moment * right.mass >= right.moment * left.mass;
+    uint64_t word;
+    memcpy(&word, &x, sizeof word);
+    return word >> 63;
 }
 
-/* `memory` has room for one cluster more than there are shocks. */
-INLINE Stack empty_stack(Cluster *memory)
+/* A gap that a join has shortened. `turned` is negative if that closed it. */
+typedef struct {
+    double turned;
+    int32_t index;
+} Shortened;
+
+INLINE Shortened shorten(double *gap, int32_t i, double change)
 {
-    memory[0] = (Cluster){NAN, NAN};
-    return (Stack){memory + 1, memory, 0.0};
+    const double old = gap[i];
+    gap[i] = old + change;
+    return (Shortened){old * gap[i], i};
 }
 
-INLINE Cluster *push(Cluster *top, Cluster next)
+/* Join cluster i to the one before it, and report the gaps on the two sides. */
+INLINE void join(const Chain chain, int32_t i, Shortened *restrict sides)
 {
-    while (overtakes(*top, next)) {
-        next.mass += top->mass;
-        next.moment += top->moment;
-        top--;
+    const int32_t left = chain.before[i], right = chain.after[i];
+    const double own = chain.mass[i], mass = chain.mass[left] + own, overlap = chain.gap[i];
+    const double shift = overlap * (own / mass);
+    chain.mass[left] = mass;
+    chain.mass[i] = 0;
+    chain.after[left] = right;
+    chain.before[right] = left;
+    sides[0] = shorten(chain.gap, left, shift);
+    sides[1] = shorten(chain.gap, right, overlap - shift);
+}
+
+/* Join across the queued gaps, and across all that this closes. A round queues at most the
+ * two gaps beside each growing cluster, and a block starts at most BLOCK/2 of those.
+ * Queueing in a loop of its own keeps the divisions out of the addresses, so joins overlap. */
+INLINE void drain(const Chain chain, int32_t *restrict queue, int count)
+{
+    Shortened sides[2 * BLOCK];
+    while (count) {
+        const int joins = count;
+        for (int k = 0; k < joins; k++)
+            join(chain, queue[k], sides + 2 * k);
+        count = 0;
+        for (int k = 0; k < 2 * joins; k++) {
+            queue[count] = sides[k].index;
+            count += (int)sign_bit(sides[k].turned);
+        }
     }
-    *++top = next;
-    return top;
 }
 
 /* What free flight leaves of the gap between two shocks. Negative if they have crossed. */
@@ -52,29 +88,67 @@ INLINE double flown_gap(double gap, double left_size, double right_size, double 
     return gap - 0.5 * time * (left_size + right_size);
 }
 
-INLINE void add_shocks(Stack *stack, const double *size, const double *flown, ptrdiff_t count)
+/* Take in the shocks from `first` on, whose masses and flown gaps the caller has written.
+ * `carried` is what gap[first] held before, as the open end. */
+INLINE void add_block(const Chain chain, int32_t first, int count, double carried)
 {
-    Cluster *top = stack->top;
-    double position = stack->position;
-    for (ptrdiff_t i = 0; i < count; i++) {
-        position += flown[i];
-        top = push(top, (Cluster){size[i], size[i] * position});
+    int32_t queue[BLOCK + 1];
+    int queued = 0;
+    const int32_t end = first + count;
+    for (int32_t i = first; i < end; i++) {
+        chain.after[i] = i + 1;
+        chain.before[i + 1] = i;
     }
-    stack->top = top;
-    stack->position = position;
+    chain.gap[end] = OPEN_END;
+    chain.gap[first] = first ? chain.gap[first] + carried : OPEN_END;
+    for (int32_t base = first; base < end; base += 64) {
+        const uint64_t width = end - base < 64 ? end - base : 64;
+        uint64_t closed = 0;
+        for (uint64_t j = 0; j < width; j++)
+            closed |= sign_bit(chain.gap[base + j]) << j;
+        for (closed &= base ? ~0ull : ~1ull; closed; closed &= closed - 1)
+            queue[queued++] = base + __builtin_ctzll(closed);
+    }
+    drain(chain, queue, queued);
 }
 
-/* Join the ends into a ring of the given length, so that no shock is near a boundary. */
-INLINE void close_ring(Stack *stack, double length)
+/* Join the two ends, across the given flown gap, so that no shock is near a boundary. */
+INLINE void close_ring(const Chain chain, int32_t shocks, double seam)
 {
-    while (stack->first < stack->top) {
-        Cluster wrapped = *stack->first;
-        wrapped.moment += wrapped.mass * length;
-        if (!overtakes(*stack->top, wrapped))
+    const int32_t last = chain.before[shocks];
+    chain.gap[0] += chain.gap[shocks] + seam;
+    chain.before[0] = last;
+    chain.after[last] = 0;
+    /* The closed gaps are at most the two beside one growing cluster. */
+    int32_t i = 0;
+    Shortened unused[2];
+    while (chain.after[i] != i) {
+        if (!(chain.gap[i] < 0))
+            i = chain.after[i];
+        if (!(chain.gap[i] < 0))
             break;
-        *stack->first++ = (Cluster){NAN, NAN};
-        stack->top = push(stack->top, wrapped);
+        const int32_t left = chain.before[i];
+        join(chain, i, unused);
+        i = left;
     }
+}
+
+/* Evolve shocks that the caller has lifted. gap[i] lies to the left of shock i. */
+INLINE void evolve_given(const Chain chain, const double *size, const double *gap,
+                         int32_t shocks, double time, int ring)
+{
+    for (int32_t first = 0; first < shocks; first += BLOCK) {
+        const int count = shocks - first < BLOCK ? shocks - first : BLOCK;
+        const double carried = first ? chain.gap[first] : 0;
+        memcpy(chain.mass + first, size + first, count * sizeof *size);
+        for (int32_t i = first ? first : 1; i < first + count; i++)
+            chain.gap[i] = flown_gap(gap[i], size[i - 1], size[i], time);
+        add_block(chain, first, count, carried);
+    }
+    if (ring)
+        close_ring(chain, shocks, flown_gap(gap[0], size[shocks - 1], size[0], time));
+    else
+        chain.gap[0] += flown_gap(gap[0], 0, size[0], time);
 }
 
 #endif

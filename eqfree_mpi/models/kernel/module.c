@@ -7,28 +7,43 @@
 
 enum { MAX_BITS = 24 };
 
-typedef void (*Runner)(const Burst *, uint64_t, double *);
+/* The same source, compiled once for each instruction set. */
+typedef struct {
+    void (*realize)(const Burst *, uint64_t, double *);
+    void (*evolve)(Chain, const double *, const double *, int32_t, double, int);
+} Path;
 
-static void run_portable(const Burst *burst, uint64_t key, double *share)
-{
-    run_realization(burst, key, share);
-}
+#define DEFINE_PATH(name, target)                                                             \
+    target static void realize_##name(const Burst *burst, uint64_t key, double *share)        \
+    {                                                                                         \
+        run_realization(burst, key, share);                                                   \
+    }                                                                                         \
+    target static void evolve_##name(Chain chain, const double *size, const double *gap,      \
+                                     int32_t shocks, double time, int ring)                   \
+    {                                                                                         \
+        evolve_given(chain, size, gap, shocks, time, ring);                                   \
+    }                                                                                         \
+    static const Path name = {realize_##name, evolve_##name};
 
+DEFINE_PATH(portable, )
 #if defined(__x86_64__)
-__attribute__((target("avx2"))) static void run_avx2(const Burst *burst, uint64_t key,
-                                                     double *share)
-{
-    run_realization(burst, key, share);
-}
+DEFINE_PATH(avx2, __attribute__((target("avx2,bmi"))))
 #endif
 
-static Runner find_runner(const char *name)
+static const Path *find_path(const char *name)
 {
 #if defined(__x86_64__)
-    if (strcmp(name, "avx2") == 0 && __builtin_cpu_supports("avx2"))
-        return run_avx2;
+    if (strcmp(name, "avx2") == 0 && __builtin_cpu_supports("avx2") &&
+        __builtin_cpu_supports("bmi"))
+        return &avx2;
 #endif
-    return strcmp(name, "portable") == 0 ? run_portable : NULL;
+    return strcmp(name, "portable") == 0 ? &portable : NULL;
+}
+
+static const Path *fastest_path(void)
+{
+    const Path *path = find_path("avx2");
+    return path ? path : &portable;
 }
 
 #define LENGTH(buffer, type) ((buffer).len / (Py_ssize_t)sizeof(type))
@@ -40,23 +55,35 @@ static int fill_quantiles(Quantiles *table, const Py_buffer *share, const Py_buf
     table->knots = (int)LENGTH(*share, double);
     if (table->knots < 1 || share->len != size->len)
         return 0;
-    /* The shares index memory, so they are checked here. The comparisons also refuse NaN. */
-    for (int knot = 1; knot < table->knots; knot++)
-        if (!(table->share[knot] >= table->share[knot - 1]))
+    /* Memory safety rests on these values, so they are checked here. NaN fails them too. */
+    for (int knot = 0; knot < table->knots; knot++)
+        if (!(table->share[knot] >= table->share[knot ? knot - 1 : 0] &&
+              table->size[knot] >= 1e-6 && table->size[knot] <= 1e6))
             return 0;
-    return table->share[0] == 0.0 && table->share[table->knots - 1] <= 1.0;
+    return table->share[0] == 0.0 && table->share[table->knots - 1] <= 1.0 &&
+           table->mean_gap >= 0 && table->mean_gap <= 1e35;
 }
 
-static PyObject *finish(int valid, PyObject *result, Py_buffer *buffers, int count)
+/* Three doubles a shock hold a chain's four arrays. */
+static int fill_chain(Chain *chain, const Py_buffer *memory, Py_ssize_t shocks)
+{
+    const Py_ssize_t row = LENGTH(*memory, double) / 3;
+    chain->mass = memory->buf;
+    chain->gap = chain->mass + row;
+    chain->before = (int32_t *)(chain->gap + row);
+    chain->after = chain->before + row;
+    return shocks > 0 && shocks < row && shocks < INT32_MAX - BLOCK;
+}
+
+static PyObject *finish(int valid, Py_buffer *buffers, int count)
 {
     for (int i = 0; i < count; i++)
         PyBuffer_Release(&buffers[i]);
     if (valid)
-        return result;
-    Py_XDECREF(result);
+        Py_RETURN_NONE;
     PyErr_SetString(PyExc_ValueError,
                     "the kernel got arrays of the wrong length, an unknown instruction set, "
-                    "or shares that do not rise from 0 to at most 1");
+                    "shares that do not rise from 0 to at most 1, or values out of range");
     return NULL;
 }
 
@@ -65,7 +92,7 @@ static PyObject *supports(PyObject *self, PyObject *args)
     const char *name;
     if (!PyArg_ParseTuple(args, "s", &name))
         return NULL;
-    return PyBool_FromLong(find_runner(name) != NULL);
+    return PyBool_FromLong(find_path(name) != NULL);
 }
 
 static PyObject *lift(PyObject *self, PyObject *args)
@@ -78,7 +105,7 @@ static PyObject *lift(PyObject *self, PyObject *args)
     if (!PyArg_ParseTuple(args, "y*y*diKw*w*w*", &b[SHARE], &b[SIZE], &table.mean_gap, &bits, &key,
                           &b[SORTED], &b[SIZES], &b[GAPS]))
         return NULL;
-    const int valid = fill_quantiles(&table, &b[SHARE], &b[SIZE]) && bits >= 0 &&
+    const int valid = fill_quantiles(&table, &b[SHARE], &b[SIZE]) && bits >= MIN_BITS &&
                       bits <= MAX_BITS && LENGTH(b[SORTED], float) > (1 << bits) &&
                       LENGTH(b[SIZES], float) == (1 << bits) && b[GAPS].len == b[SIZES].len;
     if (valid) {
@@ -90,42 +117,26 @@ static PyObject *lift(PyObject *self, PyObject *args)
             deal(&deck, first, count, (float *)b[SIZES].buf + first, (float *)b[GAPS].buf + first,
                  scratch);
     }
-    return finish(valid, Py_NewRef(Py_None), b, BUFFERS);
+    return finish(valid, b, BUFFERS);
 }
 
 static PyObject *merge(PyObject *self, PyObject *args)
 {
     enum { SIZES, GAPS, MEMORY, BUFFERS };
     Py_buffer b[BUFFERS];
+    Chain chain;
     double time;
     int ring;
-    Py_ssize_t begin = 0, end = 0;
     if (!PyArg_ParseTuple(args, "y*y*dpw*", &b[SIZES], &b[GAPS], &time, &ring, &b[MEMORY]))
         return NULL;
     const Py_ssize_t shocks = LENGTH(b[SIZES], double);
-    const int valid =
-        shocks > 0 && b[GAPS].len == b[SIZES].len && LENGTH(b[MEMORY], Cluster) > shocks;
+    const int valid = b[GAPS].len == b[SIZES].len && fill_chain(&chain, &b[MEMORY], shocks);
     if (valid) {
         Py_BEGIN_ALLOW_THREADS
-        const double *size = b[SIZES].buf, *gap = b[GAPS].buf;
-        Cluster *memory = b[MEMORY].buf;
-        Stack stack = empty_stack(memory);
-        double flown[BLOCK];
-        for (Py_ssize_t first = 0; first < shocks; first += BLOCK) {
-            const Py_ssize_t count = shocks - first < BLOCK ? shocks - first : BLOCK;
-            const double left = first ? size[first - 1] : ring ? size[shocks - 1] : 0.0;
-            flown[0] = flown_gap(gap[first], left, size[first], time);
-            for (Py_ssize_t i = 1; i < count; i++)
-                flown[i] = flown_gap(gap[first + i], size[first + i - 1], size[first + i], time);
-            add_shocks(&stack, size + first, flown, count);
-        }
-        if (ring)
-            close_ring(&stack, stack.position);
-        begin = stack.first - memory;
-        end = stack.top + 1 - memory;
+        fastest_path()->evolve(chain, b[SIZES].buf, b[GAPS].buf, (int32_t)shocks, time, ring);
         Py_END_ALLOW_THREADS
     }
-    return finish(valid, Py_BuildValue("nn", begin, end), b, BUFFERS);
+    return finish(valid, b, BUFFERS);
 }
 
 static PyObject *burst(PyObject *self, PyObject *args)
@@ -138,30 +149,30 @@ static PyObject *burst(PyObject *self, PyObject *args)
                           &job.table.mean_gap, &job.time, &b[EDGES], &job.bits, &b[KEYS],
                           &b[SORTED], &b[MEMORY], &b[OUT]))
         return NULL;
-    const Runner run = find_runner(name);
+    const Path *path = find_path(name);
     const Py_ssize_t realizations = LENGTH(b[KEYS], uint64_t);
     job.edges = b[EDGES].buf;
     job.edge_count = (int)LENGTH(b[EDGES], double);
     job.sorted = b[SORTED].buf;
-    job.memory = b[MEMORY].buf;
-    const int valid = run && fill_quantiles(&job.table, &b[SHARE], &b[SIZE]) && job.bits >= 0 &&
-                      job.bits <= MAX_BITS && LENGTH(b[SORTED], float) > (1 << job.bits) &&
-                      LENGTH(b[MEMORY], Cluster) > (1 << job.bits) &&
+    const int valid = path && fill_quantiles(&job.table, &b[SHARE], &b[SIZE]) &&
+                      job.bits >= MIN_BITS && job.bits <= MAX_BITS && fabs(job.time) <= 1e35 &&
+                      LENGTH(b[SORTED], float) > (1 << job.bits) &&
+                      fill_chain(&job.chain, &b[MEMORY], 1 << job.bits) &&
                       LENGTH(b[OUT], double) == realizations * job.edge_count;
     if (valid) {
         Py_BEGIN_ALLOW_THREADS
         const uint64_t *keys = b[KEYS].buf;
         for (Py_ssize_t i = 0; i < realizations; i++)
-            run(&job, keys[i], (double *)b[OUT].buf + i * job.edge_count);
+            path->realize(&job, keys[i], (double *)b[OUT].buf + i * job.edge_count);
         Py_END_ALLOW_THREADS
     }
-    return finish(valid, Py_NewRef(Py_None), b, BUFFERS);
+    return finish(valid, b, BUFFERS);
 }
 
 static PyMethodDef methods[] = {
     {"supports", supports, METH_VARARGS, "Whether this processor runs the named code path."},
     {"lift", lift, METH_VARARGS, "Draw the sizes and gaps of one realization."},
-    {"merge", merge, METH_VARARGS, "Evolve given shocks; return the clusters' range in memory."},
+    {"merge", merge, METH_VARARGS, "Evolve given shocks."},
     {"burst", burst, METH_VARARGS, "Lift, evolve and restrict one realization for each key."},
     {NULL, NULL, 0, NULL},
 };

@@ -1,0 +1,52 @@
+# `make run` solves the main job, `make test` runs the tests, and `make install` only sets up.
+
+VENV ?= .venv
+BIN := $(VENV)/bin
+RANKS ?= $(shell env -u OMP_NUM_THREADS nproc)
+RESULTS ?= results
+
+# Open MPI counts cores where nproc counts threads, and it refuses root unless told otherwise.
+export OMPI_MCA_rmaps_base_oversubscribe := 1
+export PRTE_MCA_rmaps_default_mapping_policy := :oversubscribe
+ifeq ($(shell id -u),0)
+export OMPI_ALLOW_RUN_AS_ROOT := 1
+export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
+endif
+
+SETUP := setup.cfg setup.py jobs/install.sh $(wildcard eqfree_mpi/models/kernel/*)
+
+.PHONY: run test lint install accuracy test-pip clean
+
+run: install
+	mkdir -p $(RESULTS)
+	mpirun -n $(RANKS) $(BIN)/eqfree solve --rho 0.5 --method newton -o $(RESULTS)/profile.h5 --overwrite
+	$(BIN)/eqfree plot $(RESULTS)/profile.h5 --overwrite
+
+test: $(VENV)/.test
+	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+
+lint: $(VENV)/.lint $(VENV)/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+
+install: $(VENV)/.installed
+
+# The long study of the error estimates that docs/figures.md reports.
+accuracy: install
+	mpirun -n $(RANKS) $(BIN)/python jobs/accuracy.py
+
+# The tests on the newest releases from PyPI. It compiles PETSc and h5py, so CI leaves it out.
+test-pip:
+	$(MAKE) test VENV=.venv-pip ROUTE=pip
+
+$(VENV)/.installed: $(SETUP)
+	bash jobs/install.sh $(VENV) $(ROUTE)
+	touch $@
+
+$(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
+	$(BIN)/python -m pip install --quiet --constraint $(VENV)/constraints.txt --editable '.[$*]'
+	touch $@
+
+clean:
+	rm -rf .venv .venv-pip build dist *.egg-info eqfree_mpi/models/*.so

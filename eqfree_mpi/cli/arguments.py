@@ -1,0 +1,127 @@
+"""The commands and their flags."""
+
+import argparse
+import re
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NoReturn
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.version import __version__
+
+_PETSC_OPTION = re.compile(r"-(snes|ksp|pc|npc|mat)_\w+")
+_EXIT_CODES = (
+    "exit codes: 0 done, 1 failure, 2 bad input, 3 tolerance not reached, "
+    "75 stopped early (use --resume)"
+)
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see `{self.prog} --help`)")
+
+
+def parse(words: Sequence[str]) -> argparse.Namespace:
+    ours, petsc = _split_off_petsc(words)
+    arguments = _parser().parse_args(ours)
+    if petsc and arguments.command != "solve":
+        raise InputError(f"{petsc[0]} is a PETSc option, which only `eqfree solve` takes")
+    arguments.petsc_options = petsc
+    return arguments
+
+
+def _split_off_petsc(words: Sequence[str]) -> tuple[list[str], list[str]]:
+    ours: list[str] = []
+    petsc: list[str] = []
+    after_option = False
+    for word in words:
+        is_option = bool(_PETSC_OPTION.fullmatch(word))
+        is_value = after_option and not re.match(r"-[-a-zA-Z]", word)
+        (petsc if is_option or is_value else ours).append(word)
+        after_option = is_option
+    return ours, petsc
+
+
+def _exponent(word: str) -> float | str:
+    try:
+        return word if word == "auto" else float(word)
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a number, nor auto") from None
+
+
+def _numbers(word: str) -> list[float]:
+    try:
+        return [float(part) for part in word.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{word!r} is not a list such as 0.1,1,10") from None
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(
+        prog="eqfree",
+        description="Equation-free computation of shock statistics and coagulation.",
+        epilog=_EXIT_CODES,
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"eqfree_mpi {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, text: str, epilog: str = "") -> argparse.ArgumentParser:
+        return commands.add_parser(
+            name, help=text, description=text, epilog=epilog + _EXIT_CODES, allow_abbrev=False
+        )
+
+    def output(to: argparse.ArgumentParser, text: str, default: str | None = None) -> None:
+        to.add_argument("-o", "--output", type=Path, default=default, metavar="PATH", help=text)
+        to.add_argument("--overwrite", action="store_true", help="replace what is there")
+
+    def long_run(to: argparse.ArgumentParser) -> None:
+        to.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
+        to.add_argument("--resume", action="store_true", help="go on from earlier work, if any")
+        to.add_argument("--max-minutes", type=float, metavar="M", help="stop early, with exit 75")
+        to.add_argument("--quiet", action="store_true", help="show no progress")
+
+    solve = command(
+        "solve",
+        "find a self-similar profile",
+        "PETSc's -snes_..., -ksp_... and -pc_... options are passed on. ",
+    )
+    solve.add_argument(
+        "--rho",
+        type=_exponent,
+        required=True,
+        metavar="R|auto",
+        help="the tail exponent, from 0.05 to 1; auto reads it from the --initial table",
+    )
+    solve.add_argument("--method", choices=("newton", "renormalize"), default="newton")
+    solve.add_argument("--scheme", choices=("banded", "published"), default="banded")
+    solve.add_argument(
+        "--initial", metavar="NAME|FILE", help="monodisperse, exponential, power-law or a table"
+    )
+    solve.add_argument(
+        "--tol", type=float, default=1e-3, help="the largest error of F to accept (default: 1e-3)"
+    )
+    solve.add_argument(
+        "--max-particles", type=float, metavar="N", help="give up before this many, with exit 3"
+    )
+    output(solve, "the result file (default: profile.h5)", "profile.h5")
+    long_run(solve)
+
+    exact = command("exact", "tabulate an exact profile, as CSV")
+    exact.add_argument("--rho", type=float, required=True, help="from 0.05 to 1")
+    exact.add_argument("--sizes", type=_numbers, metavar="S,S,...", help="default: the whole range")
+    output(exact, "default: the standard output")
+
+    for name, text, suffix in (("plot", "draw", "png"), ("export", "tabulate", "csv")):
+        reader = command(name, f"{text} a result file")
+        reader.add_argument("file", type=Path, metavar="FILE.h5")
+        output(reader, f"default: FILE.{suffix}")
+
+    paper = command("paper", "reproduce the paper's figures, beside the banded scheme")
+    paper.add_argument("--quick", action="store_true", help="fewer particles: a few minutes")
+    output(paper, "the folder (default: paper)", "paper")
+    long_run(paper)
+
+    command("bench", "measure speed and memory; under mpirun, the gain from more ranks too")
+    command("doctor", "check MPI, PETSc, HDF5 and the launcher")
+    return parser

@@ -1,0 +1,130 @@
+"""`eqfree doctor`: what is loaded, whether the parts agree, and the cure for each fault."""
+
+import argparse
+import importlib
+import re
+import shutil
+import subprocess
+import tempfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+from eqfree_mpi import stack
+from eqfree_mpi.cli.main import DONE, FAILURE
+from eqfree_mpi.ensemble.agreement import on_root
+
+_REBUILD = "rebuild {} against this MPI, as docs/install.md shows"
+
+
+class Finding(NamedTuple):
+    text: str
+    cure: str = ""
+    #: A fault stops or spoils a run. A finding with a cure and no fault is only a warning.
+    fault: bool = False
+
+
+def run(arguments: argparse.Namespace, comm: None) -> int:
+    findings = {"kernel": _attempt(_kernel, "reinstall eqfree_mpi with a C compiler at hand")}
+    findings["MPI"] = _attempt(_mpi, "load an MPI module, or run `make install`")
+    rank = (stack.launched() or ("", 1, 0))[2]
+    if not findings["MPI"].fault:
+        findings["launcher"] = _attempt(_launcher, "start the ranks with this MPI's own launcher")
+        findings["PETSc"] = _attempt(_petsc, "install petsc4py, or set PETSC_DIR to its tree")
+        findings["HDF5"] = _attempt(_hdf5, _REBUILD.format("h5py"))
+        findings["libraries"] = _attempt(_one_mpi, _REBUILD.format("mpi4py, h5py and petsc4py"))
+        world = stack.mpi().COMM_WORLD
+        rank = world.rank or rank
+        findings = _worst(world.allgather(findings))
+        if not any(finding.fault for finding in findings.values()) and not findings["HDF5"].cure:
+            cure = "run in a writable folder that all nodes share"
+            findings["writing"] = _attempt(_parallel_write, cure)
+    if rank == 0:
+        for name, (text, cure, fault) in findings.items():
+            print(f"{'FAULT' if fault else 'warning' if cure else 'ok':<9}{name:<11}{text}")
+            if cure:
+                print(f"{'':<20}cure: {cure}")
+    return FAILURE if any(finding.fault for finding in findings.values()) else DONE
+
+
+def _attempt(check: Callable[[], Finding], cure: str) -> Finding:
+    try:
+        return check()
+    except Exception as error:
+        return Finding(str(error), cure, fault=True)
+
+
+def _worst(by_rank: list[dict[str, Finding]]) -> dict[str, Finding]:
+    """Nodes may differ, so each line shows the rank that is worst off."""
+    worst = {}
+    for name in by_rank[0]:
+        severity = [(each[name].fault, bool(each[name].cure)) for each in by_rank]
+        rank = severity.index(max(severity))
+        finding = by_rank[rank][name]
+        worst[name] = finding._replace(text=f"rank {rank}: " * (rank > 0) + finding.text)
+    return worst
+
+
+def _kernel() -> Finding:
+    paths = importlib.import_module("eqfree_mpi.models.sticky").PATHS
+    return Finding(f"compiled, using the {paths[0]} path")
+
+
+def _mpi() -> Finding:
+    return Finding(f"{stack.mpi_version()}, mpi4py {importlib.import_module('mpi4py').__version__}")
+
+
+def _launcher() -> Finding:
+    ranks = stack.world().size
+    if stack.launched():
+        return Finding(f"the launcher and MPI agree on {ranks} rank{'s' * (ranks > 1)}")
+    mpirun = shutil.which("mpirun") or shutil.which("mpiexec")
+    if mpirun is None:
+        return Finding("no mpirun on PATH", "use srun, or put this MPI's bin folder on PATH")
+    said = subprocess.run([mpirun, "--version"], capture_output=True, text=True, timeout=30).stdout
+    version = re.search(r"\d+\.\d+(\.\d+)?", stack.mpi_version())
+    text = f"{mpirun} is {(said.strip().splitlines() or ['of unknown make'])[0]}"
+    if version and version[0] in said:
+        return Finding(text)
+    cure = "put this MPI's mpirun first on PATH; `mpirun -n 2 eqfree doctor` settles it"
+    return Finding(f"{text}, which does not seem to belong to {stack.mpi_version()}", cure)
+
+
+def _petsc() -> Finding:
+    petsc = stack.petsc()
+    scalar = petsc.ScalarType.__name__
+    text = f"{'.'.join(map(str, petsc.Sys.getVersion()))}, {scalar}"
+    if scalar != "float64":
+        return Finding(text, "set PETSC_DIR to a build with real scalars in double precision", True)
+    return Finding(text)
+
+
+def _hdf5() -> Finding:
+    h5py = stack.h5py()
+    text = f"{h5py.version.hdf5_version}, h5py {h5py.__version__}"
+    if h5py.get_config().mpi:
+        return Finding(f"{text}, parallel")
+    return Finding(f"{text}, serial: rank 0 will write the files", _REBUILD.format("h5py"))
+
+
+def _one_mpi() -> Finding:
+    maps = Path("/proc/self/maps")
+    if not maps.exists():
+        return Finding("this system does not list them")
+    loaded = sorted(set(re.findall(r"/\S*/libmpi(?:ch)?(?:-\w+)?\.so\S*", maps.read_text())))
+    if len(loaded) > 1:
+        raise RuntimeError(f"more than one MPI is loaded: {', '.join(loaded)}")
+    return Finding(f"all use {loaded[0]}" if loaded else "no shared MPI library is loaded")
+
+
+def _parallel_write() -> Finding:
+    comm = stack.world()
+    folder = Path(on_root(comm, lambda: tempfile.mkdtemp(prefix="eqfree-doctor-", dir=".")))
+    try:
+        if not all(comm.allgather(folder.is_dir())):
+            raise RuntimeError("not all ranks see this folder")
+        with stack.h5py().File(folder / "probe.h5", "w", driver="mpio", comm=comm) as file:
+            file.create_dataset("ranks", (comm.size,), "i8")[comm.rank] = comm.rank
+    finally:
+        on_root(comm, lambda: shutil.rmtree(folder))
+    return Finding("every rank wrote to one file in this folder")

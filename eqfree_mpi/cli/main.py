@@ -1,0 +1,68 @@
+"""The entry point. It turns every outcome into one message, from one rank, and an exit code."""
+
+import contextlib
+import importlib
+import io
+import os
+import sys
+import traceback
+from collections.abc import Sequence
+
+from eqfree_mpi import stack
+from eqfree_mpi.cli.arguments import parse
+from eqfree_mpi.cli.progress import set_up_logging
+from eqfree_mpi.ensemble.agreement import on_root
+from eqfree_mpi.ensemble.stopping import hold_signals
+from eqfree_mpi.errors import InputError, Interrupted, RunError
+
+DONE, FAILURE, BAD_INPUT, NOT_CONVERGED, STOPPED = 0, 1, 2, 3, 75
+
+_RESUMABLE = ("solve", "paper")
+_PARALLEL = (*_RESUMABLE, "bench")
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    words = sys.argv[1:] if words is None else words
+    command = words[0] if words else ""
+    for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
+        os.environ.setdefault(variable, "1")
+    if command in _RESUMABLE:
+        hold_signals()
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="backslashreplace", line_buffering=True)
+
+    launcher = stack.launched()
+    speaks = launcher is None or launcher[2] == 0
+    comm = None
+    try:
+        # Under a launcher MPI starts first. Its shutdown then keeps any rank from leaving, and
+        # the launcher from killing the rest, before rank 0 has spoken.
+        if command != "doctor" and (launcher or command in _PARALLEL):
+            comm = stack.world()
+            speaks = comm.rank == 0
+        with contextlib.redirect_stdout(sys.stdout if speaks else io.StringIO()):
+            arguments = parse(words)
+        set_up_logging(speaks, getattr(arguments, "quiet", False), getattr(arguments, "tol", None))
+        run = importlib.import_module(f"eqfree_mpi.cli.{arguments.command}").run
+        if comm is None or command in _PARALLEL:
+            return int(run(arguments, comm))
+        return int(on_root(comm, lambda: run(arguments, None)))
+    except InputError as error:
+        code, message = BAD_INPUT, f"error: {error}"
+    except RunError as error:
+        code, message = FAILURE, f"failed: {error}"
+    except Interrupted as error:
+        code, message = STOPPED, f"{error}; run the same command with --resume to go on"
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return FAILURE
+    except Exception:
+        # Only this rank knows, and the others may be waiting for it.
+        traceback.print_exc()
+        if comm is not None and comm.size > 1:
+            comm.Abort(FAILURE)
+        return FAILURE
+    if speaks:
+        print(f"eqfree: {message}", file=sys.stderr)
+    return code

@@ -1,0 +1,1 @@
+"""Results, checkpoints and input tables. docs/files.md gives their formats."""

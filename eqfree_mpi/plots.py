@@ -1,0 +1,135 @@
+"""Figures of results beside the exact profiles. They need no screen."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from eqfree_mpi import exact
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.files import atomic
+from eqfree_mpi.files.result import Result
+from eqfree_mpi.protocol import Array
+
+#: Results by scheme, method and exponent.
+Survey = Mapping[tuple[str, str, float], Result]
+
+FORMATS = ("png", "pdf", "svg")
+# Okabe and Ito's colours, which stay distinct for colour-blind readers.
+_BLUE, _RED, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
+_SCHEMES = {"published": _RED, "banded": _BLUE}
+_METHODS = {"renormalize": "dynamic renormalization", "newton": "Newton–GMRES"}
+_SIZE = "shock size $s$"
+
+
+def save(figure: Figure, path: Path) -> None:
+    kind = path.suffix[1:].lower()
+    if kind not in FORMATS:
+        raise InputError(f"the name {path} must end in .{' or .'.join(FORMATS)}")
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=150)
+    atomic.write(path, buffer.getvalue())
+
+
+def overview(result: Result) -> Figure:
+    """The density against the exact one, the error with its band, and the convergence."""
+    figure = Figure((13, 4), layout="constrained")
+    density, error, convergence = figure.subplots(1, 3)
+    about = result.attributes
+    figure.suptitle(
+        f"ρ = {result.rho:g}, {about['scheme']} scheme, {_METHODS[about['method']]}: "
+        f"β = {result.beta:.4f}" + ("" if result.converged else " (not converged)")
+    )
+    _densities(density, {"computed": (result, _BLUE)})
+
+    band = 2 * result.mass_cdf_error
+    error.fill_between(result.size, -band, band, color=_BLUE, alpha=0.2, label="± 2 standard errors")
+    error.semilogx(result.size, _error(result), color=_BLUE, label="computed − exact")
+    error.axhline(about["tol"], color=_GREY, linestyle=":", label="tolerance")
+    error.axhline(-about["tol"], color=_GREY, linestyle=":")
+    error.set(xlabel=_SIZE, ylabel="error of the mass distribution $F$")
+    error.ticklabel_format(axis="y", scilimits=(-2, 2))
+    error.margins(y=0.2)
+    error.legend(fontsize="small", loc="upper left")
+
+    for kind, marker in (("warm-up", "x"), ("renormalize", "."), ("newton", "o")):
+        if steps := [step for step in result.history if step.kind == kind]:
+            points = [step.particles for step in steps], [step.residual for step in steps]
+            convergence.loglog(*points, marker, color=_BLUE, label=f"residual, {kind}")
+    if steps := [step for step in result.history if np.isfinite(step.error_estimate)]:
+        points = [step.particles for step in steps], [step.error_estimate for step in steps]
+        convergence.loglog(*points, "s-", color=_GREEN, label="error estimate")
+    convergence.axhline(about["tol"], color=_GREY, linestyle=":", label="tolerance")
+    convergence.set(xlabel="particles simulated", ylabel="largest change or error of $F$")
+    convergence.legend(fontsize="small")
+    return figure
+
+
+def paper_densities(survey: Survey) -> Figure:
+    """The paper's Figure 1."""
+    figure = Figure((9, 3.8), layout="constrained")
+    for axes, rho, letter in zip(figure.subplots(1, 2), (1.0, 0.5), "ab", strict=True):
+        _densities(axes, {s: (survey[s, "newton", rho], c) for s, c in _SCHEMES.items()})
+        axes.set_title(f"({letter}) ρ = {rho:g}")
+    return figure
+
+
+def paper_light_tail(survey: Survey) -> Figure:
+    """The paper's Figure 2. Its pin M₂ = 1 gives 4 n₁(2s), so that is shown rescaled too."""
+    figure = Figure((9, 3.8), layout="constrained")
+    cdf, error = figure.subplots(1, 2)
+    size = np.logspace(-6, 2, 200)
+    cdf.semilogx(size, exact.mass_cdf(1, size), "k", linewidth=1, label="exact", zorder=3)
+    for scheme, stretch, style in (("published", 1, "-"), ("published", 2, "--"), ("banded", 1, "-")):
+        result = survey[scheme, "newton", 1.0]
+        label = scheme + ", sizes doubled" * (stretch == 2)
+        look = {"color": _SCHEMES[scheme], "linestyle": style, "label": label}
+        cdf.semilogx(stretch * result.size, result.mass_cdf, linewidth=2.5, alpha=0.7, **look)
+        gap = result.mass_cdf - exact.mass_cdf(1, stretch * result.size)
+        error.loglog(stretch * result.size, np.abs(gap), **look)
+    cdf.set(xlabel=_SIZE, ylabel="$F_1(s)$", xlim=size[[0, -1]], title="(a) mass distribution")
+    error.set(xlabel=_SIZE, ylabel=r"$|F_1 - \tilde F_1|$", title="(b) its error")
+    error.set(xlim=size[[0, -1]], ylim=(1e-6, 1))
+    cdf.legend()
+    return figure
+
+
+def paper_errors(survey: Survey) -> Figure:
+    """The paper's Figure 3, for both schemes."""
+    figure = Figure((10, 6.5), layout="constrained")
+    panels = figure.subplots(2, 2, sharex=True, sharey=True)
+    for (scheme, method, rho), result in survey.items():
+        axes = panels[list(_METHODS).index(method), list(_SCHEMES).index(scheme)]
+        colour = colormaps["viridis"](0.92 * rho)
+        axes.loglog(result.size, np.abs(_error(result)), color=colour, linewidth=1, label=f"{rho:g}")
+        axes.set(title=f"{scheme}, {_METHODS[method]}", xlim=(1e-14, 1e10), ylim=(1e-6, 1))
+    for axes in panels.flat:
+        axes.axhline(1e-3, color=_GREY, linestyle=":")
+        axes.set(xlabel=_SIZE, ylabel=r"$|F_\rho - \tilde F_\rho|$")
+        axes.label_outer()
+    panels[0, 1].legend(title="ρ", ncols=5, fontsize="small", loc="upper center")
+    return figure
+
+
+def _error(result: Result) -> Array:
+    return result.mass_cdf - exact.mass_cdf(result.rho, result.size)
+
+
+def _densities(axes: Any, results: Mapping[str, tuple[Result, str]]) -> None:
+    """Results as dots, over the exact density in the range of the last of them."""
+    for label, (result, colour) in results.items():
+        every = max(len(result.size) // 50, 1)
+        # Beyond this the axis' ticks overflow; only the smallest exponents get there.
+        shown = np.flatnonzero(np.abs(np.log10(result.density + 1e-300)) < 140)
+        size = result.size[shown]
+        dots = size[::every], result.density[shown][::every]
+        axes.loglog(*dots, "o", markersize=4, color=colour, label=label)
+    density = exact.density(result.rho, size)
+    axes.loglog(size, density, "k", linewidth=1, label="exact")
+    axes.set(xlabel=_SIZE, ylabel="number density $n(s)$", xlim=(size[0] / 3, 3 * size[-1]))
+    axes.set_ylim(max(density.min(), 1e-140) / 100, 100 * density.max())
+    axes.legend()

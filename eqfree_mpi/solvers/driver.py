@@ -1,0 +1,75 @@
+"""Runs any solver to its end, with progress in the log and checkpoints on the way."""
+
+import copy
+import logging
+import time
+from collections.abc import Callable
+
+import numpy as np
+
+from eqfree_mpi.errors import Interrupted
+from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.solver import Solver
+
+log = logging.getLogger(__name__)
+
+#: Checkpoints take at most this share of the time.
+CHECKPOINT_SHARE = 0.02
+#: They also thin out as a run ages: a death loses this share of it, or so many seconds at most.
+LOSS_SHARE, LOSS_SECONDS = 0.05, 60.0
+
+
+class Driver:
+    """Runs on rank 0. A checkpoint is the progress at the start of the present step, with the
+    sums of that step's measurement so far. The step is a function of these, so a resumed run
+    repeats it to the bit.
+    """
+
+    def __init__(self, solver: Solver, save: Callable[[Progress], None]) -> None:
+        self._solver = solver
+        self._save = save
+        self._began = time.monotonic()
+        self._earlier = solver.progress.seconds
+        self._due = self._began
+        self._snapshot = copy.copy(solver.progress)
+
+    def run(self) -> None:
+        solver, progress = self._solver, self._solver.progress
+        solver.map.ensemble.on_round = self._after_round
+        try:
+            while not progress.verdict:
+                solver.step()
+                # However short the time limit, each run gets somewhere.
+                solver.map.may_abandon = True
+                for step in progress.history[len(self._snapshot.history) :]:
+                    log.info(_describe(len(progress.history), *step), extra={"step": step})
+                self._snapshot = copy.copy(progress)
+        except Interrupted:
+            self._checkpoint()
+            raise
+        progress.seconds = self._seconds()
+
+    def _after_round(self, done: float) -> None:
+        log.debug("evolver call %.0f%% done", 100 * done, extra={"call_done": done})
+        if time.monotonic() >= self._due:
+            self._checkpoint()
+
+    def _checkpoint(self) -> None:
+        before = time.monotonic()
+        self._snapshot.seconds = self._seconds()
+        self._save(self._snapshot)
+        now = time.monotonic()
+        affordable_loss = min(LOSS_SHARE * (now - self._began), LOSS_SECONDS)
+        self._due = now + max((now - before) / CHECKPOINT_SHARE, affordable_loss)
+
+    def _seconds(self) -> float:
+        return self._earlier + time.monotonic() - self._began
+
+
+def _describe(
+    number: int, kind: str, calls: int, particles: int, residual: float, error: float, krylov: int
+) -> str:
+    line = f"{number:4d} {kind:<12}{calls:5d} calls  {particles:.1e} particles"
+    line += f"  residual {residual:.1e}"
+    line += "" if np.isnan(error) else f"  error {error:.1e}"
+    return line + (f"  ({krylov} Krylov)" if krylov else "")

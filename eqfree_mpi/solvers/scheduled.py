@@ -1,0 +1,56 @@
+"""Both methods as the paper runs them: on a schedule of samples, with no control of the error."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from eqfree_mpi.protocol import Array, Plan
+from eqfree_mpi.solvers.coarse_map import CoarseMap, Secants
+from eqfree_mpi.solvers.solver import WARM_UP, Goal, Solver
+
+if TYPE_CHECKING:
+    from eqfree_mpi.solvers.snes import NewtonStep
+
+#: The samples for a state after so many steps, and whether the schedule ends there.
+Schedule = Callable[[Array, int], tuple[Plan, bool]]
+
+#: A Krylov vector adds small shocks, which shortens a trial. Products get this many times the
+#: particles, up to the limit, to make up for it.
+PRODUCT_FACTOR, MOST_FOR_PRODUCTS = 16, 2**17
+
+
+class Scheduled(Solver):
+    """Dynamic renormalization, or Newton–GMRES if a `newton_step` is given."""
+
+    def __init__(
+        self, coarse_map: CoarseMap, goal: Goal, schedule: Schedule, newton_step: "NewtonStep | None"
+    ) -> None:
+        super().__init__(coarse_map, goal)
+        self._schedule = schedule
+        self._newton_step = newton_step
+
+    def step(self) -> None:
+        progress, state = self.progress, self.progress.state
+        plan, _ = self._schedule(state, len(progress.history))
+        image = self.measure(plan, memory=0)
+        change = self.map.change(state, image)
+        if self._newton_step is None or progress.steps("warm-up") < WARM_UP:
+            progress.record("warm-up" if self._newton_step else "renormalize", change)
+        else:
+            particles = np.minimum(PRODUCT_FACTOR * plan.particles, MOST_FOR_PRODUCTS)
+            secants = Secants(self.map, state, Plan(plan.realizations, particles))
+            residual = state - image
+            outcome = self._newton_step(
+                lambda move: residual + secants(move, np.inf), secants, np.eye(len(state))
+            )
+            image = state + outcome.move
+            progress.record("newton", change, krylov=outcome.krylov_iterations)
+        progress.state = progress.answer = self.model.admissible(image)
+        progress.covariance = progress.unit_noise.sum(axis=0) / plan.cost
+
+        plan, over = self._schedule(progress.state, len(progress.history))
+        if over or progress.particles + plan.cost > self.goal.max_particles:
+            progress.verdict = "this scheme does not control its error; it ran out of particles"
+        elif self._newton_step and progress.steps("newton") >= self._newton_step.max_steps:
+            progress.verdict = "this scheme does not control its error; it ran out of steps"

@@ -1,0 +1,90 @@
+"""Loading MPI, PETSc and HDF5, late and in the right order. Importing this starts none."""
+
+import glob
+import importlib
+import importlib.util
+import os
+import platform
+import sys
+from typing import Any
+
+from eqfree_mpi.errors import RunError
+from eqfree_mpi.version import __version__
+
+#: Where launchers give the number of ranks and this one's own, the innermost launcher first.
+#: SLURM_NTASKS is not among them: it is also set in a batch script, which is one process.
+_LAUNCHERS = (
+    ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
+    ("PMI_SIZE", "PMI_RANK"),
+    ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
+)
+_DEBIAN_PETSC = "/usr/lib/petscdir/*/*-real/lib/python3/dist-packages"
+
+
+def launched() -> tuple[str, int, int] | None:
+    """The variable by which a launcher announced itself, its count of ranks, and our rank."""
+    for size, rank in _LAUNCHERS:
+        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
+            return size, int(os.environ[size]), int(os.environ[rank])
+    return None
+
+
+def mpi() -> Any:
+    """mpi4py's MPI module. This starts MPI."""
+    # Debian has two builds of h5py, and under srun it would pick the serial one.
+    os.environ.setdefault("H5PY_ALWAYS_USE_MPI", "1")
+    try:
+        return importlib.import_module("mpi4py.MPI")
+    except (ImportError, RuntimeError) as error:
+        raise RunError(f"MPI cannot be loaded: {error}. `make install` sets it up") from error
+
+
+def world() -> Any:
+    """COMM_WORLD, once it is certain that the launcher did not start N copies of rank 0."""
+    comm = mpi().COMM_WORLD
+    variable, ranks, _ = launched() or ("", 1, 0)
+    if comm.size == 1 < ranks:
+        raise RunError(
+            f"the launcher started {ranks} processes ({variable}), but MPI sees each one alone, "
+            f"so all would do the same work. Use the mpirun of {mpi_version()}, or "
+            "`srun --mpi=pmix`"
+        )
+    return comm
+
+
+def mpi_version() -> str:
+    return str(mpi().Get_library_version()).split(",")[0].splitlines()[0].strip("\0 ")
+
+
+def petsc() -> Any:
+    """petsc4py's PETSc module. Unless the program started PETSc before, it is local to a rank."""
+    if "petsc4py.PETSc" not in sys.modules:
+        if importlib.util.find_spec("petsc4py") is None:
+            # Debian's package is not on the path until PETSC_DIR names a tree.
+            sys.path.extend(sorted(glob.glob(_DEBIAN_PETSC))[-1:])
+        try:
+            petsc4py = importlib.import_module("petsc4py")
+            petsc4py.init(["eqfree", "-no_signal_handler"], comm=mpi().COMM_SELF)
+        except ImportError as error:
+            raise RunError(
+                f"PETSc cannot be loaded: {error}. `make install` sets it up; the method "
+                "'renormalize' works without it"
+            ) from error
+    return importlib.import_module("petsc4py.PETSc")
+
+
+def h5py() -> Any:
+    """h5py. Its parallel build starts MPI, which is why no module imports it at the top."""
+    return importlib.import_module("h5py")
+
+
+def versions() -> dict[str, str]:
+    """The versions of what is loaded, for the record in a result file."""
+    found = {"eqfree_mpi": __version__, "python": platform.python_version()}
+    found |= {"mpi": mpi_version(), "hdf5": h5py().version.hdf5_version}
+    for name in ("numpy", "scipy", "mpi4py", "h5py", "petsc4py"):
+        if name in sys.modules:
+            found[name] = sys.modules[name].__version__
+    if "petsc4py.PETSc" in sys.modules:
+        found["petsc"] = ".".join(map(str, petsc().Sys.getVersion()))
+    return {f"{name}_version": version for name, version in found.items()}
