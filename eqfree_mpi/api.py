@@ -103,7 +103,7 @@ def self_similar(
         settings |= {"method": method, "tol": goal.tol, "seed": int(seed)}
         settings |= {"petsc_options": shlex.join(words)}
         run = _Run(comm, start, settings, goal, stop)
-        on_all(comm, run.load_petsc)
+        on_all(comm, run.load_libraries)
         return run.solve(None) if output is None else run.into(Path(output), resume, overwrite)
 
 
@@ -142,7 +142,8 @@ class _Run:
     checkpoints: Checkpoints | None = None
     newton_step: "NewtonStep | None" = None
 
-    def load_petsc(self) -> None:
+    def load_libraries(self) -> None:
+        stack.h5py()
         if self.settings["method"] == "newton" and self.comm.rank == 0:
             from eqfree_mpi.solvers.snes import NewtonStep
 

@@ -47,7 +47,9 @@ def overview(result: Result) -> Figure:
     _densities(density, {"computed": (result, _BLUE)})
 
     band = 2 * result.mass_cdf_error
-    error.fill_between(result.size, -band, band, color=_BLUE, alpha=0.2, label="± 2 standard errors")
+    error.fill_between(
+        result.size, -band, band, color=_BLUE, alpha=0.2, label="± 2 standard errors"
+    )
     error.semilogx(result.size, _error(result), color=_BLUE, label="computed − exact")
     error.axhline(about["tol"], color=_GREY, linestyle=":", label="tolerance")
     error.axhline(-about["tol"], color=_GREY, linestyle=":")
@@ -84,7 +86,11 @@ def paper_light_tail(survey: Survey) -> Figure:
     cdf, error = figure.subplots(1, 2)
     size = np.logspace(-6, 2, 200)
     cdf.semilogx(size, exact.mass_cdf(1, size), "k", linewidth=1, label="exact", zorder=3)
-    for scheme, stretch, style in (("published", 1, "-"), ("published", 2, "--"), ("banded", 1, "-")):
+    for scheme, stretch, style in (
+        ("published", 1, "-"),
+        ("published", 2, "--"),
+        ("banded", 1, "-"),
+    ):
         result = survey[scheme, "newton", 1.0]
         label = scheme + ", sizes doubled" * (stretch == 2)
         look = {"color": _SCHEMES[scheme], "linestyle": style, "label": label}
@@ -105,7 +111,9 @@ def paper_errors(survey: Survey) -> Figure:
     for (scheme, method, rho), result in survey.items():
         axes = panels[list(_METHODS).index(method), list(_SCHEMES).index(scheme)]
         colour = colormaps["viridis"](0.92 * rho)
-        axes.loglog(result.size, np.abs(_error(result)), color=colour, linewidth=1, label=f"{rho:g}")
+        axes.loglog(
+            result.size, np.abs(_error(result)), color=colour, linewidth=1, label=f"{rho:g}"
+        )
         axes.set(title=f"{scheme}, {_METHODS[method]}", xlim=(1e-14, 1e10), ylim=(1e-6, 1))
     for axes in panels.flat:
         axes.axhline(1e-3, color=_GREY, linestyle=":")

@@ -75,7 +75,12 @@ def petsc() -> Any:
 
 def h5py() -> Any:
     """h5py. Its parallel build starts MPI, which is why no module imports it at the top."""
-    return importlib.import_module("h5py")
+    try:
+        return importlib.import_module("h5py")
+    except ImportError as error:
+        raise RunError(
+            f"h5py cannot be loaded: {error}. `make install` sets it up, or `pip install h5py`"
+        ) from error
 
 
 def versions() -> dict[str, str]:

@@ -114,7 +114,7 @@ def _one_rank() -> None:
     )
     print(f"evolver call  {ours:.1f} ns a particle, on the {sticky.PATHS[0]} path")
     print(f"              {same / ours:.1f} times as fast as NumPy and SciPy doing the same work")
-    print(f"              {independent / ours:.1f} times as fast as they are with no stratification")
+    print(f"              {independent / ours:.1f} times as fast as they are on independent draws")
     print(f"merge alone   {_merge_ratio(model.prepare(state), plan):.1f} times as fast as SciPy's")
 
 

@@ -29,7 +29,7 @@ def _on_terminal() -> bool:
         return False
 
 
-class _Lines(logging.StreamHandler):  # type: ignore[type-arg]
+class _Lines(logging.StreamHandler):
     def __init__(self) -> None:
         super().__init__(sys.stderr)
         self._last = time.monotonic()

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 
 from eqfree_mpi.solvers.progress import Step
 
-_TYPES = ("S16", np.int64, np.int64, np.float64, np.float64, np.int64)
+_TYPES = ("S16", "i8", "i8", "f8", "f8", "i8")
 
 
 def write_axis(group: Any, name: str, values: ArrayLike) -> None:

@@ -141,8 +141,9 @@ def load(path: str | os.PathLike[str]) -> Result:
         open(path, "rb").close()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+    h5py = stack.h5py()
     try:
-        with stack.h5py().File(path, "r") as file:
+        with h5py.File(path, "r") as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path} was written by a later release; upgrade eqfree_mpi")
             return _read(file)

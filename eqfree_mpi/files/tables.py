@@ -46,7 +46,7 @@ def read_table(path: Path) -> Table:
     order = np.argsort(values[:, 0], kind="stable")
     # A row at size 0, as a linear grid has, holds no mass.
     order = order[values[order, 0] > 0]
-    size, value, line = *values[order].T, np.array(lines)[order]
+    size, value, line = values[order, 0], values[order, 1], np.array(lines)[order]
 
     size, first, group = np.unique(size, return_index=True, return_inverse=True)
     if kind == "atoms":

@@ -34,7 +34,9 @@ def _number_pattern(point: str, group: str) -> re.Pattern[str]:
 
 
 _STYLES = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_TYPOGRAPHY = str.maketrans({"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\ufeff": ""})
+_TYPOGRAPHY = str.maketrans(
+    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\ufeff": ""}
+)
 
 
 class Columns(NamedTuple):

@@ -16,9 +16,7 @@ def lift(
     gaps: _Buffer,
     /,
 ) -> None: ...
-def merge(
-    sizes: _Buffer, gaps: _Buffer, time: float, ring: bool, memory: _Buffer, /
-) -> None: ...
+def merge(sizes: _Buffer, gaps: _Buffer, time: float, ring: bool, memory: _Buffer, /) -> None: ...
 def burst(
     path: str,
     share: _Buffer,

@@ -99,15 +99,13 @@ class BandedModel:
         return self._curve(state)(self.log_size)[0]
 
     def bias(self, state: Array) -> Array:
-        """The dust, the grid and the closure, and at each end the mass that lies beyond it."""
+        """That of the dust, the closure and the grid."""
         curve = self._curve(state)
         cdf, tail = curve(self.log_size)
         closure = np.exp(-self.grid.rho * self.grid.nodes[-1]) if self.grid.rho < 1 else 0.0
         each_burst = (self.dust_bias + closure) * 4 * cdf * tail + curve.error(self.log_size)
         # Half of an error survives the next burst, so the fixed point holds twice one burst's.
-        bias = 2 * each_burst
-        bias[[0, -1]] += cdf[0], tail[-1]
-        return bias
+        return 2 * each_burst
 
     def density(self, state: Array) -> Array:
         return density_of(self._curve(state), self.log_size)

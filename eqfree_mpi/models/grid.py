@@ -41,8 +41,8 @@ class Grid:
         # The spacing grows with the distance from the core. It is closest where a light tail
         # would give way to the power law.
         centre, core = 2.5 * rho**2, 1.6 / rho**1.25
-        # Far enough down that F is a small part of tol. The error estimate includes it.
-        lowest = np.log(tol / 4) * (1 / rho + 1)
+        # Far enough down that F is a small part of tol.
+        lowest = np.log(tol / 8) * (1 / rho + 1)
         # The closure errs by about s^(−ρ), relatively, and that acts like an error in ρ.
         highest = np.log(100 / tol) / rho + 4 if rho < 1 else np.log(5 * np.log(30 / tol))
         low, high = np.arcsinh((np.array([lowest, highest]) - centre) / core)

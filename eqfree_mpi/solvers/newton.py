@@ -32,7 +32,9 @@ class Newton(Solver):
     def iterate(self) -> None:
         progress = self.progress
         if progress.steps("newton") >= self._newton_step.max_steps:
-            progress.verdict = f"the limit of {self._newton_step.max_steps} Newton steps was reached"
+            progress.verdict = (
+                f"the limit of {self._newton_step.max_steps} Newton steps was reached"
+            )
         elif not progress.image.size:
             # A step of its own, so that a checkpoint can keep this, the costly part.
             progress.image = self.measure(plan_for(progress.samples), memory=0.3)

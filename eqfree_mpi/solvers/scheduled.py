@@ -24,7 +24,11 @@ class Scheduled(Solver):
     """Dynamic renormalization, or Newton–GMRES if a `newton_step` is given."""
 
     def __init__(
-        self, coarse_map: CoarseMap, goal: Goal, schedule: Schedule, newton_step: "NewtonStep | None"
+        self,
+        coarse_map: CoarseMap,
+        goal: Goal,
+        schedule: Schedule,
+        newton_step: "NewtonStep | None",
     ) -> None:
         super().__init__(coarse_map, goal)
         self._schedule = schedule
