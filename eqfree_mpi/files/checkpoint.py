@@ -41,8 +41,8 @@ class Checkpoints:
     """The last two checkpoints of the run that will write `output`."""
 
     def __init__(self, output: Path) -> None:
-        self.latest = output.with_name(f"{output.name}.checkpoint")
-        self.previous = output.with_name(f"{output.name}.checkpoint.previous")
+        self.latest = Path(f"{output}.checkpoint")
+        self.previous = Path(f"{output}.checkpoint.previous")
         self._latest_is_sound = True
 
     def existing(self) -> list[Path]:

@@ -1,0 +1,60 @@
+"""Imports point one way, exact solutions never feed the solver, and the public names stay."""
+
+import ast
+import sys
+
+import pytest
+from launching import ROOT, run
+
+import eqfree_mpi as ef
+
+PACKAGE = ROOT / "eqfree_mpi"
+FORBIDDEN = {
+    "models": {"mpi4py", "petsc4py", "h5py", "stack", "ensemble", "solvers", "files", "cli"},
+    "ensemble": {"models", "solvers", "files", "cli"},
+    "solvers": {"models", "h5py", "files", "cli"},
+    "files": {"models", "petsc4py", "snes", "cli"},
+    "exact.py": {"eqfree_mpi"},
+}
+
+
+def imported_by(path):
+    names = set()
+    for node in ast.walk(ast.parse(path.read_text())):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            for name in (getattr(node, "module", ""), *(alias.name for alias in node.names)):
+                names.update(name.split("."))
+    return names
+
+
+@pytest.mark.parametrize("part", FORBIDDEN)
+def test_imports_point_one_way(part):
+    paths = list(PACKAGE.glob(part if part.endswith(".py") else f"{part}/*.py"))
+    assert paths
+    for path in paths:
+        assert not imported_by(path) & FORBIDDEN[part], path
+
+
+def test_only_reports_import_the_exact_solutions():
+    users = {path for path in PACKAGE.rglob("*.py") if "exact" in imported_by(path)}
+    allowed = {PACKAGE / "__init__.py", PACKAGE / "plots.py", *PACKAGE.glob("cli/*.py")}
+    assert users <= allowed
+
+
+def test_the_solvers_run_with_the_exact_solutions_taken_away():
+    code = (
+        "import sys; sys.modules['eqfree_mpi.exact'] = None; import eqfree_mpi as ef\n"
+        "for method in ('newton', 'renormalize'):\n"
+        "    print(ef.self_similar(ef.BurgersLevy(0.2), method=method).converged)"
+    )
+    assert run("-c", code, program=[sys.executable]).out.split() == ["True", "True"]
+
+
+def test_importing_starts_no_mpi():
+    code = "import sys; from eqfree_mpi import *; print({'mpi4py.MPI', 'h5py'} & set(sys.modules))"
+    assert run("-c", code, program=[sys.executable], ranks=1).out.strip() == "set()"
+
+
+def test_the_public_names():
+    promised = {"BurgersLevy", "Result", "exact", "load", "self_similar", "__version__"}
+    assert set(ef.__all__) == promised | {"InputError", "Interrupted", "RunError"}

@@ -1,0 +1,70 @@
+"""The banded evolver and its grid, against closed forms."""
+
+import numpy as np
+import pytest
+from scipy import integrate, special
+
+from eqfree_mpi import exact
+from eqfree_mpi.models import guesses
+from eqfree_mpi.models.bands import Bands
+from eqfree_mpi.models.burgers_levy import pinning_shift
+from eqfree_mpi.models.grid import Curve, Grid
+
+TAU, BIAS = 0.7, 4e-5
+
+
+def exact_curve(rho, tol):
+    grid = Grid.for_accuracy(rho, tol)
+    cdf = exact.mass_cdf(rho, np.exp(grid.nodes))
+    return Curve(grid, grid.encode(cdf, 1 - cdf))
+
+
+def assert_burst_gives(distribution, log_sizes, expected, count=48):
+    bands = Bands(distribution, log_sizes, TAU, BIAS)
+    keys = np.arange(count * len(log_sizes), dtype=np.uint64).reshape(-1, count)
+    shares = np.hstack([bands.run(band, 2**17, row) for band, row in enumerate(keys)])
+    cdf, tail = np.moveaxis([bands.evolved(row) for row in shares], 1, 0)
+    np.testing.assert_allclose(cdf + tail, 1, atol=1e-12)
+    bound = 4 * cdf.std(axis=0) / count**0.5 + BIAS
+    assert np.all(np.abs(cdf.mean(axis=0) - expected) < bound)
+
+
+@pytest.mark.parametrize("rho", [0.1, 0.5, 0.9, 1])
+def test_a_burst_only_rescales_an_exact_profile(rho):
+    log_sizes = np.array([-8, -2, 0, 2, 3.5, 5, 8]) / rho
+    expected = exact.mass_cdf(rho, np.exp(log_sizes - TAU * (1 + 1 / rho)))
+    assert_burst_gives(exact_curve(rho, 1e-5), log_sizes, expected)
+
+
+def test_a_burst_from_exponential_data_gives_golovins_solution():
+    t = 1 - np.exp(-TAU)
+    sizes = np.array([0.3, 1, 3, 10, 30])
+
+    def mass_density(s):
+        return (1 - t) * np.exp(-(1 + t) * s) * special.i1(2 * s * t**0.5) / t**0.5
+
+    expected = [integrate.quad(mass_density, 0, size)[0] for size in sizes]
+    assert_burst_gives(guesses.exponential, np.log(sizes), expected)
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-3, 1e-4])
+@pytest.mark.parametrize("rho", [0.05, 0.4, 0.97, 1])
+def test_the_grid_resolves_and_spans_a_profile(rho, tol):
+    curve = exact_curve(rho, tol)
+    nodes = curve.grid.nodes
+    x = np.linspace(nodes[0] - 5, nodes[-1] + 5, 700)
+    error = np.abs(curve(x)[0] - exact.mass_cdf(rho, np.exp(x)))
+    assert error.max() < tol / 8
+    assert error.max() < 3 * curve.error(x).max() + tol / 50
+    assert abs(pinning_shift(curve)) < tol
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_any_state_is_a_distribution(seed):
+    random = np.random.default_rng(seed)
+    grid = Grid.for_accuracy(random.choice([0.1, 0.6, 1]), 1e-3)
+    state = np.cumsum(random.standard_cauchy(len(grid.nodes)).clip(-1, 10)) - 10
+    cdf, tail = Curve(grid, state)(np.linspace(grid.nodes[0] - 9, grid.nodes[-1] + 9, 5000))
+    assert np.all(np.diff(cdf) >= -1e-12)
+    assert cdf.min() >= 0
+    np.testing.assert_allclose(cdf + tail, 1, atol=1e-12)
