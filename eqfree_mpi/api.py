@@ -6,7 +6,7 @@ import os
 import shlex
 from collections.abc import Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -39,10 +39,8 @@ from eqfree_mpi.solvers.newton import Newton
 from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.renormalization import Renormalization
 from eqfree_mpi.solvers.scheduled import Scheduled
+from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import CONVERGED, Goal, Solver
-
-if TYPE_CHECKING:
-    from eqfree_mpi.solvers.snes import NewtonStep
 
 log = logging.getLogger(__name__)
 
@@ -140,13 +138,11 @@ class _Run:
     goal: Goal
     stop: StopRequest
     checkpoints: Checkpoints | None = None
-    newton_step: "NewtonStep | None" = None
+    newton_step: NewtonStep | None = None
 
     def load_libraries(self) -> None:
         stack.h5py()
         if self.settings["method"] == "newton" and self.comm.rank == 0:
-            from eqfree_mpi.solvers.snes import NewtonStep
-
             self.newton_step = NewtonStep(shlex.split(self.settings["petsc_options"]))
 
     def into(self, output: Path, resume: bool, overwrite: bool) -> Result:

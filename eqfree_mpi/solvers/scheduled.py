@@ -1,16 +1,13 @@
 """Both methods as the paper runs them: on a schedule of samples, with no control of the error."""
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
 from eqfree_mpi.protocol import Array, Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap, Secants
+from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import WARM_UP, Goal, Solver
-
-if TYPE_CHECKING:
-    from eqfree_mpi.solvers.snes import NewtonStep
 
 #: The samples for a state after so many steps, and whether the schedule ends there.
 Schedule = Callable[[Array, int], tuple[Plan, bool]]
@@ -28,7 +25,7 @@ class Scheduled(Solver):
         coarse_map: CoarseMap,
         goal: Goal,
         schedule: Schedule,
-        newton_step: "NewtonStep | None",
+        newton_step: NewtonStep | None,
     ) -> None:
         super().__init__(coarse_map, goal)
         self._schedule = schedule

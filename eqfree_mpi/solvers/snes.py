@@ -15,8 +15,6 @@ from eqfree_mpi import stack
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.protocol import Array
 
-PETSc = stack.petsc()
-
 #: The user's options override these. Products are good to a few per cent, so GMRES need not be
 #: better, and a solve that stops short still gives a useful direction.
 DEFAULTS = {
@@ -51,11 +49,9 @@ class NewtonStep:
             with self._snes() as snes:
                 #: -snes_max_it limits the steps of the whole run, as each is a solve of its own.
                 self.max_steps = int(snes.getTolerances()[3])
-        except PETSc.Error as error:
-            causes = [line.split("] ", 1)[-1] for line in str(error).splitlines()[-2:]]
-            raise InputError(
-                f"PETSc refused the options {shlex.join(options)}: {causes[-1]}"
-            ) from None
+        except stack.petsc().Error as error:
+            cause = str(error).splitlines()[-1].split("] ", 1)[-1]
+            raise InputError(f"PETSc refused the options {shlex.join(options)}: {cause}") from None
 
     def __call__(
         self,
@@ -64,12 +60,12 @@ class NewtonStep:
         preconditioner: Array,
     ) -> Outcome:
         """Step from 0 towards a root of residual(move); `product` applies its Jacobian at 0."""
-        size = len(preconditioner)
+        petsc, size = stack.petsc(), len(preconditioner)
         callbacks = _Callbacks(residual, product)
-        shell = PETSc.Mat().createPython([size, size], callbacks, comm=PETSc.COMM_SELF)
+        shell = petsc.Mat().createPython([size, size], callbacks, comm=petsc.COMM_SELF)
         shell.setUp()
-        dense = PETSc.Mat().createDense(
-            [size, size], array=preconditioner.copy(order="F"), comm=PETSc.COMM_SELF
+        dense = petsc.Mat().createDense(
+            [size, size], array=preconditioner.copy(order="F"), comm=petsc.COMM_SELF
         )
         dense.assemble()
         move, value = shell.createVecs()
@@ -93,11 +89,12 @@ class NewtonStep:
     @contextmanager
     def _snes(self) -> Iterator[Any]:
         """A solver with our options set; the database is left as it was found."""
-        database = PETSc.Options()
+        petsc = stack.petsc()
+        database = petsc.Options()
         before = database.getAll()
         chosen = {name: value for name, value in DEFAULTS.items() if name not in before}
         chosen.update(self._options)
-        snes = PETSc.SNES().create(PETSc.COMM_SELF)
+        snes = petsc.SNES().create(petsc.COMM_SELF)
         try:
             for name, value in chosen.items():
                 database.setValue(name, value or None)
@@ -149,5 +146,5 @@ def _pairs(words: Sequence[str]) -> dict[str, str]:
 
 
 def _name(reason: int) -> str:
-    names = vars(PETSc.SNES.ConvergedReason)
+    names = vars(stack.petsc().SNES.ConvergedReason)
     return next((name for name in names if names[name] == reason), str(reason))
