@@ -10,7 +10,7 @@ from typing import Any, Literal
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.files.tables import Table, read_table
 from eqfree_mpi.models import guesses, tabulated
-from eqfree_mpi.models.bands import Distribution
+from eqfree_mpi.models.spectra import Distribution
 
 #: Below this the profile's sizes leave the range of double precision.
 SMALLEST_RHO = 0.05

@@ -9,6 +9,7 @@ from eqfree_mpi.models import guesses
 from eqfree_mpi.models.bands import Bands
 from eqfree_mpi.models.burgers_levy import pinning_shift
 from eqfree_mpi.models.grid import Curve, Grid
+from eqfree_mpi.models.spectra import Smooth
 
 TAU, BIAS = 0.7, 4e-5
 
@@ -20,10 +21,10 @@ def exact_curve(rho, tol):
 
 
 def assert_burst_gives(distribution, log_sizes, expected, count=48):
-    bands = Bands(distribution, log_sizes, TAU, BIAS)
+    bands = Bands(Smooth(distribution), log_sizes[:, None], TAU, BIAS)
     keys = np.arange(count * len(log_sizes), dtype=np.uint64).reshape(-1, count)
     shares = np.hstack([bands.run(band, 2**17, row) for band, row in enumerate(keys)])
-    cdf, tail = np.moveaxis([bands.evolved(row) for row in shares], 1, 0)
+    cdf, tail = np.moveaxis([bands.evolved(row[:, None]) for row in shares], 1, 0)[..., 0]
     np.testing.assert_allclose(cdf + tail, 1, atol=1e-12)
     bound = 4 * cdf.std(axis=0) / count**0.5 + BIAS
     assert np.all(np.abs(cdf.mean(axis=0) - expected) < bound)

@@ -1,20 +1,16 @@
-"""The banded coarse evolver: each realization resolves one size, at its own magnification.
+"""The banded coarse evolver: each realization resolves one band of sizes, at its own magnification.
 
-A band measures F(s) after a burst at a single s, which is its unit of length. Shocks far below
-s are dust, and act only through a few moments. Shocks above s act only through their number.
-What lies between is a range of ten or so, which a modest sample resolves. docs/method.md
-derives the formulas.
+A band measures F after a burst at a few sizes, the largest of which is its unit of length. Shocks
+far below them are dust, and act only through a few moments. Shocks above them act only through
+their number. What lies between is a range of ten or so, which a modest sample resolves.
+docs/method.md derives the formulas.
 """
-
-from collections.abc import Callable
 
 import numpy as np
 
 from eqfree_mpi.models import sticky
+from eqfree_mpi.models.spectra import ATOM_WIDTH, Spectrum
 from eqfree_mpi.protocol import Array, Keys
-
-#: F and 1 − F as functions of log s.
-Distribution = Callable[[Array], tuple[Array, Array]]
 
 #: Large shocks are clipped to this size: above the band's own, also in single precision.
 CLIP = 1 + 2.0**-10
@@ -26,70 +22,61 @@ DUST_BIAS = 0.05
 ACTIVE_DUST = 0.015
 
 
-def _exponential_rule() -> tuple[Array, Array]:
-    """Gauss–Legendre panels for ∫₀^∞ g(y) dy, where g falls as exp(−y) or faster."""
-    ends = np.array([0, 0.7, 1.5, 2.5, 3.5, 5, 7, 10, 16])
-    points, weights = np.polynomial.legendre.leggauss(5)
-    half = np.diff(ends)[:, None] / 2
-    return (ends[:-1, None] + half * (1 + points)).ravel(), (half * weights).ravel()
-
-
-_DEPTH, _WEIGHT = _exponential_rule()
-
-
 class Bands:
     """A distribution, lifted for one burst of Smoluchowski time `burst_time`.
 
-    Band k measures at the size exp(log_sizes[k]). The dust and the tables are made fine
-    enough to shift F by about `bias` at most.
+    Band k measures at the ascending sizes exp(log_sizes[k]). The dust and the tables are made
+    fine enough to shift F by about `bias` at most. That takes a larger `least_margin` between the
+    dust and a band's sizes where the distribution has sharp features.
     """
 
     def __init__(
-        self, distribution: Distribution, log_sizes: Array, burst_time: float, bias: float
+        self,
+        spectrum: Spectrum,
+        log_sizes: Array,
+        burst_time: float,
+        bias: float,
+        least_margin: Array | float = LEAST_MARGIN,
     ) -> None:
         self.time = -np.expm1(-burst_time)
-        margin = _margin(distribution, log_sizes, bias)
-        # Sizes are uniform within a cell, which errs as the square of its width.
-        cells = int(np.ceil(1 / np.sqrt(bias)))
-        log_edges = np.linspace(np.log(CLIP), -np.log(margin), cells + 1, axis=1)
-        edges = np.exp(log_edges)
-        cut = edges[:, -1]
-
-        points = np.hstack([log_edges, log_edges[:, :1] + _DEPTH, log_edges[:, -1:] - _DEPTH])
-        cdf, tail = distribution(log_sizes[:, None] + points)
+        unit = log_sizes[:, -1]
+        margin = np.maximum(_margin(spectrum, log_sizes[:, 0], bias), least_margin)
+        log_cut, log_clip = log_sizes[:, 0] - np.log(margin), unit + np.log(CLIP)
+        log_edges, log_knots = _cells(spectrum.atoms, log_clip, log_cut, bias)
+        knots = np.exp(log_knots - unit[:, None])
+        cdf, tail = spectrum(log_edges)
         # Differences of F keep their digits where F is small, and those of 1 − F elsewhere.
-        level = np.where(cdf[:, :1] < 0.5, cdf, -tail)
-        level, above, below = np.split(level, [cells + 1, cells + 1 + len(_DEPTH)], axis=1)
+        cell_mass = np.maximum(-np.diff(np.where(cdf[:, :1] < 0.5, cdf, -tail)), 0)
+        clipped_mass = spectrum.number_above(log_clip)
+        cut = np.exp(log_cut - unit)
+        first, second = spectrum.moments_below(log_cut)
+        grain, grain_mass = _dust(cut, first * cut, second * cut**2, bias)
 
-        clipped_mass = (above - level[:, :1]) @ (_WEIGHT * np.exp(-_DEPTH))
-        cell_mass = np.maximum(-np.diff(level), 0)
-        grain, grain_mass = _dust(cut, level[:, -1:] - below, bias)
         number = np.column_stack(
-            [clipped_mass / CLIP, 2 * cell_mass / (edges[:, 1:] + edges[:, :-1])]
+            [clipped_mass / CLIP, 2 * cell_mass / (knots[:, 1:] + knots[:, :-1])]
         )
-        # The least rate makes a band with no shocks an ordinary one, with gaps too long to close.
-        rate = np.maximum(number.sum(axis=1) + grain_mass / grain, 1e-30)
-        share = np.minimum(np.cumsum(number, axis=1) / rate[:, None], 1)
-
-        self._share = np.column_stack([np.zeros_like(rate), share, share[:, -1]])
-        self._size = np.column_stack([edges[:, 0], edges, grain])
-        self._mean_gap = 1 / rate
-        self._mass = clipped_mass + cell_mass.sum(axis=1) + grain_mass
-        self._excess = tail[:, 0] - clipped_mass
-        self._compression = cdf[:, cells] - grain_mass
+        #: Shocks per unit length. Its floor turns a band with no shocks into an ordinary one.
+        self.rate = np.maximum(number.sum(axis=1) + grain_mass / grain, 1e-30)
+        share = np.minimum(np.cumsum(number, axis=1) / self.rate[:, None], 1)
+        self._share = np.column_stack([np.zeros_like(unit), share, share[:, -1]])
+        self._size = np.column_stack([np.full_like(unit, CLIP), knots, grain])
+        self._mass = (clipped_mass + cell_mass.sum(axis=1) + grain_mass)[:, None]
+        self._excess = (tail[:, 0] - clipped_mass)[:, None]
+        self._compression = (cdf[:, -1] - grain_mass)[:, None]
         self._shrink = 1 - self._compression * self.time
+        self._edges = self._shrink * np.exp(log_sizes - unit[:, None])
 
     def setting(self, band: int) -> tuple[sticky.Shocks, float, Array]:
-        """The band's shocks, and its time and size in the frame that the dust compresses."""
-        shocks = sticky.Shocks(self._share[band], self._size[band], self._mean_gap[band])
-        return shocks, self.time / self._shrink[band], self._shrink[band : band + 1]
+        """The band's shocks, and its time and sizes in the frame that the dust compresses."""
+        shocks = sticky.Shocks(self._share[band], self._size[band], 1 / self.rate[band])
+        return shocks, self.time / self._shrink[band, 0], self._edges[band]
 
     def run(self, band: int, particles: int, keys: Keys) -> Array:
-        """For each realization, the share of its mass that ends above the band's size."""
+        """For each realization, the share of its mass that ends above each of the band's sizes."""
         return sticky.burst(*self.setting(band), particles, keys)
 
     def evolved(self, share_above: Array) -> tuple[Array, Array]:
-        """F and 1 − F after the burst, at each band's size."""
+        """F and 1 − F after the burst, at each band's sizes."""
         left = 1 - self.time
         length = left + self.time * self._excess
         mass_above = self._mass * share_above
@@ -98,26 +85,38 @@ class Bands:
         return cdf, tail
 
 
-def _margin(distribution: Distribution, log_sizes: Array, bias: float) -> Array:
-    """The ratio of each band's size to the largest shock that it may treat as dust.
+def _margin(spectrum: Spectrum, log_sizes: Array, bias: float) -> Array:
+    """The ratio of a size to the largest shock that may be treated as dust in measuring it.
 
     The dust matters most where it holds most of the mass and clusters by itself, which is just
     above the core of a profile.
     """
-    cdf, _ = distribution(log_sizes[:, None] - np.log(4) - np.append(0, _DEPTH))
-    activity = (cdf[:, :1] - cdf[:, 1:]) @ (_WEIGHT * np.exp(-_DEPTH)) / 4
-    weight = np.minimum(activity / ACTIVE_DUST, 1) * cdf[:, 0] ** 4
-    return np.maximum(np.cbrt(DUST_BIAS * weight / bias), LEAST_MARGIN)
+    quarter = log_sizes - np.log(4)
+    activity = spectrum.moments_below(quarter)[0] / 4
+    weight = np.minimum(activity / ACTIVE_DUST, 1) * spectrum(quarter)[0] ** 4
+    return np.cbrt(DUST_BIAS * weight / bias)
 
 
-def _dust(cut: Array, mass_between: Array, bias: float) -> tuple[Array, Array]:
+def _cells(atoms: Array, top: Array, bottom: Array, bias: float) -> tuple[Array, Array]:
+    """The descending edges of each band's cells in log s, and the same as they are lifted.
+
+    An atom has a narrow cell of its own, which is lifted as a point.
+    """
+    # Sizes are uniform within a cell, which errs as the square of its width.
+    edges = np.linspace(top, bottom, int(np.ceil(1 / np.sqrt(bias))) + 1, axis=1)
+    if not len(atoms):
+        return edges, edges
+    sides = np.concatenate([atoms - ATOM_WIDTH, atoms + ATOM_WIDTH])
+    edges = -np.sort(-np.hstack([edges, np.clip(sides, bottom[:, None], top[:, None])]))
+    nearest = atoms[np.searchsorted((atoms[1:] + atoms[:-1]) / 2, edges)]
+    return edges, np.where(np.abs(edges - nearest) < 1.01 * ATOM_WIDTH, nearest, edges)
+
+
+def _dust(cut: Array, first: Array, second: Array, bias: float) -> tuple[Array, Array]:
     """The size and the mass of equal grains that stand in for all shocks below the cut.
 
-    With the rest of the mass as a smooth compression, they match ∫ s dF and ∫ s² dF.
-    `mass_between` is F(cut) − F(cut · exp(−y)) at the quadrature's depths y.
+    With the rest of the mass as a smooth compression, they match the moments ∫ s dF and ∫ s² dF.
     """
-    first = cut * (mass_between @ (_WEIGHT * np.exp(-_DEPTH)))
-    second = 2 * cut**2 * (mass_between @ (_WEIGHT * np.exp(-2 * _DEPTH)))
     # Far out in a tail the grains would be tiny and crowd out the shocks that matter. There
     # ∫ s² dF has no effect, and further out ∫ s dF has none either.
     grain = np.clip(second / np.maximum(first, 1e-300), cut / 2, cut)

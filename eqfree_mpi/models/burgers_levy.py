@@ -9,8 +9,9 @@ import numpy as np
 from scipy.optimize import brentq
 from scipy.special import gammainc
 
-from eqfree_mpi.models.bands import Bands, Distribution
+from eqfree_mpi.models.bands import Bands
 from eqfree_mpi.models.grid import Curve, Grid
+from eqfree_mpi.models.spectra import Distribution, Smooth
 from eqfree_mpi.protocol import Array, Keys
 
 #: Smoluchowski time τ of a burst. Half of the shocks survive it.
@@ -119,13 +120,13 @@ class BandedBurst:
 
     def __init__(self, grid: Grid, profile: Distribution, bias: float) -> None:
         self.grid = grid
-        self.bands = Bands(profile, grid.nodes + FRAME_SHIFT, BURST_TIME, bias)
+        self.bands = Bands(Smooth(profile), grid.nodes[:, None] + FRAME_SHIFT, BURST_TIME, bias)
 
     def run(self, stratum: int, particles: int, keys: Keys) -> Array:
         return self.bands.run(stratum, particles, keys)
 
     def restrict(self, measures: Array) -> Array:
-        evolved = Curve(self.grid, self.grid.encode(*self.bands.evolved(measures[:, 0])))
+        evolved = Curve(self.grid, self.grid.encode(*self.bands.evolved(measures))[:, 0])
         shift = pinning_shift(evolved)
         beta = BURST_TIME / max(FRAME_SHIFT + shift, BURST_TIME / 10)
         return np.append(evolved.log_odds(self.grid.nodes + shift), np.log(beta))

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy.special import gammainc, gammaincc
 
-from eqfree_mpi.models.bands import Distribution
+from eqfree_mpi.models.spectra import Distribution
 from eqfree_mpi.protocol import Array
 
 

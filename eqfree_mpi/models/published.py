@@ -8,8 +8,8 @@ import numpy as np
 from scipy.interpolate import PchipInterpolator
 
 from eqfree_mpi.models import sticky
-from eqfree_mpi.models.bands import Distribution
 from eqfree_mpi.models.burgers_levy import BURST_TIME, density_of
+from eqfree_mpi.models.spectra import Distribution
 from eqfree_mpi.protocol import Array, Keys, Plan
 
 #: P, and the limits of N₀.

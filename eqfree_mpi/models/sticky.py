@@ -61,7 +61,10 @@ def pool(sizes: Array, gaps: Array, time: float, ring: bool) -> Array:
 def burst(
     shocks: Shocks, time: float, edges: Array, particles: int, keys: Keys, path: str = PATHS[0]
 ) -> Array:
-    """For each key, lift a ring, evolve it, and give the share of its mass above each edge."""
+    """For each key, lift a ring, evolve it, and give the share of its mass above each edge.
+
+    The edges ascend.
+    """
     bits = _bits(particles)
     scratch, memory = _memory(particles)
     out = np.empty((len(keys), len(edges)))

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from eqfree_mpi.errors import InputError
-from eqfree_mpi.models.bands import Distribution
+from eqfree_mpi.models.spectra import Distribution
 from eqfree_mpi.protocol import Array
 
 DECADE = float(np.log(10))

@@ -32,6 +32,36 @@ INLINE double share_above(const double *mass, int32_t count, double edge)
     return above[0] / all[0];
 }
 
+/* The same for many ascending edges, in one pass. Few clusters are above the lowest. */
+INLINE void shares_above(const double *mass, int32_t count, const double *edges, int edge_count,
+                         double *share)
+{
+    double all = 0;
+    memset(share, 0, edge_count * sizeof *share);
+    for (int32_t i = 0; i < count; i += LANES) {
+        double part[LANES / 2];
+        unsigned large = 0;
+        for (int j = 0; j < LANES; j++)
+            large |= (unsigned)(mass[i + j] > edges[0]) << j;
+        for (int j = 0; j < LANES / 2; j++)
+            part[j] = mass[i + j] + mass[i + j + LANES / 2];
+        for (int j = 0; j < LANES / 4; j++)
+            part[j] += part[j + LANES / 4];
+        all += (part[0] + part[1]) + (part[2] + part[3]);
+        for (; large; large &= large - 1) {
+            const double size = mass[i + __builtin_ctz(large)];
+            int below = 0;
+            for (int range = edge_count; range > 1; range -= range / 2)
+                below += edges[below + range / 2] < size ? range / 2 : 0;
+            share[below] += size;
+        }
+    }
+    for (int k = edge_count - 2; k >= 0; k--)
+        share[k] += share[k + 1];
+    for (int k = 0; k < edge_count; k++)
+        share[k] /= all;
+}
+
 /* share[k] becomes the share of the mass that ends in clusters above edges[k]. */
 INLINE void run_realization(const Burst *burst, uint64_t key, double *share)
 {
@@ -59,8 +89,10 @@ INLINE void run_realization(const Burst *burst, uint64_t key, double *share)
         size[0] = size[count];
     }
     close_ring(chain, shocks, seam);
-    for (int k = 0; k < burst->edge_count; k++)
-        share[k] = share_above(chain.mass, shocks, burst->edges[k]);
+    if (burst->edge_count == 1)
+        share[0] = share_above(chain.mass, shocks, burst->edges[0]);
+    else if (burst->edge_count > 1)
+        shares_above(chain.mass, shocks, burst->edges, burst->edge_count, share);
 }
 
 #endif
