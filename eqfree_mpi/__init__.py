@@ -17,17 +17,20 @@ from eqfree_mpi.version import __version__
 
 if TYPE_CHECKING:
     from eqfree_mpi import exact
-    from eqfree_mpi.api import self_similar
-    from eqfree_mpi.files.result import Result, load
+    from eqfree_mpi.evolve_job import evolve
+    from eqfree_mpi.files.result import Evolution, Result, load
     from eqfree_mpi.problem import BurgersLevy
+    from eqfree_mpi.solve_job import self_similar
 
 __all__ = [
     "BurgersLevy",
+    "Evolution",
     "InputError",
     "Interrupted",
     "Result",
     "RunError",
     "__version__",
+    "evolve",
     "exact",
     "load",
     "self_similar",
@@ -36,9 +39,11 @@ __all__ = [
 # Loaded on first use, so that the command line can limit BLAS's threads before NumPy starts them.
 _HOMES = {
     "BurgersLevy": "problem",
+    "Evolution": "files.result",
     "Result": "files.result",
+    "evolve": "evolve_job",
     "load": "files.result",
-    "self_similar": "api",
+    "self_similar": "solve_job",
 }
 
 

@@ -39,6 +39,17 @@ def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
         raise InputError(f"{name} must be {' or '.join(choices)}, not {value!r}")
 
 
+def named_table(path: Path, other_choices: tuple[str, ...]) -> tuple[str, Table]:
+    """A table, and a name made from what it holds: a resumed job may find it at another path."""
+    if not os.path.lexists(path):
+        raise InputError(f"initial is {str(path)!r}: not a file, nor {' or '.join(other_choices)}")
+    table = read_table(path)
+    digest = hashlib.sha256(table.log_size.astype("<f4").tobytes())
+    digest.update((table.mass / table.mass.max()).astype("<f4").tobytes())
+    digest.update(f"{table.kind} {table.mass.max():.6g}".encode())
+    return f"table {digest.hexdigest()[:12]}", table
+
+
 @dataclass(frozen=True)
 class BurgersLevy:
     """Shocks of Burgers' equation with Lévy data, whose mass has the tail 1 − F ~ s^(−ρ).
@@ -78,13 +89,7 @@ class Start:
             rho = 1.0 if problem.rho == "auto" else float(problem.rho)
             return cls(rho, 0.0, str(problem.initial or GUESSES[0 if rho == 1 else 2]))
         path = Path(problem.initial)
-        if not os.path.lexists(path):
-            raise InputError(f"initial is {str(path)!r}: not a file, nor {' or '.join(GUESSES)}")
-        table = read_table(path)
-        # A table is known by what it holds, so that a resumed job may find it under another name.
-        digest = hashlib.sha256(table.log_size.astype("<f4").tobytes())
-        digest.update((table.mass / table.mass.max()).astype("<f4").tobytes())
-        name = f"table {digest.hexdigest()[:12]}"
+        name, table = named_table(path, GUESSES)
         if problem.rho != "auto":
             return cls(float(problem.rho), 0.0, name, table)
         try:

@@ -1,5 +1,6 @@
 """What a model offers to the ensemble and the solvers. It is all that they know of one."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -46,6 +47,8 @@ class Model(Protocol):
 
     strata: int
     width: int
+    #: The points to which the state refers. A checkpoint keeps them with it.
+    nodes: Array
 
     def initial_state(self) -> Array:
         """The first guess."""
@@ -61,3 +64,16 @@ class Model(Protocol):
 
     def bias(self, state: Array) -> Array:
         """An estimate of the error in `observe` that no number of samples would remove."""
+
+
+class EvolvingModel(Model, Protocol):
+    """A model whose coarse map is a burst of any length, with no rescaling."""
+
+    def with_burst(self, state: Array, burst_time: float) -> Array:
+        """The state, set to be evolved for so long."""
+
+    def unit_variance(self, state: Array) -> Array:
+        """For each stratum, a rough variance of the answer, times the particles."""
+
+    def combine(self, states: Sequence[Array], weights: Sequence[float]) -> Array:
+        """A valid state near the affine combination of these."""

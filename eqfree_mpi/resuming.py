@@ -7,14 +7,15 @@ from typing import Any
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.files import atomic
 from eqfree_mpi.files.checkpoint import Checkpoints, Saved
-from eqfree_mpi.files.result import Result, load
+from eqfree_mpi.files.result import load
+from eqfree_mpi.files.stored import Stored
 
 log = logging.getLogger(__name__)
 
 
 def earlier_work(
     checkpoints: Checkpoints, output: Path, settings: dict[str, Any], resume: bool, overwrite: bool
-) -> Saved | Result | None:
+) -> Saved | Stored | None:
     """What there is to go on from. Raises InputError, with no file touched, if it is not ours."""
     atomic.check_writable(output, overwrite or resume)
     if not resume:
@@ -31,8 +32,8 @@ def earlier_work(
         log.info("there is nothing to resume, so this run starts afresh")
         return None
     result = load(output)
-    stored = result.attributes | {"rho": result.rho}
-    if settings["scheme"] == "banded":
+    stored = vars(result) | result.attributes
+    if settings.get("scheme") != "published":
         stored["tol"] = min(stored["tol"], settings["tol"])
     _refuse_differences(output, stored, settings)
     return result

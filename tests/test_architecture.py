@@ -14,7 +14,7 @@ FORBIDDEN = {
     "ensemble": {"models", "solvers", "files", "cli"},
     "solvers": {"models", "h5py", "files", "cli"},
     "files": {"models", "petsc4py", "snes", "cli"},
-    "exact.py": {"eqfree_mpi"},
+    "exact": {"eqfree_mpi"},
 }
 
 
@@ -29,15 +29,20 @@ def imported_by(path):
 
 @pytest.mark.parametrize("part", FORBIDDEN)
 def test_imports_point_one_way(part):
-    paths = list(PACKAGE.glob(part if part.endswith(".py") else f"{part}/*.py"))
+    paths = list(PACKAGE.glob(f"{part}/*.py"))
     assert paths
     for path in paths:
         assert not imported_by(path) & FORBIDDEN[part], path
 
 
 def test_only_reports_import_the_exact_solutions():
-    users = {path for path in PACKAGE.rglob("*.py") if "exact" in imported_by(path)}
-    allowed = {PACKAGE / "__init__.py", PACKAGE / "plots.py", *PACKAGE.glob("cli/*.py")}
+    users = {path for path in PACKAGE.rglob("*.py") if {"exact", "judge"} & imported_by(path)}
+    allowed = {
+        PACKAGE / "__init__.py",
+        PACKAGE / "judge.py",
+        *PACKAGE.glob("plots/*.py"),
+        *PACKAGE.glob("cli/*.py"),
+    }
     assert users <= allowed
 
 
@@ -45,9 +50,10 @@ def test_the_solvers_run_with_the_exact_solutions_taken_away():
     code = (
         "import sys; sys.modules['eqfree_mpi.exact'] = None; import eqfree_mpi as ef\n"
         "for method in ('newton', 'renormalize'):\n"
-        "    print(ef.self_similar(ef.BurgersLevy(0.2), method=method).converged)"
+        "    print(ef.self_similar(ef.BurgersLevy(0.2), method=method).converged)\n"
+        "print(ef.evolve('exponential', [1], tol=0.01).converged)"
     )
-    assert run("-c", code, program=[sys.executable]).out.split() == ["True", "True"]
+    assert run("-c", code, program=[sys.executable]).out.split() == ["True"] * 3
 
 
 def test_importing_starts_no_mpi():
@@ -56,5 +62,14 @@ def test_importing_starts_no_mpi():
 
 
 def test_the_public_names():
-    promised = {"BurgersLevy", "Result", "exact", "load", "self_similar", "__version__"}
+    promised = {
+        "BurgersLevy",
+        "Evolution",
+        "Result",
+        "evolve",
+        "exact",
+        "load",
+        "self_similar",
+        "__version__",
+    }
     assert set(ef.__all__) == promised | {"InputError", "Interrupted", "RunError"}

@@ -75,6 +75,10 @@ def _parser() -> argparse.ArgumentParser:
         to.add_argument("-o", "--output", type=Path, default=default, metavar="PATH", help=text)
         to.add_argument("--overwrite", action="store_true", help="replace what is there")
 
+    def accuracy(to: argparse.ArgumentParser) -> None:
+        to.add_argument("--tol", type=float, default=1e-3, help="the error of F to accept (1e-3)")
+        to.add_argument("--max-particles", type=float, metavar="N", help="give up, with exit 3")
+
     def long_run(to: argparse.ArgumentParser) -> None:
         to.add_argument("--seed", type=int, default=0, metavar="N", help="default: 0")
         to.add_argument("--resume", action="store_true", help="go on from earlier work, if any")
@@ -98,14 +102,26 @@ def _parser() -> argparse.ArgumentParser:
     solve.add_argument(
         "--initial", metavar="NAME|FILE", help="monodisperse, exponential, power-law or a table"
     )
-    solve.add_argument(
-        "--tol", type=float, default=1e-3, help="the largest error of F to accept (default: 1e-3)"
-    )
-    solve.add_argument(
-        "--max-particles", type=float, metavar="N", help="give up before this many, with exit 3"
-    )
+    accuracy(solve)
     output(solve, "the result file (default: profile.h5)", "profile.h5")
     long_run(solve)
+
+    evolve = command("evolve", "evolve a distribution in time, under the kernel B (s + s')")
+    evolve.add_argument(
+        "--initial", required=True, metavar="NAME|FILE", help="monodisperse, exponential or a table"
+    )
+    evolve.add_argument(
+        "--times",
+        type=_numbers,
+        required=True,
+        metavar="T,T,...",
+        help="Smoluchowski times; or physical ones, if --rate is given",
+    )
+    evolve.add_argument("--rate", type=float, metavar="B", help="in the units of the table")
+    evolve.add_argument("--projective", choices=("euler", "rk2"), help="default: plain bursts")
+    accuracy(evolve)
+    output(evolve, "the result file (default: evolution.h5)", "evolution.h5")
+    long_run(evolve)
 
     exact = command("exact", "tabulate an exact profile, as CSV")
     exact.add_argument("--rho", type=float, required=True, help="from 0.05 to 1")

@@ -12,7 +12,6 @@ import numpy as np
 import scipy.optimize
 
 from eqfree_mpi import stack
-from eqfree_mpi.api import self_similar
 from eqfree_mpi.cli.main import DONE
 from eqfree_mpi.ensemble.agreement import Comm, on_root
 from eqfree_mpi.ensemble.ensemble import Ensemble
@@ -22,6 +21,7 @@ from eqfree_mpi.models import sticky, tabulated
 from eqfree_mpi.models.burgers_levy import BandedBurst, BandedModel
 from eqfree_mpi.problem import BurgersLevy
 from eqfree_mpi.protocol import Array, Keys, Plan
+from eqfree_mpi.solve_job import self_similar
 from eqfree_mpi.solvers.coarse_map import plan_for
 
 RHO, TOL = 0.5, 1e-3

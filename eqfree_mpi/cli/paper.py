@@ -9,21 +9,22 @@ from pathlib import Path
 import numpy as np
 
 from eqfree_mpi import exact, plots
-from eqfree_mpi.api import self_similar
 from eqfree_mpi.cli.export import as_csv
 from eqfree_mpi.cli.main import DONE, NOT_CONVERGED
 from eqfree_mpi.ensemble.agreement import Comm, on_root
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.files import atomic
 from eqfree_mpi.files.result import Result
+from eqfree_mpi.plots import profiles
 from eqfree_mpi.problem import METHODS, SCHEMES, BurgersLevy, check_number, check_seed
+from eqfree_mpi.solve_job import self_similar
 
 log = logging.getLogger(__name__)
 
 EXPONENTS = [tenths / 10 for tenths in range(1, 11)]
-#: The published scheme's particles in all under --quick, which is a tenth of its full run.
+#: The published scheme's particles in all under --quick, a sixth or so of its full run's.
 QUICK_PARTICLES = 4e7
-_FIGURES = (plots.paper_densities, plots.paper_light_tail, plots.paper_errors)
+_FIGURES = (profiles.paper_densities, profiles.paper_light_tail, profiles.paper_errors)
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
@@ -52,7 +53,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     return DONE if all(result.converged for result in banded) else NOT_CONVERGED
 
 
-def report(survey: plots.Survey, folder: Path) -> None:
+def report(survey: profiles.Survey, folder: Path) -> None:
     for number, draw in enumerate(_FIGURES, 1):
         figure = draw(survey)
         for suffix in ("pdf", "png"):

@@ -53,7 +53,7 @@ class _Bar(logging.Handler):
         note = ""
         if step := getattr(record, "step", None):
             known = math.isfinite(step.error_estimate)
-            self._error = step.error_estimate if known else max(step.residual, 10 * self._tol)
+            self._error = step.error_estimate if known else max(10 * self._tol, step.residual)
             self._line = f"{step.kind}, {step.particles:.1e} particles"
             self._line += f", error {step.error_estimate:.1e}" if known else ""
         elif (done := getattr(record, "call_done", None)) is not None:

@@ -19,22 +19,22 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.files import atomic
 from eqfree_mpi.files.history import read_history, write_history
 from eqfree_mpi.protocol import Array
-from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.evolution import Replicas
+from eqfree_mpi.solvers.progress import Ledger, Progress
 
 log = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _DIGEST_BYTES = 32
-_PLAIN_FIELDS = [
-    field.name for field in dataclasses.fields(Progress) if field.name not in ("tally", "history")
-]
+#: The kind of progress, by the setting "command".
+_KINDS: dict[str, type[Ledger]] = {"solve": Progress, "evolve": Replicas}
 
 
 class Saved(NamedTuple):
     settings: dict[str, Any]
     #: The model's nodes, without which the state would have no meaning.
     nodes: Array
-    progress: Progress
+    progress: Ledger
 
 
 class Checkpoints:
@@ -84,7 +84,7 @@ def _encode(saved: Saved) -> bytes:
         file["tally"] = progress.tally.sums
         file["tally"].attrs["done"] = progress.tally.done
         write_history(file.create_group("history"), progress.history)
-        for name in _PLAIN_FIELDS:
+        for name in _plain_fields(type(progress)):
             value = getattr(progress, name)
             (file if isinstance(value, np.ndarray) else file.attrs)[name] = value
     return buffer.getvalue()
@@ -94,9 +94,15 @@ def _decode(image: bytes, path: Path) -> Saved:
     with stack.h5py().File(io.BytesIO(image), "r") as file:
         if file.attrs["format_version"] > FORMAT_VERSION:
             raise InputError(f"{path} was written by a later release; upgrade eqfree_mpi")
-        values = {name: file[name][()] for name in _PLAIN_FIELDS if name in file}
-        for name in set(_PLAIN_FIELDS) & set(file.attrs):
+        settings = json.loads(file.attrs["settings"])
+        kind = _KINDS[settings["command"]]
+        values = {name: file[name][()] for name in _plain_fields(kind) & set(file)}
+        for name in _plain_fields(kind) & set(file.attrs):
             values[name] = np.asarray(file.attrs[name]).item()
         tally = Tally(file["tally"][()], int(file["tally"].attrs["done"]))
-        progress = Progress(tally=tally, history=read_history(file["history"]), **values)
-        return Saved(json.loads(file.attrs["settings"]), file["nodes"][()], progress)
+        progress = kind(tally=tally, history=read_history(file["history"]), **values)
+        return Saved(settings, file["nodes"][()], progress)
+
+
+def _plain_fields(kind: type[Ledger]) -> set[str]:
+    return {field.name for field in dataclasses.fields(kind)} - {"tally", "history"}

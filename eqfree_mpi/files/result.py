@@ -1,141 +1,57 @@
-"""A self-similar profile, and its HDF5 file."""
+"""The kinds of result, and `load`."""
 
-import io
-import logging
 import os
-from dataclasses import dataclass, field, replace
-from pathlib import Path
-from typing import Any, NamedTuple
-
-import numpy as np
+from dataclasses import dataclass, field
+from typing import ClassVar
 
 from eqfree_mpi import stack
-from eqfree_mpi.ensemble import sharing
-from eqfree_mpi.ensemble.agreement import Comm, on_all, on_root
 from eqfree_mpi.errors import InputError
-from eqfree_mpi.files import atomic
-from eqfree_mpi.files.history import read_history, write_axis, write_history, write_on_axes
-from eqfree_mpi.protocol import Array, Plan
-from eqfree_mpi.solvers.progress import Step
+from eqfree_mpi.files.stored import FORMAT_VERSION, Stored, read
+from eqfree_mpi.protocol import Array
 
-log = logging.getLogger(__name__)
-
-FORMAT_VERSION = 1
-PROFILE = ("mass_cdf", "mass_cdf_error", "density")
-_FIGURES = ("rho", "beta", "beta_error", "error_estimate", "converged")
-
-
-class Realizations(NamedTuple):
-    """The last evolver call: its plan, and the measures in the rows that this rank owns."""
-
-    plan: Plan
-    rows: slice
-    measures: Array
-    #: None if all rows are here, as in a result read from a file.
-    comm: Comm = None
+CURVES = ("mass_cdf", "mass_cdf_error", "density")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Result:
-    """A self-similar profile with its errors. Every rank holds the same one."""
+class Result(Stored):
+    """A self-similar profile."""
 
-    size: Array = field(repr=False)
-    #: F(s), the share of the mass in shocks up to each size, and its standard error.
-    mass_cdf: Array = field(repr=False)
-    mass_cdf_error: Array = field(repr=False)
-    #: The number density n(s).
-    density: Array = field(repr=False)
+    _COMMAND = "solve"
+    _FIGURES = ("rho", "beta", "beta_error", "error_estimate", "converged")
+    _DATASETS: ClassVar = dict.fromkeys(("size", *CURVES), ("size",))
+
     rho: float
     #: The measured exponent, by which sizes grow as exp(τ/β), and its standard error.
     beta: float
     beta_error: float
-    #: A bound on the largest error of `mass_cdf`, at 99% confidence.
-    error_estimate: float
-    converged: bool
-    history: list[Step] = field(repr=False)
-    #: The settings, the cost and the library versions, as in the file's root attributes.
-    attributes: dict[str, Any] = field(repr=False)
-    _realizations: Realizations = field(repr=False)
-
-    def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
-        """Write an HDF5 file. Collective over the ranks that computed the result.
-
-        Rank 0 lays the file out and claims its disk space, so that a full disk is an ordinary
-        error of one rank. Then each rank writes its own realizations through parallel HDF5.
-        """
-        target = Path(path)
-        _, rows, measures, comm = self._realizations
-        if comm is None:
-            atomic.check_writable(target, overwrite)
-            atomic.write(target, self._image([(rows, measures)], parallel=False))
-            return
-        on_root(comm, lambda: atomic.check_writable(target, overwrite))
-        parallel = all(comm.allgather(on_all(comm, lambda: stack.h5py().get_config().mpi)))
-        if not parallel and comm.rank == 0:
-            log.warning("h5py is a serial build, so rank 0 writes the whole file")
-        parts = [] if parallel else comm.gather((rows, measures))
-        on_root(comm, lambda: atomic.write_draft(target, self._image(parts, parallel)))
-        if parallel:
-            self._write_rows(target)
-        on_root(comm, lambda: atomic.publish(target))
-
-    def _image(self, parts: list[tuple[slice, Array]], parallel: bool) -> bytes:
-        plan, _, own, _ = self._realizations
-        count = int(plan.realizations.sum())
-        measures = np.zeros((count, own.shape[1]))
-        for rows, values in parts:
-            measures[rows] = values
-        stratum, _ = sharing.locate(plan, slice(0, count, 1))
-
-        buffer = io.BytesIO()
-        with stack.h5py().File(buffer, "w") as file:
-            file.attrs.update(self.attributes)
-            file.attrs.update({name: getattr(self, name) for name in _FIGURES})
-            # As integers, because netCDF has no booleans.
-            file.attrs.update(converged=np.int8(self.converged), parallel_hdf5=np.int8(parallel))
-            file.attrs.update(format_version=FORMAT_VERSION, command="solve")
-            write_axis(file, "size", self.size)
-            for name in PROFILE:
-                write_on_axes(file, name, getattr(self, name), "size")
-            write_history(file.create_group("history"), self.history)
-            group = file.create_group("realizations")
-            write_axis(group, "realization", np.arange(count))
-            write_axis(group, "measure", np.arange(measures.shape[1]))
-            write_on_axes(group, "stratum", stratum, "realization")
-            write_on_axes(group, "particles", plan.particles[stratum], "realization")
-            write_on_axes(group, "measures", measures, "realization", "measure")
-        return buffer.getvalue()
-
-    def _write_rows(self, target: Path) -> None:
-        _, rows, measures, comm = self._realizations
-        draft = atomic.draft_of(target)
-
-        def check_visible() -> None:
-            # Opening is collective, and would hang if it failed on some ranks only.
-            with atomic.reporting(target):
-                open(draft, "rb+").close()
-
-        def write() -> None:
-            with (
-                atomic.reporting(target),
-                stack.h5py().File(draft, "r+", driver="mpio", comm=comm) as file,
-            ):
-                dataset = file["realizations/measures"]
-                if len(measures):
-                    dataset[rows] = measures
-
-        on_all(comm, check_visible)
-        on_all(comm, write)
 
 
-def shared_by(comm: Comm, result: Result) -> Result:
-    """A result that every rank holds whole, made so that they save it together."""
-    plan, _, measures, _ = result._realizations
-    rows = sharing.owned(0, len(measures), comm.rank, comm.size)
-    return replace(result, _realizations=Realizations(plan, rows, measures[rows], comm))
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Evolution(Stored):
+    """A distribution at several times, in the units of its data. Curves are on (time, size)."""
+
+    _COMMAND = "evolve"
+    _FIGURES = ("total_number", "total_mass", "error_estimate", "converged")
+    _DATASETS: ClassVar = {
+        "size": ("size",),
+        **dict.fromkeys(("time", "tau"), ("time",)),
+        **dict.fromkeys(CURVES, ("time", "size")),
+        **dict.fromkeys(("initial_lower", "initial_upper", "initial_mass"), ("initial_cell",)),
+    }
+
+    #: The times as they were asked for, and as Smoluchowski times.
+    time: Array
+    tau: Array
+    #: Of the data.
+    total_number: float
+    total_mass: float
+    #: The data as it was understood: the mass in each cell of sizes. An atom's has no width.
+    initial_lower: Array = field(repr=False)
+    initial_upper: Array = field(repr=False)
+    initial_mass: Array = field(repr=False)
 
 
-def load(path: str | os.PathLike[str]) -> Result:
+def load(path: str | os.PathLike[str]) -> Result | Evolution:
     """Read a result file. It needs no MPI."""
     try:
         open(path, "rb").close()
@@ -146,25 +62,8 @@ def load(path: str | os.PathLike[str]) -> Result:
         with h5py.File(path, "r") as file:
             if file.attrs["format_version"] > FORMAT_VERSION:
                 raise InputError(f"{path} was written by a later release; upgrade eqfree_mpi")
-            return _read(file)
+            return (
+                read(Evolution, file) if file.attrs["command"] == "evolve" else read(Result, file)
+            )
     except (OSError, KeyError, RuntimeError) as error:
         raise InputError(f"{path} is not a whole result file of eqfree_mpi: {error}") from None
-
-
-def _read(file: Any) -> Result:
-    attributes = {
-        name: value.item() if isinstance(value, np.generic) else value
-        for name, value in file.attrs.items()
-    }
-    figures = {name: attributes.pop(name) for name in _FIGURES}
-    figures["converged"] = bool(figures["converged"])
-    group = file["realizations"]
-    _, first, count = np.unique(group["stratum"][()], return_index=True, return_counts=True)
-    plan = Plan(count, group["particles"][()][first])
-    return Result(
-        **{name: file[name][()] for name in ("size", *PROFILE)},
-        **figures,
-        history=read_history(file["history"]),
-        attributes=attributes,
-        _realizations=Realizations(plan, slice(None), group["measures"][()]),
-    )

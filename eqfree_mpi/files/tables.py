@@ -23,13 +23,13 @@ _VALUES = {
     "number_density": ("density", 2, 1.0),
     "mass_density": ("density", 1, 1.0),
     "mass_cdf": ("cdf", 0, 1.0),
-    "dn/dlogdp": ("density", 1, 1 / (3 * np.log(10))),
+    "dn/dlogdp": ("channels", 1, 1 / (3 * np.log(10))),
 }
 
 
 class Table(NamedTuple):
-    """Mass against ascending log s: at each size ("atoms"), per unit of log s ("density"), or up
-    to each size ("cdf")."""
+    """Mass against ascending log s: at each size ("atoms"), per unit of log s ("density"), up to
+    each size ("cdf"), or per unit of log s in an instrument's channels about each ("channels")."""
 
     kind: str
     log_size: Array

@@ -1,18 +1,21 @@
 """Distributions from tables, and the exponent of a table's tail.
 
-A table gives mass against ascending log s: at each size ("atoms"), per unit of log s
-("density"), or up to each size ("cdf").
+A table gives mass against ascending log s: at each size ("atoms"), up to each size ("cdf"), or
+per unit of log s, at each size ("density") or in a channel about it ("channels").
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.models.spectra import Distribution
-from eqfree_mpi.protocol import Array
+from eqfree_mpi.protocol import Array, Integers
 
 DECADE = float(np.log(10))
+#: A table is cut into cells this narrow in log s, within which its shape does not matter.
+CELL_WIDTH = 0.008
 #: A power law is believed if it holds over a decade and this many rows, to this uncertainty.
 FEWEST_ROWS, LARGEST_UNCERTAINTY = 6, 0.02
 
@@ -22,24 +25,69 @@ class Exponent(NamedTuple):
     uncertainty: float
 
 
+class Cells(NamedTuple):
+    """Masses in narrow, ascending cells of log s. A cell of no width is an atom."""
+
+    lower: Array
+    upper: Array
+    mass: Array
+
+    def cdf(self, log_size: Array) -> Array:
+        after = np.cumsum(self.mass)
+        edges = np.column_stack([self.lower, self.upper]).ravel()
+        return np.interp(log_size, edges, np.column_stack([after - self.mass, after]).ravel())
+
+
+def cells(kind: str, log_size: Array, mass: Array) -> Cells:
+    """The table's mass, interpolated between its rows. There is none beyond them."""
+    if kind == "atoms":
+        return Cells(log_size[mass > 0], log_size[mass > 0], mass[mass > 0])
+    knots, ends = log_size, 2 * log_size[[0, -1]] - log_size[[1, -2]]
+    if kind == "channels":
+        around = np.concatenate([ends[:1], log_size, ends[1:]])
+        knots = (around[1:] + around[:-1]) / 2
+    elif kind == "cdf" and mass[0] > 0:
+        # The mass below the first row goes into one more interval.
+        knots, mass = np.append(ends[0], log_size), np.append(0, mass)
+    count = np.append(0, np.cumsum(np.ceil(np.diff(knots) / CELL_WIDTH)))
+    edges = np.interp(np.arange(count[-1] + 1), count, knots)
+    middle = (edges[1:] + edges[:-1]) / 2
+    row = np.repeat(np.arange(len(knots) - 1), np.diff(count).astype(int))
+    if kind == "cdf":
+        masses = np.maximum(np.diff(PchipInterpolator(knots, mass)(edges)), 0)
+    elif kind == "channels":
+        masses = mass[row] * np.diff(edges) * np.exp(middle - log_size[row])
+    else:
+        masses = _interpolate(log_size, mass, middle, row) * np.diff(edges)
+    return Cells(edges[:-1], edges[1:], masses)
+
+
+def _interpolate(x: Array, density: Array, at: Array, row: Integers) -> Array:
+    """A spline of the logarithm, exact for power laws and lognormals; linear next to a zero."""
+    values = np.interp(at, x, density)
+    runs = np.flatnonzero(np.diff(density > 0, prepend=False, append=False)).reshape(-1, 2)
+    for first, end in runs[runs[:, 1] - runs[:, 0] > 1]:
+        inside = slice(*np.searchsorted(row, [first, end - 1]))
+        spline = CubicSpline(x[first:end], np.log(density[first:end]))(at[inside])
+        sides = np.log([density[row[inside]], density[row[inside] + 1]])
+        # It may pass over a peak, but must not ring on rough data.
+        values[inside] = np.exp(np.clip(spline, sides.min(axis=0) - 0.1, sides.max(axis=0) + 0.1))
+    return values
+
+
 def distribution(kind: str, log_size: Array, mass: Array, rho: float) -> Distribution:
     """The table with unit mass. For ρ < 1 it goes on beyond its last row as s^(−ρ)."""
-    if kind == "density":
-        steps = np.append(0, np.diff(log_size) * (mass[1:] + mass[:-1]) / 2)
-    else:
-        steps = np.diff(mass, prepend=0) if kind == "cdf" else mass
+    table = cells(kind, log_size, mass)
     points, density = _log_density(kind, log_size, mass, rho)
     beyond = 0.0
     if rho < 1 and len(density) >= FEWEST_ROWS:
         beyond = density[-1] / rho * np.exp(-rho * (log_size[-1] - points[-1]))
-    total = steps.sum() + beyond
-    cdf = np.cumsum(steps) / total
-    tail = (np.append(np.cumsum(steps[:0:-1])[::-1], 0) + beyond) / total
+    total = table.mass.sum() + beyond
+    mirrored = Cells(-table.upper[::-1], -table.lower[::-1], table.mass[::-1])
 
     def at(x: Array) -> tuple[Array, Array]:
-        fading = np.exp(-rho * np.maximum(x - log_size[-1], 0))
-        inside = np.interp(x, log_size, cdf, left=0)
-        return inside + tail[-1] * (1 - fading), np.interp(x, log_size, tail, left=1) * fading
+        far = beyond * np.exp(-rho * np.maximum(x - log_size[-1], 0))
+        return (table.cdf(x) + (beyond - far)) / total, (mirrored.cdf(-x) + far) / total
 
     return at
 
@@ -79,7 +127,7 @@ def tail_exponent(kind: str, log_size: Array, mass: Array) -> Exponent:
 
 def _log_density(kind: str, log_size: Array, mass: Array, rho: float) -> tuple[Array, Array]:
     """Mass per unit of log s, at the points where the table determines it."""
-    if kind == "density":
+    if kind in ("density", "channels"):
         return log_size, mass
     if kind == "atoms":
         return log_size[1:-1], 2 * mass[1:-1] / (log_size[2:] - log_size[:-2])

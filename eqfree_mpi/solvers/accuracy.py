@@ -34,19 +34,30 @@ def differencing_plan(progress: Progress, noise: float) -> Plan:
     return plan_for(differencing_samples(progress, noise), realizations=6)
 
 
-def refresh_jacobian(coarse_map: CoarseMap, state: Array) -> None:
+def refresh_jacobian(coarse_map: CoarseMap, progress: Progress, state: Array) -> None:
     """Probe the Jacobian at this state, unless it is known nearby.
 
     The probes are cosines. Each moves all components at once, and so stands further above the
     noise than a move of one component would.
     """
-    progress = coarse_map.progress
     if progress.jacobian.size and np.abs(state - progress.probed_at).max() < STALE_AFTER:
         return
     secants = Secants(coarse_map, state, differencing_plan(progress, FINE_NOISE))
     probes = dct(np.eye(len(state)), norm="ortho", axis=0)
     progress.jacobian = np.array([secants(probe) for probe in probes]).T @ probes
     progress.probed_at = state
+
+
+def largest_error(factor: Array, bias: Array) -> float:
+    """What max |factor · z + bias| stays under with probability CONFIDENCE, for normal z."""
+    # The same draws every time, so that the estimate is a smooth function of its arguments.
+    draws = np.random.default_rng(0).standard_normal((factor.shape[1], DRAWS))
+    largest = np.zeros(DRAWS)
+    for first in range(0, len(factor), 128):
+        # The bias is a bound of unknown sign, and the draws are symmetric.
+        errors = factor[first : first + 128] @ draws + bias[first : first + 128, None]
+        largest = np.maximum(largest, np.abs(errors).max(axis=0))
+    return float(np.quantile(largest, CONFIDENCE))
 
 
 class Accuracy:
@@ -58,8 +69,6 @@ class Accuracy:
         moved = [model.observe(state + nudge * unit) for unit in np.eye(len(state))]
         self._slopes = (np.array(moved) - base).T / nudge
         self.bias = model.bias(state)
-        # The same draws every time: the estimate is then a smooth function of the covariance.
-        self._draws = np.random.default_rng(0).standard_normal((len(state), DRAWS))
 
     def size(self, error: Array) -> float:
         return float(np.abs(self._slopes @ error).max())
@@ -71,13 +80,9 @@ class Accuracy:
         return np.sqrt(self.variance(covariance) + self.bias**2)
 
     def bound(self, covariance: Array, with_bias: bool = True) -> float:
-        """What the largest error stays under, with probability CONFIDENCE."""
         values, vectors = np.linalg.eigh(covariance)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        errors = (self._slopes @ root) @ self._draws
-        # The bias is a bound of unknown sign, and the draws are symmetric.
-        errors = np.abs(errors + self.bias[:, None] * with_bias)
-        return float(np.quantile(errors.max(axis=0), CONFIDENCE))
+        return largest_error(self._slopes @ root, self.bias * with_bias)
 
 
 class Budget:

@@ -6,7 +6,7 @@ from eqfree_mpi.ensemble.ensemble import Ensemble
 from eqfree_mpi.ensemble.tally import GROUPS, Tally
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.protocol import Array, Plan
-from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.progress import Ledger
 
 #: A realization is a ring, which biases it by about (shocks in a cluster)/(shocks in the ring).
 #: At the upper size that is some 1e-5; beyond it the work no longer fits in cache.
@@ -26,22 +26,26 @@ def plan_for(samples: Array, realizations: int = GROUPS) -> Plan:
 class CoarseMap:
     """Runs on rank 0. Each evaluation is a full distributed evolver call."""
 
-    def __init__(self, ensemble: Ensemble, progress: Progress) -> None:
+    def __init__(self, ensemble: Ensemble, progress: Ledger) -> None:
         self.ensemble = ensemble
         self.model = ensemble.model
         self.progress = progress
         #: Whether a stop may throw away a step's differencing calls.
         self.may_abandon = False
 
-    def measure(self, state: Array, plan: Plan) -> tuple[Array, Array]:
-        """H(state) on fresh random numbers, and each stratum's unit covariance of it.
+    def fresh(self, state: Array, plan: Plan) -> tuple[Array, Tally]:
+        """H(state) on fresh random numbers, as the first call of a step.
 
         If it is interrupted, its sums stay in the progress, and the next call goes on with them.
         """
         tally = self.progress.tally
         self.ensemble.measure(state, plan, self.progress.evolver_calls, tally)
         self.progress.tally = Tally.empty(self.model.strata, self.model.width)
-        image = self._restrict(state, plan, tally)
+        return self._restrict(state, plan, tally), tally
+
+    def measure(self, state: Array, plan: Plan) -> tuple[Array, Array]:
+        """Like `fresh`, with each stratum's covariance of H(state), times its particles."""
+        image, tally = self.fresh(state, plan)
 
         # The noise of each measure, carried through the restriction by differencing.
         mean, deviations = tally.mean(plan), tally.deviations(plan)

@@ -8,8 +8,8 @@ from collections.abc import Callable
 import numpy as np
 
 from eqfree_mpi.errors import Interrupted
-from eqfree_mpi.solvers.progress import Progress
-from eqfree_mpi.solvers.solver import Solver
+from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.solvers.progress import Ledger
 
 log = logging.getLogger(__name__)
 
@@ -25,24 +25,27 @@ class Driver:
     repeats it to the bit.
     """
 
-    def __init__(self, solver: Solver, save: Callable[[Progress], None]) -> None:
-        self._solver = solver
+    def __init__(
+        self, coarse_map: CoarseMap, step: Callable[[], None], save: Callable[[Ledger], None]
+    ) -> None:
+        self._map, self._step = coarse_map, step
         self._save = save
         self._began = time.monotonic()
-        self._earlier = solver.progress.seconds
+        self._earlier = coarse_map.progress.seconds
         self._due = self._began
-        self._snapshot = copy.copy(solver.progress)
+        self._snapshot = copy.copy(coarse_map.progress)
 
     def run(self) -> None:
-        solver, progress = self._solver, self._solver.progress
-        solver.map.ensemble.on_round = self._after_round
+        progress = self._map.progress
+        self._map.ensemble.on_round = self._after_round
         try:
             while not progress.verdict:
-                solver.step()
+                self._step()
                 # However short the time limit, each run gets somewhere.
-                solver.map.may_abandon = True
-                for step in progress.history[len(self._snapshot.history) :]:
-                    log.info(_describe(len(progress.history), *step), extra={"step": step})
+                self._map.may_abandon = True
+                seen = len(self._snapshot.history)
+                for number, step in enumerate(progress.history[seen:], seen + 1):
+                    log.info(_describe(number, *step), extra={"step": step})
                 self._snapshot = copy.copy(progress)
         except Interrupted:
             self._checkpoint()
@@ -69,7 +72,7 @@ class Driver:
 def _describe(
     number: int, kind: str, calls: int, particles: int, residual: float, error: float, krylov: int
 ) -> str:
-    line = f"{number:4d} {kind:<12}{calls:5d} calls  {particles:.1e} particles"
-    line += f"  residual {residual:.1e}"
+    line = f"{number:4d} {kind:<13}{calls:5d} calls  {particles:.1e} particles"
+    line += "" if np.isnan(residual) else f"  residual {residual:.1e}"
     line += "" if np.isnan(error) else f"  error {error:.1e}"
     return line + (f"  ({krylov} Krylov)" if krylov else "")

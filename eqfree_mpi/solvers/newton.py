@@ -10,6 +10,7 @@ from eqfree_mpi.protocol import Array
 from eqfree_mpi.solvers import accuracy
 from eqfree_mpi.solvers.accuracy import Accuracy, Budget
 from eqfree_mpi.solvers.coarse_map import CoarseMap, Secants, plan_for
+from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import AIM, Goal, Solver
 
@@ -25,8 +26,10 @@ GAIN = 5.0
 
 
 class Newton(Solver):
-    def __init__(self, coarse_map: CoarseMap, goal: Goal, newton_step: NewtonStep) -> None:
-        super().__init__(coarse_map, goal)
+    def __init__(
+        self, coarse_map: CoarseMap, progress: Progress, goal: Goal, newton_step: NewtonStep
+    ) -> None:
+        super().__init__(coarse_map, progress, goal)
         self._newton_step = newton_step
 
     def iterate(self) -> None:
@@ -46,7 +49,7 @@ class Newton(Solver):
         progress, state = self.progress, self.progress.state
         near = np.abs(residual).max() < NEAR or progress.jacobian.size > 0
         if near:
-            accuracy.refresh_jacobian(self.map, state)
+            accuracy.refresh_jacobian(self.map, progress, state)
         noise = accuracy.FINE_NOISE if near else accuracy.ROUGH_NOISE
         secants = Secants(self.map, state, accuracy.differencing_plan(progress, noise))
         outcome = self._newton_step(

@@ -29,15 +29,34 @@ def _unknown() -> Array:
     return np.zeros(0)
 
 
-@dataclass
-class Progress:
-    """An empty array stands for something that has not been measured yet."""
+@dataclass(kw_only=True)
+class Ledger:
+    """What every solver keeps. Its fields are arrays and scalars, which a checkpoint can hold."""
+
+    #: The sums of the measurement under way. It is the only part that changes in place.
+    tally: Tally
+    evolver_calls: int = 0
+    particles: int = 0
+    seconds: float = 0.0
+    history: list[Step] = field(default_factory=list)
+    #: Why the solver has finished; empty while it has not.
+    verdict: str = ""
+
+    def record(self, kind: str, residual: float, estimate: float = np.nan, krylov: int = 0) -> None:
+        step = Step(kind, self.evolver_calls, self.particles, residual, estimate, krylov)
+        self.history = [*self.history, step]
+
+    def steps(self, kind: str) -> int:
+        return sum(step.kind == kind for step in self.history)
+
+
+@dataclass(kw_only=True)
+class Progress(Ledger):
+    """The search for a fixed point. An empty array stands for what is not measured yet."""
 
     #: The current iterate, and the particles that each stratum gets in the next measurement.
     state: Array
     samples: Array
-    #: The sums of the measurement under way. It is the only part that changes in place.
-    tally: Tally
 
     #: The best answer so far, the covariance of its error, and the bound that this gives.
     answer: Array = field(default_factory=_unknown)
@@ -58,21 +77,10 @@ class Progress:
     #: Steps in a row that did not lower the estimate.
     setbacks: int = 0
 
-    evolver_calls: int = 0
-    particles: int = 0
-    seconds: float = 0.0
-    history: list[Step] = field(default_factory=list)
-    #: Why the solver has finished; empty while it has not.
-    verdict: str = ""
-
     @classmethod
     def start(cls, model: Model) -> "Progress":
-        samples = np.full(model.strata, FIRST_SAMPLES)
-        return cls(model.initial_state(), samples, Tally.empty(model.strata, model.width))
-
-    def record(self, kind: str, residual: float, estimate: float = np.nan, krylov: int = 0) -> None:
-        step = Step(kind, self.evolver_calls, self.particles, residual, estimate, krylov)
-        self.history = [*self.history, step]
-
-    def steps(self, kind: str) -> int:
-        return sum(step.kind == kind for step in self.history)
+        return cls(
+            state=model.initial_state(),
+            samples=np.full(model.strata, FIRST_SAMPLES),
+            tally=Tally.empty(model.strata, model.width),
+        )

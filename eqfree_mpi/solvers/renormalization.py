@@ -34,7 +34,7 @@ class Renormalization(Solver):
         progress, length = self.progress, self.progress.stretch_length
         mean = progress.stretch.mean(axis=0)
         mean_image = mean + (progress.state - progress.stretch[0]) / length
-        accuracy.refresh_jacobian(self.map, mean)
+        accuracy.refresh_jacobian(self.map, progress, mean)
         errors = Accuracy(self.model, mean)
         budget = Budget(progress, errors)
         noise = budget.covariance(length * plan_for(progress.samples).by_stratum.astype(np.float64))

@@ -6,6 +6,7 @@ import numpy as np
 
 from eqfree_mpi.protocol import Array, Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap, Secants
+from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import WARM_UP, Goal, Solver
 
@@ -23,11 +24,12 @@ class Scheduled(Solver):
     def __init__(
         self,
         coarse_map: CoarseMap,
+        progress: Progress,
         goal: Goal,
         schedule: Schedule,
         newton_step: NewtonStep | None,
     ) -> None:
-        super().__init__(coarse_map, goal)
+        super().__init__(coarse_map, progress, goal)
         self._schedule = schedule
         self._newton_step = newton_step
 

@@ -7,6 +7,7 @@ import numpy as np
 from eqfree_mpi.protocol import Array, Plan
 from eqfree_mpi.solvers import accuracy
 from eqfree_mpi.solvers.coarse_map import CoarseMap, plan_for
+from eqfree_mpi.solvers.progress import Progress
 
 CONVERGED = "converged"
 #: Renormalization steps that come first. They smooth the guess, and measure the noise.
@@ -22,14 +23,17 @@ class Goal:
     tol: float
     max_particles: float
 
+    def exceeded(self) -> str:
+        return f"it would take more than the limit of {self.max_particles:.3g} particles"
+
 
 class Solver:
     """A solver advances its progress one step at a time, and keeps nothing else."""
 
-    def __init__(self, coarse_map: CoarseMap, goal: Goal) -> None:
+    def __init__(self, coarse_map: CoarseMap, progress: Progress, goal: Goal) -> None:
         self.map = coarse_map
         self.model = coarse_map.model
-        self.progress = coarse_map.progress
+        self.progress = progress
         self.goal = goal
 
     def step(self) -> None:
@@ -65,9 +69,7 @@ class Solver:
         """The samples, cut down to what is left of the budget; finish if that is too little."""
         left = 0.9 * self.goal.max_particles - self.progress.particles
         if left < 0.2 * samples.sum() and not self.progress.verdict:
-            self.progress.verdict = (
-                f"it would take more than the limit of {self.goal.max_particles:.3g} particles"
-            )
+            self.progress.verdict = self.goal.exceeded()
         return samples * np.clip(left / samples.sum(), 0.2, 1)
 
     def _warm_up(self) -> None:

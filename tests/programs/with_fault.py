@@ -12,7 +12,7 @@ from pathlib import Path
 from eqfree_mpi.cli import solve
 from eqfree_mpi.cli.main import main
 from eqfree_mpi.files import atomic
-from eqfree_mpi.files.result import Result
+from eqfree_mpi.files.stored import Stored
 from eqfree_mpi.models.bands import Bands
 from eqfree_mpi.solvers import driver
 
@@ -46,7 +46,7 @@ def throw(*_):
 FAULTS = {
     "die-writing": (atomic, "write_draft", die_writing),
     "die-renaming": (atomic, "publish", die_renaming),
-    "die-in-parallel-write": (Result, "_write_rows", die),
+    "die-in-parallel-write": (Stored, "_write_rows", die),
     "full-disk": (atomic, "write_draft", fill_disk),
     "lost-folder": (atomic, "write_draft", lose_folder),
     "exception": (Bands, "run", throw),

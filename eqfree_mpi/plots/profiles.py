@@ -1,8 +1,6 @@
-"""Figures of results beside the exact profiles. They need no screen."""
+"""Self-similar profiles beside the exact ones, and the paper's figures."""
 
-import io
 from collections.abc import Mapping
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,29 +8,17 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 
 from eqfree_mpi import exact
-from eqfree_mpi.errors import InputError
-from eqfree_mpi.files import atomic
 from eqfree_mpi.files.result import Result
 from eqfree_mpi.protocol import Array
 
 #: Results by scheme, method and exponent.
 Survey = Mapping[tuple[str, str, float], Result]
 
-FORMATS = ("png", "pdf", "svg")
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
 _BLUE, _RED, _GREEN, _GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
 _SCHEMES = {"published": _RED, "banded": _BLUE}
 _METHODS = {"renormalize": "dynamic renormalization", "newton": "Newton–GMRES"}
 _SIZE = "shock size $s$"
-
-
-def save(figure: Figure, path: Path) -> None:
-    kind = path.suffix[1:].lower()
-    if kind not in FORMATS:
-        raise InputError(f"the name {path} must end in .{' or .'.join(FORMATS)}")
-    buffer = io.BytesIO()
-    figure.savefig(buffer, format=kind, dpi=150)
-    atomic.write(path, buffer.getvalue())
 
 
 def overview(result: Result) -> Figure:

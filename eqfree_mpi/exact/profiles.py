@@ -1,6 +1,6 @@
 """Exact self-similar solutions of Smoluchowski's equation with the additive kernel.
 
-They judge the solver and never feed it. The profile n_ρ has the Bernstein transform φ with
+The profile n_ρ has the Bernstein transform φ with
 q = φ + φ^(1+ρ) (Menon and Pego, 2004). Inverting it along the ray z = r e^(iθ), with
 θ = π/(1 + ρ/2) and E = exp(s (z + z^(1+ρ))), gives
 

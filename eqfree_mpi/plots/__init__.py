@@ -1,0 +1,20 @@
+"""Figures of results beside the exact solutions. They need no screen."""
+
+import io
+from pathlib import Path
+
+from matplotlib.figure import Figure
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.files import atomic
+
+FORMATS = ("png", "pdf", "svg")
+
+
+def save(figure: Figure, path: Path) -> None:
+    kind = path.suffix[1:].lower()
+    if kind not in FORMATS:
+        raise InputError(f"the name {path} must end in .{' or .'.join(FORMATS)}")
+    buffer = io.BytesIO()
+    figure.savefig(buffer, format=kind, dpi=150)
+    atomic.write(path, buffer.getvalue())

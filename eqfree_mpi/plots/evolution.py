@@ -1,0 +1,43 @@
+"""An evolution beside the exact solution for its data."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+
+from eqfree_mpi.files.result import Evolution
+from eqfree_mpi.judge import exact_cdf
+
+
+def overview(result: Evolution) -> Figure:
+    """The mass over log s, the mass distribution, and its error with its band."""
+    figure = Figure((13, 4), layout="constrained")
+    spectrum, cdf, error = figure.subplots(1, 3, sharex=True)
+    figure.suptitle(
+        f"total number {result.total_number:.4g}, total mass {result.total_mass:.4g}"
+        + ("" if result.converged else " (not converged)")
+    )
+    size, x = result.size, np.log(result.size)
+    bins = np.arange(x[0], x[-1], max(0.2, np.ptp(x) / 200))
+    centres = np.exp((bins[1:] + bins[:-1]) / 2)
+    name = "t" if result.attributes["rate"] else "τ"
+    for index, truth in enumerate(exact_cdf(result)):
+        ours, band = result.mass_cdf[index], 2 * result.mass_cdf_error[index]
+        colour = colormaps["viridis"](0.85 * index / max(len(result.time) - 1, 1))
+        known = np.isfinite(truth)
+        for values, style in (
+            (ours, {"color": colour, "linewidth": 3, "label": f"{name} = {result.time[index]:g}"}),
+            (truth, {"color": "k", "linewidth": 0.8, "label": "exact" * (index == 0) or None}),
+        ):
+            rise = np.diff(np.interp(bins, x[known], values[known])) / np.diff(bins)
+            spectrum.semilogx(centres, result.total_mass * rise, **style)
+            cdf.semilogx(size[known], values[known], **style)
+        error.fill_between(size, -band, band, color=colour, alpha=0.15, linewidth=0)
+        error.semilogx(size[known], (ours - truth)[known], color=colour, linewidth=1)
+    for sign in (-1, 1):
+        error.axhline(sign * result.attributes["tol"], color="#777777", linestyle=":")
+    spectrum.set(xlabel="size $s$", ylabel=r"mass per unit of $\ln s$")
+    cdf.set(xlabel="size $s$", ylabel="mass distribution $F$")
+    error.set(xlabel="size $s$", ylabel="computed − exact, with ± 2 standard errors")
+    error.ticklabel_format(axis="y", scilimits=(-2, 2))
+    cdf.legend(fontsize="small", ncols=1 + len(result.time) // 12)
+    return figure

@@ -1,0 +1,155 @@
+"""Evolution in time, with error bars from independent replicas of the whole run.
+
+The scatter of the replicas holds the noise of every burst, as the later ones carry it on. With a
+projective method each replica is also run at twice the step, which gives the error of the steps.
+"""
+
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.protocol import Array, EvolvingModel, Plan
+from eqfree_mpi.solvers import projective
+from eqfree_mpi.solvers.accuracy import LEAST_SHARE, largest_error
+from eqfree_mpi.solvers.coarse_map import CoarseMap, plan_for
+from eqfree_mpi.solvers.progress import Ledger
+from eqfree_mpi.solvers.solver import CONVERGED, Goal
+
+#: Fewer replicas give no sound error bar. At the upper count they are pooled in pairs, and
+#: later ones get twice the samples.
+FEWEST_REPLICAS, MOST_REPLICAS = 10, 32
+#: The noise of one burst, in units of the tolerance, at which about 16 replicas suffice.
+BURST_NOISE = 0.6
+#: The part of the tolerance that the projective steps may use up.
+STEP_SHARE = 0.35
+
+
+@dataclass(kw_only=True)
+class Replicas(Ledger):
+    """The progress of an evolution."""
+
+    state: Array
+    #: The longest step, and the samples of a burst relative to the first guess at them.
+    step: float
+    effort: float = 1.0
+    #: The steps that the present replica has taken, and its states at the times so far.
+    position: int = 0
+    outputs: Array = field(default_factory=lambda: np.zeros(0))
+    #: The finished replicas' states: (replica, run at each step length, time, value).
+    finished: Array = field(default_factory=lambda: np.zeros(0))
+
+
+class Estimate(NamedTuple):
+    mean: Array
+    standard_error: Array
+    bound: float
+    #: The largest error of the projective steps that stands above the noise.
+    step_error: float
+
+
+class Evolver:
+    """Takes one step of one replica at a time."""
+
+    def __init__(
+        self,
+        coarse_map: CoarseMap,
+        model: EvolvingModel,
+        progress: Replicas,
+        goal: Goal,
+        times: Array,
+        method: str,
+    ) -> None:
+        self.map, self.model, self.progress = coarse_map, model, progress
+        self.goal, self._times, self._method = goal, times, method
+
+    def step(self) -> None:
+        progress, schedule = self.progress, self._schedule()
+        length, is_output, is_last = schedule[progress.position]
+        first_call = progress.evolver_calls
+
+        def burst(state: Array, burst_time: float) -> Array:
+            state = self.model.with_burst(state, burst_time)
+            plan = self.plan(state)
+            if progress.evolver_calls == first_call:
+                return self.model.admissible(self.map.fresh(state, plan)[0])
+            return self.model.admissible(self.map.frozen(state, plan, progress.evolver_calls))
+
+        state = progress.state
+        if length > 0:
+            state = projective.advance(state, length, self._method, burst, self.model.combine)
+        if is_output:
+            progress.outputs = np.vstack([*progress.outputs, state])
+        progress.state = self.model.initial_state() if is_last else state
+        progress.position += 1
+        if progress.position == len(schedule):
+            self._judge()
+        elif progress.particles > self.goal.max_particles and len(progress.finished):
+            progress.verdict = self.goal.exceeded()
+
+    def plan(self, state: Array) -> Plan:
+        """Samples in proportion to the bands' standard deviations."""
+        variance = self.model.unit_variance(state)
+        shares = np.maximum(np.sqrt(variance / max(variance.max(), 1e-300)), LEAST_SHARE / 10)
+        # A burst's noise lasts for a time of about 1, so that of short steps adds up.
+        adding = max(1 / self.progress.step, 1) * (projective.REACH**2 if self._method else 1)
+        samples = shares * variance.max() * adding / (BURST_NOISE * self.goal.tol) ** 2
+        return plan_for(self.progress.effort * samples, realizations=4)
+
+    def estimate(self) -> Estimate:
+        states = self.progress.finished
+        runs = np.apply_along_axis(self.model.observe, -1, states)
+        count, mean = len(runs), runs.mean(axis=0)
+        bias = np.array([self.model.bias(state) for state in states[:, 0].mean(axis=0)])
+        # Scaled so that their outer products sum to the variance of Student's t.
+        spread = (runs - mean) / np.sqrt(count * (count - 3) if count > 3 else np.nan)
+        step_error = 0.0
+        if self._method:
+            richardson = 2 ** projective.ORDERS[self._method] - 1
+            gap = np.abs(mean[1] - mean[0])
+            noise = np.linalg.norm(spread[:, 1] - spread[:, 0], axis=0)
+            step_error = float(np.max(gap - 3.5 * noise)) / richardson
+            # Taking out the noise's mean square leaves an unbiased square of the error.
+            bias = bias + np.sqrt(np.maximum(gap**2 - 2 * noise**2, 0)) / richardson
+        error = np.hypot(np.linalg.norm(spread[:, 0], axis=0), bias)
+        bound = largest_error(spread[:, 0].reshape(count, -1).T, bias.ravel())
+        return Estimate(mean[0], error, bound if count > 3 else np.inf, step_error)
+
+    def _schedule(self) -> list[tuple[float, bool, bool]]:
+        """One replica's steps: the length, whether an output follows, and whether a run ends."""
+        spans = np.diff(self._times, prepend=0)
+        runs = (2, 1) if self._method else (1,)
+        counts = np.ceil(spans / (runs[0] * self.progress.step) - 1e-9).clip(1).astype(int)
+        return [
+            (span / (split * count), done == split * count, done == split * count and is_last)
+            for split in runs
+            for span, count, is_last in zip(
+                spans, counts, self._times == self._times[-1], strict=True
+            )
+            for done in range(1, split * count + 1)
+        ]
+
+    def _judge(self) -> None:
+        progress, tol = self.progress, self.goal.tol
+        replica = progress.outputs.reshape(-1, len(self._times), progress.outputs.shape[-1])
+        progress.finished = np.array([*progress.finished, replica])
+        progress.position, progress.outputs = 0, np.zeros(0)
+        estimate, count = self.estimate(), len(progress.finished)
+        enough = count >= FEWEST_REPLICAS
+        progress.record("replica", np.nan, estimate.bound if enough else np.nan)
+        if enough and estimate.bound <= tol:
+            progress.verdict = CONVERGED
+        elif progress.particles > self.goal.max_particles:
+            progress.verdict = self.goal.exceeded()
+        elif enough and self.model.bias(progress.state).min() > tol:
+            progress.verdict = "the data has more atoms than the grid resolves"
+        elif count > 3 and estimate.step_error > STEP_SHARE * tol:
+            shorter = (0.6 * STEP_SHARE * tol / estimate.step_error) ** (
+                1 / projective.ORDERS[self._method]
+            )
+            progress.step *= max(shorter, 1 / 8)
+            progress.finished = np.zeros(0)
+            progress.record("shorter steps", estimate.step_error)
+        elif count == MOST_REPLICAS:
+            progress.finished = (progress.finished[::2] + progress.finished[1::2]) / 2
+            progress.effort *= 2
