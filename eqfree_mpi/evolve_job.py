@@ -20,7 +20,7 @@ from eqfree_mpi.problem import check_choice, check_number, named_table
 from eqfree_mpi.protocol import Array
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.evolution import Evolver, Replicas
-from eqfree_mpi.solvers.projective import ORDERS, REACH
+from eqfree_mpi.solvers.projective import ORDERS
 from eqfree_mpi.solvers.solver import Goal
 
 NAMED = ("monodisperse", "exponential")
@@ -29,6 +29,10 @@ MOST_TIMES = 50
 LONGEST_TIME = 20.0
 #: The sizes of the data, within which the density stays in the range of floating point.
 SIZE_RANGE = (1e-100, 1e100)
+#: The solver shortens this step until its error is within the tolerance.
+FIRST_PROJECTIVE_STEP = 0.45
+#: A projective run has about this many times the bursts of a plain one.
+PROJECTIVE_BURSTS = 15
 #: Every burst needs its samples, so an evolution may cost more than a profile.
 BUDGET = 5e10
 
@@ -100,7 +104,7 @@ class _Evolve(Job[Evolving, Replicas, Evolution]):
         name, table = _data(initial)
         self.data = data = tabulated.cells(*table)
         self.mass = float(data.mass.sum())
-        self.number = float(data.mass @ np.exp(-(data.lower + data.upper) / 2))
+        self.number = float(np.exp(data.log_number()))
         self.times, self.projective, self.goal = times, projective, goal
         self.tau = times * (1 if rate is None else rate * self.mass)
         totals = f"total number {self.number:.6g} and total mass {self.mass:.6g}"
@@ -115,11 +119,12 @@ class _Evolve(Job[Evolving, Replicas, Evolution]):
 
     def model(self, nodes: Array | None, finished: Stored | None) -> Evolving:
         data = self.data._replace(mass=self.data.mass / self.mass)
-        return Evolving(data, self.tau[-1], self.goal.tol, nodes)
+        bursts = np.ceil(np.diff(self.tau, prepend=0) / Evolving.longest_burst).sum()
+        bursts *= PROJECTIVE_BURSTS if self.projective else 1
+        return Evolving(data, self.tau[-1], bursts, self.goal.tol, nodes)
 
     def begin(self, model: Evolving) -> Replicas:
-        # A projective run is also made at twice the step, whose bursts must not be too long.
-        step = model.longest_burst * (REACH / 2 if self.projective else 1)
+        step = FIRST_PROJECTIVE_STEP if self.projective else model.longest_burst
         tally = Tally.empty(model.strata, model.width)
         return Replicas(state=model.initial_state(), step=step, tally=tally)
 

@@ -13,8 +13,8 @@ from scipy.optimize import brentq
 _Real = NDArray[np.float64]
 _Complex = NDArray[np.complex128]
 
-#: The integral is lengthened until F changes by less than this, or has this many points.
-_ACCURACY, _MOST_POINTS = 1e-6, 2**14
+#: The integral is lengthened until F changes by less than this, within these counts of points.
+_ACCURACY, _FEWEST_POINTS, _MOST_POINTS = 1e-5, 4**4, 4**7
 
 
 def evolved_mass_cdf(
@@ -54,34 +54,48 @@ class _Contour:
 
     def invert(self, sizes: _Real) -> _Real:
         # With q(γ) = 1.5 and a step of γ/4, the trapezoid rule errs by exp(6 − 8π) at most.
-        gamma = brentq(lambda p: self._q(np.array([p + 0j]))[0].real - 1.5, 1, 2 / self._left)
+        gamma = brentq(lambda p: self._q(p, 0, 1)[0].real - 1.5, 1, 2 / self._left, rtol=1e-2)
         step = gamma / 4
-        terms = np.zeros((len(sizes), 0))
-        cdf, count = np.full(len(sizes), np.inf), 64
+        cdf, count = np.full(len(sizes), np.inf), _FEWEST_POINTS
         while count <= _MOST_POINTS:
-            q = self._q(gamma + 1j * step * np.arange(terms.shape[1], count))
-            terms = np.hstack([terms, (np.exp(np.outer(sizes, q)) / q).real])
+            q = self._q(gamma, step, count)
             # The integrand oscillates and may decay slowly, so it is cut off smoothly.
             window = np.exp(-36 * (np.arange(count) / count) ** 8)
             window[0] = 0.5
-            before, cdf = cdf, self._left / self._time * (step / np.pi * (terms @ window) - 1)
+            alive = q.real > -60
+            integral = step / np.pi * (np.exp(np.outer(sizes, q[alive])) @ (window / q)[alive]).real
+            before, cdf = cdf, self._left / self._time * (integral - 1)
             if np.abs(cdf - before).max() < _ACCURACY:
                 break
-            count *= 2
+            count *= 4
         return cdf
 
-    def _q(self, p: _Complex) -> _Complex:
-        """(1 − t) p + t (p − φ₀), with the difference summed cell by cell to keep its digits."""
+    def _q(self, gamma: float, step: float, count: int) -> _Complex:
+        """(1 − t) p + t (p − φ₀) at p = γ + i·step·k. The difference is summed to keep its digits."""
         middle, half, mass = self._middle, self._half_width, self._mass
-        small = middle * np.abs(p).max() < 0.01
-        large = (middle - half) * p[0].real > 25
-        excess = p * mass[large].sum() - np.sum(mass[large] / middle[large])
+        p = gamma + 1j * step * np.arange(count)
+        small = middle * abs(p[-1]) < 0.01
+        excess = p * mass[~small].sum() - np.sum(mass[~small] / middle[~small])
         for power, factor in ((2, 1 / 2), (3, -1 / 6), (4, 1 / 24)):
             spread = 1 + power * (power - 1) / 6 * (half[small] / middle[small]) ** 2
             excess += factor * p**power * (mass[small] @ (middle[small] ** (power - 1) * spread))
-        rest = ~small & ~large & (mass > 0)
-        for part in np.array_split(np.arange(len(p)), 1 + len(p) * rest.sum() // 2**18):
-            z, w = np.outer(p[part], middle[rest]), np.outer(p[part], half[rest])
-            mean = np.exp(-z) * np.sinc(1j * w / np.pi)
-            excess[part] += (z - 1 + mean) @ (mass[rest] / middle[rest])
+
+        # What is left is ∫ exp(−ps) n ds: by two Gauss points in a narrow cell, else exactly.
+        matters = ~small & ((middle - half) * gamma < 25) & (mass > 0)
+        narrow = half * abs(p[-1]) < 0.1
+        for chosen, offset in ((matters & narrow, 3**-0.5), (matters & ~narrow, 1)):
+            centre, reach, number = middle[chosen], half[chosen], mass[chosen] / middle[chosen]
+            points = np.concatenate([centre - offset * reach, centre + offset * reach])
+            if offset == 1:
+                weights = np.concatenate([number / reach, -number / reach])
+                excess += _exponential_sums(p, points, weights) / (2 * p)
+            else:
+                excess += _exponential_sums(p, points, np.tile(number, 2)) / 2
         return self._left * p + self._time * excess
+
+
+def _exponential_sums(p: _Complex, points: _Real, weights: _Real) -> _Complex:
+    """Σ weight · exp(−p · point), for a square number of evenly spaced p, as one matrix product."""
+    side = round(len(p) ** 0.5)
+    coarse = np.exp(-np.outer(p[::side], points)) * weights
+    return np.asarray(coarse @ np.exp(-np.outer(points, p[:side] - p[0]))).ravel()

@@ -16,6 +16,9 @@ from eqfree_mpi.protocol import Array, Keys
 CLIP = 1 + 2.0**-10
 #: Dust this far below the band's size cannot cross it by itself, whatever the tolerance.
 LEAST_MARGIN = 5.0
+#: Grains of dust are at least this share of the largest that may be dust. In a tail they would
+#: otherwise be tiny, and crowd out the shocks that matter.
+LEAST_GRAIN = 0.5
 #: Where the dust is most active, it shifts F by about DUST_BIAS / margin³, as measured.
 DUST_BIAS = 0.05
 #: Dust with this much ∫ s dF, in units of the band's size, is fully active.
@@ -26,8 +29,8 @@ class Bands:
     """A distribution, lifted for one burst of Smoluchowski time `burst_time`.
 
     Band k measures at the ascending sizes exp(log_sizes[k]). The dust and the tables are made
-    fine enough to shift F by about `bias` at most. That takes a larger `least_margin` between the
-    dust and a band's sizes where the distribution has sharp features.
+    fine enough to shift F by about `bias` at most. Sharp features take a larger `least_margin`
+    between the dust and a band's sizes, and a smaller `least_grain`.
     """
 
     def __init__(
@@ -37,10 +40,16 @@ class Bands:
         burst_time: float,
         bias: float,
         least_margin: Array | float = LEAST_MARGIN,
+        least_grain: Array | float = LEAST_GRAIN,
     ) -> None:
         self.time = -np.expm1(-burst_time)
         unit = log_sizes[:, -1]
-        margin = np.maximum(_margin(spectrum, log_sizes[:, 0], bias), least_margin)
+        quarter = log_sizes[:, 0] - np.log(4)
+        #: ∫ s dF of the smaller shocks, in each band's units: how fast they add to its own.
+        self.activity = spectrum.moments_below(quarter)[0] / 4
+        # The dust matters most where it is active and holds most of the mass, just above the core.
+        weight = np.minimum(self.activity / ACTIVE_DUST, 1) * spectrum(quarter)[0] ** 4
+        margin = np.maximum(np.cbrt(DUST_BIAS * weight / bias), least_margin)
         log_cut, log_clip = log_sizes[:, 0] - np.log(margin), unit + np.log(CLIP)
         log_edges, log_knots = _cells(spectrum.atoms, log_clip, log_cut, bias)
         knots = np.exp(log_knots - unit[:, None])
@@ -50,7 +59,7 @@ class Bands:
         clipped_mass = spectrum.number_above(log_clip)
         cut = np.exp(log_cut - unit)
         first, second = spectrum.moments_below(log_cut)
-        grain, grain_mass = _dust(cut, first * cut, second * cut**2, bias)
+        grain, grain_mass = _dust(cut, first * cut, second * cut**2, least_grain * cut, bias)
 
         number = np.column_stack(
             [clipped_mass / CLIP, 2 * cell_mass / (knots[:, 1:] + knots[:, :-1])]
@@ -85,18 +94,6 @@ class Bands:
         return cdf, tail
 
 
-def _margin(spectrum: Spectrum, log_sizes: Array, bias: float) -> Array:
-    """The ratio of a size to the largest shock that may be treated as dust in measuring it.
-
-    The dust matters most where it holds most of the mass and clusters by itself, which is just
-    above the core of a profile.
-    """
-    quarter = log_sizes - np.log(4)
-    activity = spectrum.moments_below(quarter)[0] / 4
-    weight = np.minimum(activity / ACTIVE_DUST, 1) * spectrum(quarter)[0] ** 4
-    return np.cbrt(DUST_BIAS * weight / bias)
-
-
 def _cells(atoms: Array, top: Array, bottom: Array, bias: float) -> tuple[Array, Array]:
     """The descending edges of each band's cells in log s, and the same as they are lifted.
 
@@ -112,13 +109,14 @@ def _cells(atoms: Array, top: Array, bottom: Array, bias: float) -> tuple[Array,
     return edges, np.where(np.abs(edges - nearest) < 1.01 * ATOM_WIDTH, nearest, edges)
 
 
-def _dust(cut: Array, first: Array, second: Array, bias: float) -> tuple[Array, Array]:
+def _dust(
+    cut: Array, first: Array, second: Array, least: Array, bias: float
+) -> tuple[Array, Array]:
     """The size and the mass of equal grains that stand in for all shocks below the cut.
 
     With the rest of the mass as a smooth compression, they match the moments ∫ s dF and ∫ s² dF.
     """
-    # Far out in a tail the grains would be tiny and crowd out the shocks that matter. There
-    # ∫ s² dF has no effect, and further out ∫ s dF has none either.
-    grain = np.clip(second / np.maximum(first, 1e-300), cut / 2, cut)
+    grain = np.clip(second / np.maximum(first, 1e-300), least, cut)
+    # Far enough out in a tail the grains have no effect at all.
     kept = np.clip(8 * first / bias - 1, 0, 1)
     return grain, kept * first / grain

@@ -8,21 +8,28 @@ the effort: each burst gives its samples to the bands that hold the mass at that
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d
 
-from eqfree_mpi.models.bands import LEAST_MARGIN, Bands
+from eqfree_mpi.models.bands import LEAST_GRAIN, LEAST_MARGIN, Bands
 from eqfree_mpi.models.burgers_levy import BURST_TIME, DUST_SHARE, pinning_shift
 from eqfree_mpi.models.spectra import ATOM_WIDTH, Piecewise
 from eqfree_mpi.models.tabulated import Cells
 from eqfree_mpi.protocol import Array, Integers, Keys
 
-#: At tol = 1e-3: the spacing of the nodes in log s, and the most shocks in a resolved atom.
+#: At tol = 1e-3: the spacing of the nodes in log s, and the largest sum of atoms that is resolved,
+#: in mean sizes.
 SPACING, LARGEST_SUM = 0.022, 48
+#: That spacing serves up to this many bursts.
+BURSTS = 8
 #: A band spans an octave, or less where the nodes are closer.
 BAND_WIDTH = float(np.log(2))
 MOST_REFINEMENT, MOST_ATOMS = 8, 256
+#: The finest grain of dust that sharp data can ask for, as a share of a band's size.
+FINEST_GRAIN = 1e-3
 #: A feature of the data matters until it has moved this far in log s. By then it has faded.
 FEATURE_REACH = 2.0
+#: The width in log s of the filter in a projection, over the square root of the burst's length.
+SMOOTHING = 0.7
 #: The variance of F in a burst is about this · mass per unit of log s · shocks per unit length,
 #: over the particles. It only shares out the samples; the error bars are measured.
 VARIANCE = 0.2
@@ -33,12 +40,16 @@ class Evolving:
 
     longest_burst = BURST_TIME
 
-    def __init__(self, data: Cells, duration: float, tol: float, nodes: Array | None = None):
+    def __init__(
+        self, data: Cells, duration: float, bursts: float, tol: float, nodes: Array | None = None
+    ) -> None:
         self._data, self._bias = data, DUST_SHARE * tol
         self._reach = min(duration, FEATURE_REACH)
-        spacing = SPACING * np.sqrt(tol / 1e-3)
+        # Each burst blurs F by the square of the spacing.
+        spacing = SPACING * np.sqrt(tol / 1e-3 * min(BURSTS / bursts, 1))
         largest_sum = int(LARGEST_SUM * np.sqrt(1e-3 / tol))
-        self.atoms, self._smeared = _resolved_atoms(data, tol, largest_sum)
+        self._largest_sum = np.log(largest_sum) - data.log_number()
+        self.atoms, self._smeared = _resolved_atoms(data, tol, self._largest_sum)
         self.nodes = self._place_nodes(duration, spacing) if nodes is None else nodes
 
         # Each band starts at the last node of the one before it.
@@ -46,7 +57,7 @@ class Evolving:
         self._columns = _chunk(self.nodes, self.width)
         self.strata = len(self._columns)
         self._last: Burst | None = None
-        self._margins = self._least_margins(max(largest_sum / 1.5, LEAST_MARGIN))
+        self._dust = self._dust_limits(max(largest_sum / 1.5, LEAST_MARGIN))
 
     def initial_state(self) -> Array:
         return self.admissible(np.append(self._data.cdf(self.nodes), 0.0))
@@ -58,7 +69,7 @@ class Evolving:
     def prepare(self, state: Array) -> "Burst":
         if self._last is None or not np.array_equal(self._last.state, state):
             spectrum = Piecewise(self.nodes, state[:-1], self.atoms)
-            bands = Bands(spectrum, self.nodes[self._columns], state[-1], self._bias, self._margins)
+            bands = Bands(spectrum, self.nodes[self._columns], state[-1], self._bias, *self._dust)
             self._last = Burst(bands, self._columns, state)
         return self._last
 
@@ -66,10 +77,12 @@ class Evolving:
         return state[:-1]
 
     def bias(self, state: Array) -> Array:
-        """The dust's and the grid's allowance, unresolved atoms, and what ran off the grid."""
-        cdf = self.observe(state)
+        """The dust's allowance, the grid's error, unresolved atoms, and what ran off the grid."""
+        cdf, steps = self.observe(state), np.diff(self.nodes)
         allowance = 4 * self._bias * np.sqrt(np.maximum(4 * cdf * (1 - cdf), 0))
-        return allowance + self._smeared / 2 + abs(1 - cdf[-2])
+        shorter = np.minimum(steps[1:], steps[:-1])
+        bend = np.abs(np.diff(np.diff(cdf) / steps)) * shorter * (shorter > 3 * ATOM_WIDTH)
+        return np.hypot(allowance, np.pad(bend, 1) / 4) + self._smeared / 2 + abs(1 - cdf[-2])
 
     def with_burst(self, state: Array, burst_time: float) -> Array:
         return np.append(state[:-1], burst_time)
@@ -80,20 +93,31 @@ class Evolving:
         span = 2 * BAND_WIDTH + 2 * state[-1]
         mass = np.diff(np.interp([top - span, top], self.nodes, state[:-1]), axis=0)[0]
         bands = self.prepare(state).bands
-        return VARIANCE * mass / span * bands.rate * 2 * bands.time
+        # Mass reaches a band's sizes from just below them, or by many collisions of the dust.
+        arriving = mass / span + 6 * bands.activity**2
+        return VARIANCE * arriving * bands.rate * 2 * bands.time
 
     def combine(self, states: Sequence[Array], weights: Sequence[float]) -> Array:
         """An affine combination, made in the frame that moves with the distribution's scale.
 
-        Atoms stay where they are, so with atoms the frame does too.
+        Only the smooth part of the change from the first state is taken. Ripples of noise drift
+        in any frame, and extrapolating them would amplify them. Atoms neither drift nor may be
+        smoothed, so with atoms the combination is a plain one.
         """
+        if len(self.atoms):
+            return self.admissible(np.asarray(weights) @ states)
         curves = [Piecewise(self.nodes, state[:-1], self.atoms) for state in states]
-        shifts = np.array([0.0 if len(self.atoms) else pinning_shift(c) for c in curves])
-        moved = [
-            curve(self.nodes + (shift - shifts @ weights))[0]
-            for curve, shift in zip(curves, shifts, strict=True)
-        ]
-        return self.admissible(np.append(np.asarray(weights) @ moved, 0.0))
+        shifts = np.array([pinning_shift(curve) for curve in curves])
+        shifts -= shifts @ weights
+        spacing = np.diff(self.nodes).min()
+        x = np.arange(self.nodes[0], self.nodes[-1] + spacing, spacing)
+        moved = np.array([curve(x + shift)[0] for curve, shift in zip(curves, shifts, strict=True)])
+        change = weights @ moved - moved[0]
+        # Two Gaussians make a filter of fourth order. At this width it errs as the step squared.
+        width = SMOOTHING * np.sqrt(states[0][-1]) / spacing
+        once = gaussian_filter1d(change, width)
+        change = np.interp(self.nodes, x, 2 * once - gaussian_filter1d(once, width))
+        return self.admissible(np.append(curves[0](self.nodes + shifts[0])[0] + change, 0.0))
 
     def density(self, cdf: Array) -> Array:
         """n for unit mass, averaged over a tenth of an e-fold to each side."""
@@ -119,25 +143,28 @@ class Evolving:
             return nodes
         if (unit := _lattice(data)) is not None:
             # Where the lattice's atoms are too many to resolve, F is right between them.
-            beyond = nodes > self.atoms[-1]
+            beyond = nodes > min(self.atoms[-1], self._largest_sum)
             nodes[beyond] = unit + np.log(np.floor(np.exp(nodes[beyond] - unit) + 1e-3) + 0.5)
         sides = np.concatenate([self.atoms - ATOM_WIDTH, self.atoms + ATOM_WIDTH])
         apart = np.abs(nodes[:, None] - self.atoms).min(axis=1) > 10 * ATOM_WIDTH
         return np.unique(np.concatenate([nodes[apart], sides]))
 
-    def _least_margins(self, most: float) -> Array:
-        """Grains of dust blur what is finer than they are, by a sixth of the third difference."""
-        tops = self.nodes[self._columns[:, -1]]
-        margins = np.full(len(tops), most)
-        for margin in np.geomspace(most, LEAST_MARGIN, 6):
-            step = 1 / (2 * margin)
-            x = np.arange(self.nodes[0], self.nodes[-1] + step, step)
-            rough = np.interp(self.nodes, x, self._roughness(x, step, 3))[self._columns].max(axis=1)
-            margins[rough < 12 * self._bias] = margin
+    def _dust_limits(self, most: float) -> tuple[Array, Array]:
+        """Each band's least margin and grain. Coarse grains err by a sixth of a third difference."""
+        ladder = np.geomspace(FINEST_GRAIN, LEAST_GRAIN / LEAST_MARGIN, 12)
+        grains = np.full(self.strata, FINEST_GRAIN)
+        for grain in ladder[1:]:
+            x = np.arange(self.nodes[0], self.nodes[-1] + grain, grain)
+            rough = np.interp(self.nodes, x, self._roughness(x, grain, 3))[self._columns]
+            grains[rough.max(axis=1) < 12 * self._bias] = grain
+        margins = np.minimum(LEAST_GRAIN / grains, most)
+        shares = grains * margins
         if len(self.atoms):
-            among = np.searchsorted(self.atoms, tops) > np.searchsorted(self.atoms, tops - 1)
-            margins[among] = most
-        return margins
+            # Dust would shift the sums of atoms off their places, so there is none among them.
+            bottoms = self.nodes[self._columns[:, 0]]
+            among = bottoms <= min(self.atoms[-1], self._largest_sum)
+            margins[among] = np.maximum(most, 1.1 * np.exp(bottoms[among] - self.atoms[0]))
+        return margins, shares
 
     def _roughness(self, x: Array, step: float, order: int) -> Array:
         """The largest difference of this order in the data, at or somewhat below each x."""
@@ -161,10 +188,13 @@ class Burst:
         So the bands meet without a jump, and a range that holds no shock gets no mass.
         """
         cdf, _ = self.bands.evolved(measures)
-        levels = np.sort(np.clip(np.append(0, cdf[:, -1]), 0, 1))
         rise = cdf - cdf[:, :1]
-        even = (self._columns - self._columns[:, :1]) / np.ptp(self._columns, axis=1)[:, None]
-        shape = np.where(rise[:, -1:] > 0, rise / np.maximum(rise[:, -1:], 1e-300), even)
+        filled = rise[:, -1] > 0
+        # A run of empty bands has one level, which the last of them gives.
+        giver = np.flatnonzero(np.append(filled, True))
+        levels = np.append(0, cdf[:, -1])[giver[np.searchsorted(giver, np.arange(len(cdf) + 1))]]
+        levels = np.sort(np.clip(levels, 0, 1))
+        shape = rise / np.where(filled, rise[:, -1], 1)[:, None]
         state = self.state.copy()
         state[self._columns] = levels[:-1, None] + np.diff(levels)[:, None] * shape
         return state
@@ -181,9 +211,9 @@ def _chunk(nodes: Array, width: int) -> Integers:
     return np.array(rows, dtype=np.int64)
 
 
-def _resolved_atoms(data: Cells, tol: float, largest_sum: int) -> tuple[Array, float]:
+def _resolved_atoms(data: Cells, tol: float, largest_sum: float) -> tuple[Array, float]:
     """The log s of the data's atoms and of their sums, as far as these may hold tol/2 of the
-    mass; and the mass of the largest atom of the data that is left out."""
+    mass and lie below `largest_sum`; and the mass of the largest atom of the data that is left out."""
     is_atom = data.lower == data.upper
     order = np.argsort(-data.mass[is_atom], kind="stable")
     log_size, mass = data.lower[is_atom][order], data.mass[is_atom][order]
@@ -194,21 +224,18 @@ def _resolved_atoms(data: Cells, tol: float, largest_sum: int) -> tuple[Array, f
 
     # A cluster is one shock picked by mass and the others by number. Those of k shocks never
     # hold more than about 1/k of the mass.
-    middle = (data.lower + data.upper) / 2
-    number = (
-        mass[:kept] * np.exp(middle[0] - log_size[:kept]) / (data.mass @ np.exp(middle[0] - middle))
-    )
+    number = mass[:kept] * np.exp(-log_size[:kept] - data.log_number())
     found = [sums := log_size[:kept]]
     weight = mass[:kept]
-    for count in range(2, largest_sum + 1):
+    for count in range(2, MOST_ATOMS):
         sums = np.logaddexp.outer(sums, log_size[:kept]).ravel()
         _, first, group = np.unique(
             np.round(sums / ATOM_WIDTH), return_index=True, return_inverse=True
         )
         weight = np.bincount(group, np.outer(weight, number).ravel())
-        heavy = weight / count > tol / 2
+        heavy = (weight / count > tol / 2) & (sums[first] < largest_sum + ATOM_WIDTH)
         sums, weight = sums[first][heavy], weight[heavy]
-        if sum(map(len, found)) + len(sums) > MOST_ATOMS:
+        if not len(sums) or sum(map(len, found)) + len(sums) > MOST_ATOMS:
             break
         found.append(sums)
     atoms = np.sort(np.concatenate(found))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.special import logsumexp
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.models.spectra import Distribution
@@ -31,6 +32,10 @@ class Cells(NamedTuple):
     lower: Array
     upper: Array
     mass: Array
+
+    def log_number(self) -> float:
+        held = self.mass > 0
+        return float(logsumexp(np.log(self.mass[held]) - (self.lower + self.upper)[held] / 2))
 
     def cdf(self, log_size: Array) -> Array:
         after = np.cumsum(self.mass)

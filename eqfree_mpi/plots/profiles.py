@@ -58,10 +58,10 @@ def overview(result: Result) -> Figure:
 
 
 def paper_densities(survey: Survey) -> Figure:
-    """The paper's Figure 1."""
+    """The paper's Figure 1, by dynamic renormalization, the better of its two methods."""
     figure = Figure((9, 3.8), layout="constrained")
     for axes, rho, letter in zip(figure.subplots(1, 2), (1.0, 0.5), "ab", strict=True):
-        _densities(axes, {s: (survey[s, "newton", rho], c) for s, c in _SCHEMES.items()})
+        _densities(axes, {s: (survey[s, "renormalize", rho], c) for s, c in _SCHEMES.items()})
         axes.set_title(f"({letter}) ρ = {rho:g}")
     return figure
 
@@ -77,7 +77,7 @@ def paper_light_tail(survey: Survey) -> Figure:
         ("published", 2, "--"),
         ("banded", 1, "-"),
     ):
-        result = survey[scheme, "newton", 1.0]
+        result = survey[scheme, "renormalize", 1.0]
         label = scheme + ", sizes doubled" * (stretch == 2)
         look = {"color": _SCHEMES[scheme], "linestyle": style, "label": label}
         cdf.semilogx(stretch * result.size, result.mass_cdf, linewidth=2.5, alpha=0.7, **look)
@@ -104,6 +104,7 @@ def paper_errors(survey: Survey) -> Figure:
     for axes in panels.flat:
         axes.axhline(1e-3, color=_GREY, linestyle=":")
         axes.set(xlabel=_SIZE, ylabel=r"$|F_\rho - \tilde F_\rho|$")
+        axes.set_xticks(np.logspace(-12, 8, 6))
         axes.label_outer()
     panels[0, 1].legend(title="ρ", ncols=5, fontsize="small", loc="upper center")
     return figure

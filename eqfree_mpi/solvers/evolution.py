@@ -46,6 +46,7 @@ class Estimate(NamedTuple):
     bound: float
     #: The largest error of the projective steps that stands above the noise.
     step_error: float
+    model_bias: float
 
 
 class Evolver:
@@ -92,7 +93,7 @@ class Evolver:
         variance = self.model.unit_variance(state)
         shares = np.maximum(np.sqrt(variance / max(variance.max(), 1e-300)), LEAST_SHARE / 10)
         # A burst's noise lasts for a time of about 1, so that of short steps adds up.
-        adding = max(1 / self.progress.step, 1) * (projective.REACH**2 if self._method else 1)
+        adding = max(1 / self.progress.step, 1) * (projective.NOISE_GAIN if self._method else 1)
         samples = shares * variance.max() * adding / (BURST_NOISE * self.goal.tol) ** 2
         return plan_for(self.progress.effort * samples, realizations=4)
 
@@ -103,17 +104,16 @@ class Evolver:
         bias = np.array([self.model.bias(state) for state in states[:, 0].mean(axis=0)])
         # Scaled so that their outer products sum to the variance of Student's t.
         spread = (runs - mean) / np.sqrt(count * (count - 3) if count > 3 else np.nan)
-        step_error = 0.0
+        step_error, model_bias = 0.0, float(bias.max())
         if self._method:
             richardson = 2 ** projective.ORDERS[self._method] - 1
             gap = np.abs(mean[1] - mean[0])
             noise = np.linalg.norm(spread[:, 1] - spread[:, 0], axis=0)
-            step_error = float(np.max(gap - 3.5 * noise)) / richardson
-            # Taking out the noise's mean square leaves an unbiased square of the error.
-            bias = bias + np.sqrt(np.maximum(gap**2 - 2 * noise**2, 0)) / richardson
+            step_error = float(np.max(gap - 3 * noise)) / richardson
+            bias = bias + np.sqrt(np.maximum(gap**2 - noise**2, 0)) / richardson
         error = np.hypot(np.linalg.norm(spread[:, 0], axis=0), bias)
         bound = largest_error(spread[:, 0].reshape(count, -1).T, bias.ravel())
-        return Estimate(mean[0], error, bound if count > 3 else np.inf, step_error)
+        return Estimate(mean[0], error, bound if count > 3 else np.inf, step_error, model_bias)
 
     def _schedule(self) -> list[tuple[float, bool, bool]]:
         """One replica's steps: the length, whether an output follows, and whether a run ends."""
@@ -141,15 +141,24 @@ class Evolver:
             progress.verdict = CONVERGED
         elif progress.particles > self.goal.max_particles:
             progress.verdict = self.goal.exceeded()
-        elif enough and self.model.bias(progress.state).min() > tol:
-            progress.verdict = "the data has more atoms than the grid resolves"
+        elif enough and estimate.model_bias > 0.9 * tol:
+            progress.verdict = "the distribution has sharper features than the grid resolves"
         elif count > 3 and estimate.step_error > STEP_SHARE * tol:
             shorter = (0.6 * STEP_SHARE * tol / estimate.step_error) ** (
                 1 / projective.ORDERS[self._method]
             )
-            progress.step *= max(shorter, 1 / 8)
-            progress.finished = np.zeros(0)
-            progress.record("shorter steps", estimate.step_error)
+            self._shorten_steps(shorter, estimate.step_error)
         elif count == MOST_REPLICAS:
             progress.finished = (progress.finished[::2] + progress.finished[1::2]) / 2
             progress.effort *= 2
+
+    def _shorten_steps(self, factor: float, step_error: float) -> None:
+        """Start again; or finish now, if the replicas that this calls for are beyond the limit."""
+        progress = self.progress
+        replica = progress.history[-1].particles - progress.history[-2].particles
+        if progress.particles + FEWEST_REPLICAS * replica / factor > self.goal.max_particles:
+            progress.verdict = f"with steps short enough, {self.goal.exceeded()}"
+            return
+        progress.step *= max(factor, 1 / 8)
+        progress.finished = np.zeros(0)
+        progress.record("shorter steps", step_error)

@@ -41,7 +41,7 @@ class Renormalization(Solver):
         drift = budget.inverse @ (mean - mean_image)
         # Far from the fixed point the Jacobian is not the same all the way there.
         drift *= 1 + np.minimum(np.abs(drift), 1)
-        covariance = noise + np.outer(drift, drift) / 2
+        covariance = noise + np.outer(drift, drift)
         estimate = errors.bound(covariance)
         self.offer(mean, covariance, estimate)
         progress.record("average", self.map.change(mean, mean_image), estimate)
