@@ -111,7 +111,7 @@ class _Evolve(Job[Evolving, Replicas, Evolution]):
         if self.tau[-1] > LONGEST_TIME:
             hint = f"; check the units, as the data has {totals}" * (rate is not None)
             raise InputError(
-                f"the last time is tau = {self.tau[-1]:.4g}, beyond the limit {LONGEST_TIME:g}{hint}"
+                f"the last time, tau = {self.tau[-1]:.4g}, is beyond {LONGEST_TIME:g}{hint}"
             )
         self.settings = {"command": "evolve", "initial": name, "projective": projective}
         self.settings |= {"times": ",".join(map(repr, times.tolist())), "rate": rate or 0.0}

@@ -150,19 +150,21 @@ def test_projective_methods_show_their_order(method):
             )
         return abs(state - logistic(start, 1.5)).item()
 
-    assert np.log2(error(64) / error(128)) == pytest.approx(projective.ORDERS[method], abs=0.05)
+    assert np.log2(error(256) / error(512)) == pytest.approx(projective.ORDERS[method], abs=0.05)
 
 
 @pytest.mark.parametrize("method", projective.ORDERS)
 def test_projection_of_distributions_keeps_that_order(method):
     """With exact bursts there is no noise, so all that is left is the error of the steps."""
-    model = Evolving(exponential_cells(), 1.2, bursts=4000, tol=1e-3)
+    edges = np.linspace(-3, 3, 601)
+    data = tabulated.Cells(edges[:-1], edges[1:], np.diff(special.ndtr(edges / 0.6)))
+    model = Evolving(data, 0.6, bursts=300, tol=1e-3)
     size = np.exp(model.nodes)
 
     def burst(state, time):
         mass = np.diff(state[:-1])
-        known = ef.exact.evolved_mass_cdf(size[:-1], size[1:], mass, time, size[::40])
-        cdf = interpolate.CubicSpline(model.nodes[::40], known)(model.nodes)
+        known = ef.exact.evolved_mass_cdf(size[:-1], size[1:], mass, time, size[::25])
+        cdf = interpolate.CubicSpline(model.nodes[::25], known)(model.nodes)
         return model.admissible(np.append(cdf, time))
 
     def error(steps):
@@ -170,7 +172,7 @@ def test_projection_of_distributions_keeps_that_order(method):
         for _ in range(steps):
             state = projective.advance(state, 0.6 / steps, method, burst, model.combine)
             assert state[0] == 0 and state[-2] == 1 and np.all(np.diff(state[:-1]) >= 0)
-        return np.abs(state[:-1] - golovin(0.6, size)).max()
+        return np.abs(state[:-1] - burst(model.initial_state(), 0.6)[:-1]).max()
 
     assert np.log2(error(3) / error(6)) == pytest.approx(projective.ORDERS[method], abs=0.35)
 
@@ -182,11 +184,11 @@ def test_projective_runs_reach_the_tolerance(method):
     assert np.abs(result.mass_cdf - golovin(1.8, result.size)).max() <= 1e-2
 
 
-@pytest.mark.parametrize("options", [[], ["--projective", "rk2"]])
+@pytest.mark.parametrize("options", [[], ["--projective", "rk2", "--tol", 0.03]])
 def test_stops_and_ranks_change_no_bit(tmp_path, options):
     run(*QUICK, *options, "-o", tmp_path / "a.h5")
     words = *QUICK, *options, "-o", tmp_path / "b.h5", "--resume"
-    run("exception", 0, 2000, *words, program=script("with_fault.py"), ranks=2, expect=1)
+    run("exception", 0, 400, *words, program=script("with_fault.py"), ranks=2, expect=1)
     run(*words, "--max-minutes", 1e-6, expect=75)
     assert "resuming after step" in run(*words, ranks=3).err
     assert_same_bits(tmp_path / "a.h5", tmp_path / "b.h5")

@@ -71,7 +71,7 @@ class _Contour:
         return cdf
 
     def _q(self, gamma: float, step: float, count: int) -> _Complex:
-        """(1 − t) p + t (p − φ₀) at p = γ + i·step·k. The difference is summed to keep its digits."""
+        """(1 − t) p + t (p − φ₀) at p = γ + i·step·k. Summing differences keeps the digits."""
         middle, half, mass = self._middle, self._half_width, self._mass
         p = gamma + 1j * step * np.arange(count)
         small = middle * abs(p[-1]) < 0.01

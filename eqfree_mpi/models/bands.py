@@ -59,7 +59,9 @@ class Bands:
         clipped_mass = spectrum.number_above(log_clip)
         cut = np.exp(log_cut - unit)
         first, second = spectrum.moments_below(log_cut)
-        grain, grain_mass = _dust(cut, first * cut, second * cut**2, least_grain * cut, bias)
+        # Equal grains and atoms together could form a false lattice, which a spread prevents.
+        spread = 0.5 if len(spectrum.atoms) else 0.0
+        grain, grain_mass = _dust(cut, first * cut, second * cut**2, least_grain, spread, bias)
 
         number = np.column_stack(
             [clipped_mass / CLIP, 2 * cell_mass / (knots[:, 1:] + knots[:, :-1])]
@@ -67,8 +69,10 @@ class Bands:
         #: Shocks per unit length. Its floor turns a band with no shocks into an ordinary one.
         self.rate = np.maximum(number.sum(axis=1) + grain_mass / grain, 1e-30)
         share = np.minimum(np.cumsum(number, axis=1) / self.rate[:, None], 1)
-        self._share = np.column_stack([np.zeros_like(unit), share, share[:, -1]])
-        self._size = np.column_stack([np.full_like(unit, CLIP), knots, grain])
+        last = np.ones_like(unit) if spread else share[:, -1]
+        self._share = np.column_stack([np.zeros_like(unit), share, share[:, -1], last])
+        grains = np.outer(grain, [1 + spread, 1 - spread])
+        self._size = np.column_stack([np.full_like(unit, CLIP), knots, grains])
         self._mass = (clipped_mass + cell_mass.sum(axis=1) + grain_mass)[:, None]
         self._excess = (tail[:, 0] - clipped_mass)[:, None]
         self._compression = (cdf[:, -1] - grain_mass)[:, None]
@@ -110,13 +114,16 @@ def _cells(atoms: Array, top: Array, bottom: Array, bias: float) -> tuple[Array,
 
 
 def _dust(
-    cut: Array, first: Array, second: Array, least: Array, bias: float
+    cut: Array, first: Array, second: Array, least: Array | float, spread: float, bias: float
 ) -> tuple[Array, Array]:
-    """The size and the mass of equal grains that stand in for all shocks below the cut.
+    """The mean size and the mass of the grains that stand in for all shocks below the cut.
 
-    With the rest of the mass as a smooth compression, they match the moments ∫ s dF and ∫ s² dF.
+    Their sizes are uniform within a share `spread` of the mean. With the rest of the mass as a
+    smooth compression, they match the moments ∫ s dF and ∫ s² dF.
     """
-    grain = np.clip(second / np.maximum(first, 1e-300), least, cut)
+    widening = 1 + spread**2 / 3
+    grain = np.clip(second / np.maximum(first, 1e-300), least * cut, cut)
+    grain *= widening / (1 + spread**2)
     # Far enough out in a tail the grains have no effect at all.
     kept = np.clip(8 * first / bias - 1, 0, 1)
-    return grain, kept * first / grain
+    return grain, kept * first / (grain * widening)

@@ -150,7 +150,7 @@ class Evolving:
         return np.unique(np.concatenate([nodes[apart], sides]))
 
     def _dust_limits(self, most: float) -> tuple[Array, Array]:
-        """Each band's least margin and grain. Coarse grains err by a sixth of a third difference."""
+        """Each band's least margin and grain. Grains err by a sixth of a third difference."""
         ladder = np.geomspace(FINEST_GRAIN, LEAST_GRAIN / LEAST_MARGIN, 12)
         grains = np.full(self.strata, FINEST_GRAIN)
         for grain in ladder[1:]:
@@ -162,7 +162,7 @@ class Evolving:
         if len(self.atoms):
             # Dust would shift the sums of atoms off their places, so there is none among them.
             bottoms = self.nodes[self._columns[:, 0]]
-            among = bottoms <= min(self.atoms[-1], self._largest_sum)
+            among = bottoms < min(self.atoms[-1], self._largest_sum) + 2 * ATOM_WIDTH
             margins[among] = np.maximum(most, 1.1 * np.exp(bottoms[among] - self.atoms[0]))
         return margins, shares
 
@@ -212,8 +212,10 @@ def _chunk(nodes: Array, width: int) -> Integers:
 
 
 def _resolved_atoms(data: Cells, tol: float, largest_sum: float) -> tuple[Array, float]:
-    """The log s of the data's atoms and of their sums, as far as these may hold tol/2 of the
-    mass and lie below `largest_sum`; and the mass of the largest atom of the data that is left out."""
+    """The log s of the atoms that get nodes, and the mass of the data's largest that does not.
+
+    They are the data's own, and their sums below `largest_sum`, if they may hold tol/2 of the mass.
+    """
     is_atom = data.lower == data.upper
     order = np.argsort(-data.mass[is_atom], kind="stable")
     log_size, mass = data.lower[is_atom][order], data.mass[is_atom][order]
