@@ -181,3 +181,13 @@ def test_files_of_format_1_still_open(tmp_path):
     words = "solve", "--rho", 0.1, "--tol", 1e-2, "--seed", 1, "-o", tmp_path / "a.h5", "--resume"
     assert "resuming after step 6" in run(*words).err
     assert true_error(ef.load(tmp_path / "a.h5")) <= 1e-2
+
+
+def test_evolutions_of_format_1_still_open(tmp_path):
+    shutil.copy(ROOT / "tests/data/format1-evolve.checkpoint", tmp_path / "evolution.h5.checkpoint")
+    words = "evolve", "--initial", "monodisperse", "--times", 0.5, "--tol", 0.1, "--resume"
+    assert "resuming after step 2" in run(*words, cwd=tmp_path).err
+    for path in (ROOT / "tests/data/format1-evolve.h5", tmp_path / "evolution.h5"):
+        result = ef.load(path)
+        singles = np.interp(1.5, result.size, result.mass_cdf[0])
+        assert abs(singles - np.exp(-0.5 + np.expm1(-0.5))) <= result.error_estimate <= 0.1

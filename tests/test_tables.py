@@ -23,6 +23,7 @@ VARIANTS = {
     "decimal commas": SEMICOLONS,
     "thousands": SEMICOLONS.replace("1250", "1.250").replace("2000", "2.000"),
     "quoted thousands": CLEAN.replace("1250.5", '"1,250.5"').replace("2000", '"2,000"'),
+    "full width": CLEAN.replace("0.25", "０．２５").replace("size", "size（m）"),
     "fortran": CLEAN.replace("3e-07", "0.3D-06"),
     "title": "sep=,\nSize, number and more\n\n" + CLEAN,
     "commented header": "# " + CLEAN.replace(",", " "),
@@ -62,6 +63,9 @@ def test_a_variant_reads_like_the_clean_file(tmp_path, name):
     [
         (CLEAN.replace("0.25", "-0.25"), "line 3: the number_density -0.25 is negative"),
         (CLEAN.replace("0.25", "NaN"), "line 3: 'NaN' is not a finite number"),
+        (CLEAN.replace("1,0.25", "#DIV/0!,0.25"), "line 3: '#DIV/0!' is not"),
+        (CLEAN.replace("0.5,1250.5", "#N/A,#N/A"), "line 2: '#N/A' is not"),
+        (CLEAN.replace("1,0.25", "1,"), "line 3: a value is missing"),
         (CLEAN.replace("1,0.25", ",0.25"), "line 3: a value is missing"),
         (CLEAN.replace("0.25", "1e999"), "line 3: a number is too large"),
         (CLEAN.replace("0.25", "0,25"), "line 3: 3 filled columns.*decimal comma"),

@@ -23,7 +23,7 @@ def evolved_mass_cdf(
     """F(s, τ), for data with the given masses in the cells from `lower` to `upper`.
 
     The number density is uniform in a cell, and a cell of no width is an atom. The result is good
-    to 1e-5 or so, except within 0.5% of the size of an atom, where it is smoothed.
+    to 1e-5 or so, except within 1% of the size of an atom, where it is smoothed.
     """
     low, high, weight, sizes = (np.asarray(a, dtype=np.float64) for a in (lower, upper, mass, size))
     if not (np.all(low > 0) and np.all(high >= low) and np.all(weight >= 0) and weight.any()):

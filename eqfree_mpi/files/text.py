@@ -23,7 +23,8 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-_COMMENT = ("#", "%", "!", "//")
+#: A spreadsheet's #N/A or #DIV/0! is a bad value, and no comment.
+_COMMENT = re.compile(r'[ \t"]*(?:#(?![A-Z/0]+[!?]|N/A|NV|##+[,;\t])|[%!]|//|```)')
 _UNIT = re.compile(r"\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\}")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
@@ -34,9 +35,9 @@ def _number_pattern(point: str, group: str) -> re.Pattern[str]:
 
 
 _STYLES = {".": _number_pattern(".", ","), ",": _number_pattern(",", ".")}
-_TYPOGRAPHY = str.maketrans(
-    {"−": "-", "–": "-", "\xa0": " ", "\u202f": " ", "’": "'", "\ufeff": ""}
-)
+#: Typographic dashes, spaces and apostrophes, and the full-width forms of ASCII.
+_TYPOGRAPHY = str.maketrans("−–\xa0\u202f’", "--  '", "\ufeff")
+_TYPOGRAPHY |= {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 
 
 class Columns(NamedTuple):
@@ -49,36 +50,37 @@ class Columns(NamedTuple):
 def read_columns(path: Path, roles: dict[str, tuple[str, ...]]) -> Columns:
     """For each role, the one column whose name is among those allowed for it.
 
-    Names match in lower case, with units in brackets left out and spaces as underscores.
+    Names match in lower case, with units in brackets, spaces and underscores left out.
     """
     lines = _lines(path)
     start, separator, header = _find_header(path, lines, roles)
+    spelling = {_name(name): name for names in roles.values() for name in names}
     places = []
     for role, allowed in roles.items():
-        found = [place for place, name in enumerate(header) if name in allowed]
+        found = [place for place, name in enumerate(header) if spelling.get(name) in allowed]
         if len(found) > 1:
             raise InputError(
                 f"{path}, line {start + 1}: the {role} is ambiguous, as there are columns "
-                f"{' and '.join(header[place] for place in found)}; keep one"
+                f"{' and '.join(spelling[header[place]] for place in found)}; keep one"
             )
         places.append(found[0])
 
     cells, numbers = [], []
     for number, line in enumerate(lines[start + 1 :], start + 2):
-        if line.lstrip(' \t"').startswith(_COMMENT):
+        if _COMMENT.match(line):
             continue
         fields = _split(re.split(r"\s[#!]", line)[0], separator)
         if not fields or [_name(field) for field in fields[:1]] == header[:1]:
             continue
-        if not max(places) < len(fields) <= len(header):
-            hint = "; a decimal comma needs another separator" * (
-                separator == "," and len(fields) > len(header)
-            )
+        if len(fields) > len(header):
+            hint = "; a decimal comma needs another separator" * (separator == ",")
             raise InputError(
                 f"{path}, line {number}: {len(fields)} filled columns, but the header on line "
                 f"{start + 1} has {len(header)}{hint}"
             )
-        row = [fields[place] for place in places]
+        if separator == " " and len(fields) < len(header) and not all(map(_is_unit, fields)):
+            raise InputError(f"{path}, line {number}: a value is missing")
+        row = [fields[place] if place < len(fields) else "" for place in places]
         if number == start + 2 and all(map(_is_unit, row)):
             continue
         cells.append(row)
@@ -86,7 +88,7 @@ def read_columns(path: Path, roles: dict[str, tuple[str, ...]]) -> Columns:
     if not cells:
         raise InputError(f"{path} has no rows below its header on line {start + 1}")
     values = _numbers(cells, separator, lambda row: f"{path}, line {numbers[row]}")
-    return Columns([header[place] for place in places], values, numbers)
+    return Columns([spelling[header[place]] for place in places], values, numbers)
 
 
 def _lines(path: Path) -> list[str]:
@@ -134,9 +136,13 @@ def _find_header(
         bare = _UNIT.sub("", line).lstrip("#%!/ ")
         for separator in _SEPARATORS:
             header = [_name(field) for field in _split(bare, separator)]
-            missing = [role for role, allowed in roles.items() if not set(header) & set(allowed)]
+            missing = [
+                role
+                for role, allowed in roles.items()
+                if not set(header) & set(map(_name, allowed))
+            ]
             if not missing:
-                if found is None or not line.startswith(_COMMENT) or separator == found[1]:
+                if found is None or not _COMMENT.match(line) or separator == found[1]:
                     found = index, separator, header
                 break
             if len(missing) < len(roles) and len(header) > 1 and not lacking:
@@ -160,12 +166,12 @@ def _split(line: str, separator: str) -> list[str]:
 
 
 def _name(field: str) -> str:
-    return re.sub(r"[\s_-]+", "_", _UNIT.sub("", field).strip().lower())
+    return re.sub(r"[\s_-]+", "", _UNIT.sub("", field).lower())
 
 
 def _is_unit(cell: str) -> bool:
     """Whether a cell just below the header is a unit, such as nm or 1/cm3, and not a value."""
-    return not re.match(r"[+-]?(?:[.,]?\d(?!/)|nan|inf)", cell.lower())
+    return not re.match(r"[+-]?(?:[.,]?\d(?!/)|nan|inf|n/?a|#)", cell.lower())
 
 
 def _numbers(cells: list[list[str]], separator: str, where: Callable[[int], str]) -> Array:

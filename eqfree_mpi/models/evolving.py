@@ -8,7 +8,7 @@ the effort: each burst gives its samples to the bands that hold the mass at that
 from collections.abc import Sequence
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d
+from scipy.ndimage import gaussian_filter1d, maximum_filter1d, minimum_filter1d
 
 from eqfree_mpi.models.bands import LEAST_GRAIN, LEAST_MARGIN, Bands
 from eqfree_mpi.models.burgers_levy import BURST_TIME, DUST_SHARE, pinning_shift
@@ -81,7 +81,8 @@ class Evolving:
         cdf, steps = self.observe(state), np.diff(self.nodes)
         allowance = 4 * self._bias * np.sqrt(np.maximum(4 * cdf * (1 - cdf), 0))
         shorter = np.minimum(steps[1:], steps[:-1])
-        bend = np.abs(np.diff(np.diff(cdf) / steps)) * shorter * (shorter > 3 * ATOM_WIDTH)
+        clear_of_atoms = minimum_filter1d(shorter, 3) > 3 * ATOM_WIDTH
+        bend = np.abs(np.diff(np.diff(cdf) / steps)) * shorter * clear_of_atoms
         return np.hypot(allowance, np.pad(bend, 1) / 4) + self._smeared / 2 + abs(1 - cdf[-2])
 
     def with_burst(self, state: Array, burst_time: float) -> Array:
