@@ -4,6 +4,7 @@ import logging
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, Generic, TypeVar, cast
 
@@ -117,6 +118,11 @@ class _Run(Generic[M, P, R]):
         if earlier is None:
             on_root(comm, checkpoints.remove)
         result = self.compute(earlier)
+        if isinstance(earlier, Stored) and earlier.error_estimate < result.error_estimate:
+            # A refinement that gave up early must not cost the user the answer that they had.
+            kept = replace(earlier, attributes=result.attributes, history=result.history)
+            converged = earlier.error_estimate <= self._job.goal.tol
+            result = shared_by(comm, replace(cast(R, kept), converged=converged))
         result.save(output, overwrite=True)
         on_root(comm, checkpoints.remove)
         return result

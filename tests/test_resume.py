@@ -143,6 +143,15 @@ def test_a_tighter_tolerance_refines_a_finished_result(unbroken, tmp_path, metho
     assert new.error_estimate <= 3e-4
 
 
+def test_a_refinement_that_gives_up_keeps_the_better_answer(unbroken, tmp_path):
+    path = shutil.copy(unbroken / "newton.h5", tmp_path)
+    run(*SOLVE, "-o", path, "--resume", "--tol", 1e-4, "--max-particles", 1e7, ranks=2, expect=3)
+    old, new = ef.load(unbroken / "newton.h5"), ef.load(path)
+    assert not new.converged
+    assert new.error_estimate == old.error_estimate
+    np.testing.assert_array_equal(new.mass_cdf, old.mass_cdf)
+
+
 @pytest.mark.parametrize(
     ("fault", "rank", "when", "cause"),
     [
