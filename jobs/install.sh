@@ -8,8 +8,9 @@ cd "$(dirname "$0")/.."
 venv=$1
 route=${2:-}
 
-APT_BUILD="gcc libc6-dev python3-dev python3-venv openmpi-bin"
-APT_STACK="python3-petsc4py python3-h5py-mpi python3-mpi4py python3-scipy python3-matplotlib"
+APT_BUILD="ca-certificates gcc libc6-dev python3-dev python3-venv openmpi-bin"
+APT_STACK="python3-petsc4py python3-h5py-mpi python3-h5py python3-mpi4py python3-scipy"
+APT_STACK+=" python3-matplotlib"
 APT_FOR_PIP="g++ gfortran make pkg-config libopenmpi-dev libhdf5-openmpi-dev liblapack-dev"
 
 # Debian's petsc4py is not on the path until PETSC_DIR names its tree.
