@@ -31,6 +31,6 @@ def _rows(result: Result) -> dict[str, str]:
     spread = f" +- {about['rho_uncertainty']:.1g}, from the table" * (about["rho_uncertainty"] > 0)
     return {
         "rho": f"{rho:g}{spread}",
-        "beta": f"{result.beta:.5f} +- {result.beta_error:.5f}  (theory {rho / (1 + rho):.5f})",
+        "beta": f"{result.beta:.5f} +- {result.beta_error:.1e}  (theory {rho / (1 + rho):.5f})",
         "true error": f"{true_error})",
     }
