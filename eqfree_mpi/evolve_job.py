@@ -114,7 +114,10 @@ class _Evolve(Job[Evolving, Replicas, Evolution]):
                 f"the last time, tau = {self.tau[-1]:.4g}, is beyond {LONGEST_TIME:g}{hint}"
             )
         self.settings = {"command": "evolve", "initial": name, "projective": projective}
-        self.settings |= {"times": ",".join(map(repr, times.tolist())), "rate": rate or 0.0}
+        self.settings |= {
+            "times": ",".join(repr(float(time)) for time in times),
+            "rate": rate or 0.0,
+        }
         self.title = f"{name}, with {totals}, until tau = {self.tau[-1]:.4g}"
 
     def model(self, nodes: Array | None, finished: Stored | None) -> Evolving:

@@ -23,7 +23,7 @@ from eqfree_mpi.resuming import earlier_work
 from eqfree_mpi.solvers.coarse_map import CoarseMap, plan_for
 from eqfree_mpi.solvers.driver import Driver
 from eqfree_mpi.solvers.progress import Ledger
-from eqfree_mpi.solvers.solver import CONVERGED, Goal
+from eqfree_mpi.solvers.solver import CONVERGED, RESERVE, Goal
 
 log = logging.getLogger(__name__)
 
@@ -163,7 +163,8 @@ class _Run(Generic[M, P, R]):
         coarse_map = CoarseMap(ensemble, progress)
         Driver(coarse_map, job.stepper(coarse_map, model, progress), save).run()
         fields, state, samples = job.conclude(coarse_map, model, progress)
-        plan = plan_for(np.minimum(samples, LAST_CALL))
+        most = min(LAST_CALL, RESERVE / 2 * job.goal.max_particles / model.strata)
+        plan = plan_for(np.minimum(samples, most))
         ensemble.record(state, plan, progress.evolver_calls)
         progress.evolver_calls += 1
         progress.particles += plan.cost

@@ -62,11 +62,18 @@ def test_the_closure_selects_rho_whatever_the_guess(rho, initial):
 
 @pytest.mark.parametrize("method", ["newton", "renormalize"])
 def test_a_run_out_of_particles_says_so(method):
-    result = ef.self_similar(ef.BurgersLevy(0.5), method=method, tol=1e-4, max_particles=2e8)
+    result = ef.self_similar(ef.BurgersLevy(0.5), method=method, tol=1e-4, max_particles=7e8)
     assert not result.converged
-    assert "limit of 2e+08 particles" in result.attributes["verdict"]
-    assert result.attributes["particles"] <= 2e8
+    assert "limit of 7e+08 particles" in result.attributes["verdict"]
+    assert result.attributes["particles"] <= 7e8
     assert 1e-4 < true_error(result) < result.error_estimate < 0.05
+
+
+def test_a_limit_that_leaves_no_estimate_is_kept_too():
+    result = ef.self_similar(ef.BurgersLevy(0.9), tol=1e-4, max_particles=1e7)
+    assert result.attributes["particles"] <= 1e7
+    assert not result.converged
+    assert result.error_estimate == np.inf
 
 
 @pytest.mark.parametrize("method", ["newton", "renormalize"])

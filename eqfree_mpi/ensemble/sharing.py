@@ -23,7 +23,9 @@ def locate(plan: Plan, realizations: slice) -> tuple[Integers, Integers]:
 
 def keys(seed: int, stream: int, stratum: Integers, index: Integers) -> Keys:
     """The random keys of realizations. They do not depend on the rank that asks."""
-    key = np.full(len(index), np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64))
+    key: Keys = np.full(
+        len(index), np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)
+    )
     for part in (stratum, index):
         # The finaliser of SplitMix64, a bijection that mixes every bit into every other.
         key = key + part.astype(np.uint64)

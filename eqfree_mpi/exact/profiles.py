@@ -9,6 +9,7 @@ q = φ + φ^(1+ρ) (Menon and Pego, 2004). Inverting it along the ray z = r e^(i
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -82,7 +83,7 @@ def fitted_ks_distance(rho: float, size: ArrayLike, cdf: ArrayLike) -> float:
 def _ray(rho: float, log_size: float) -> tuple[_Complex, _Complex, _Complex]:
     """log z, s z and s z^(1+ρ) at the quadrature's nodes."""
     centre = min(-log_size, -log_size / (1 + rho))
-    log_z = centre + _OFFSETS + 1j * np.pi / (1 + rho / 2)
+    log_z: Any = centre + _OFFSETS + 1j * np.pi / (1 + rho / 2)
     return log_z, np.exp(log_size + log_z), np.exp(log_size + (1 + rho) * log_z)
 
 

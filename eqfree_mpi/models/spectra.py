@@ -43,7 +43,7 @@ _DEPTH, _WEIGHT = _exponential_rule()
 class Smooth:
     """A smooth distribution. Its moments come from integrating by parts, and quadrature."""
 
-    atoms = np.zeros(0)
+    atoms: Array = np.zeros(0)
 
     def __init__(self, distribution: Distribution) -> None:
         self._distribution = distribution

@@ -1,8 +1,10 @@
 """The kernel in plain NumPy, written to be read. The tests hold `sticky` to it."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from eqfree_mpi.models.sticky import Shocks
 from eqfree_mpi.protocol import Array, Keys
@@ -47,7 +49,7 @@ def burst(shocks: Shocks, time: float, edges: Array, particles: int, keys: Keys)
 
 def _shuffled_quantiles(count: int, words: Iterator[int]) -> Array:
     """The numbers (j + jitter)/count for j < count, in an order drawn from `words`."""
-    index = np.arange(count, dtype=np.uint64)
+    index: NDArray[Any] = np.arange(count, dtype=np.uint64)
     for _ in range(ROUNDS):
         offset, multiplier = divmod(next(words), 2**32)
         index = (index * np.uint64(multiplier | 1) + np.uint64(offset)) % np.uint64(count)

@@ -23,6 +23,10 @@ def plan_for(samples: Array, realizations: int = GROUPS) -> Plan:
     return Plan(count, particles)
 
 
+class OutOfParticles(Exception):
+    """The next call would pass the limit."""
+
+
 class CoarseMap:
     """Runs on rank 0. Each evaluation is a full distributed evolver call."""
 
@@ -32,12 +36,15 @@ class CoarseMap:
         self.progress = progress
         #: Whether a stop may throw away a step's differencing calls.
         self.may_abandon = False
+        #: No call is begun that would take the count of particles past this.
+        self.limit = np.inf
 
     def fresh(self, state: Array, plan: Plan) -> tuple[Array, Tally]:
         """H(state) on fresh random numbers, as the first call of a step.
 
         If it is interrupted, its sums stay in the progress, and the next call goes on with them.
         """
+        self._afford(plan)
         tally = self.progress.tally
         self.ensemble.measure(state, plan, self.progress.evolver_calls, tally)
         self.progress.tally = Tally.empty(self.model.strata, self.model.width)
@@ -61,6 +68,7 @@ class CoarseMap:
 
     def frozen(self, state: Array, plan: Plan, stream: int) -> Array:
         """H(state) on the given stream of random numbers, which makes it a plain function."""
+        self._afford(plan)
         state = self.model.admissible(state)
         tally = Tally.empty(self.model.strata, self.model.width)
         self.ensemble.measure(state, plan, stream, tally, self.may_abandon)
@@ -69,6 +77,10 @@ class CoarseMap:
     def change(self, state: Array, other: Array) -> float:
         """The largest difference between the answers that two states give."""
         return float(np.abs(self.model.observe(other) - self.model.observe(state)).max())
+
+    def _afford(self, plan: Plan) -> None:
+        if self.progress.particles + plan.cost > self.limit:
+            raise OutOfParticles
 
     def _restrict(self, state: Array, plan: Plan, tally: Tally) -> Array:
         self.progress.evolver_calls += 1

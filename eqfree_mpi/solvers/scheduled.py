@@ -33,7 +33,7 @@ class Scheduled(Solver):
         self._schedule = schedule
         self._newton_step = newton_step
 
-    def step(self) -> None:
+    def advance(self) -> None:
         progress, state = self.progress, self.progress.state
         plan, _ = self._schedule(state, len(progress.history))
         image = self.measure(plan, memory=0)
@@ -52,8 +52,7 @@ class Scheduled(Solver):
         progress.state = progress.answer = self.model.admissible(image)
         progress.covariance = progress.unit_noise.sum(axis=0) / plan.cost
 
-        plan, over = self._schedule(progress.state, len(progress.history))
-        if over or progress.particles + plan.cost > self.goal.max_particles:
-            progress.verdict = "this scheme does not control its error; it ran out of particles"
+        if self._schedule(progress.state, len(progress.history))[1]:
+            progress.verdict = "this scheme does not control its error; its schedule has ended"
         elif self._newton_step and progress.steps("newton") >= self._newton_step.max_steps:
             progress.verdict = "this scheme does not control its error; it ran out of steps"

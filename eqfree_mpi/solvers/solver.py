@@ -6,7 +6,7 @@ import numpy as np
 
 from eqfree_mpi.protocol import Array, Plan
 from eqfree_mpi.solvers import accuracy
-from eqfree_mpi.solvers.coarse_map import CoarseMap, plan_for
+from eqfree_mpi.solvers.coarse_map import CoarseMap, OutOfParticles, plan_for
 from eqfree_mpi.solvers.progress import Progress
 
 CONVERGED = "converged"
@@ -14,6 +14,8 @@ CONVERGED = "converged"
 WARM_UP = 4
 #: The noise is aimed at this share of the tolerance. The rest is for the other errors.
 AIM = 0.8
+#: This share of the limit on particles is kept for the last call, which is made for the record.
+RESERVE = 0.08
 #: The solver gives up after this many estimates in a row that are no better than the best.
 PATIENCE = 12
 
@@ -35,8 +37,15 @@ class Solver:
         self.model = coarse_map.model
         self.progress = progress
         self.goal = goal
+        coarse_map.limit = (1 - RESERVE) * goal.max_particles
 
     def step(self) -> None:
+        try:
+            self.advance()
+        except OutOfParticles:
+            self.progress.verdict = self.goal.exceeded()
+
+    def advance(self) -> None:
         if self.progress.steps("warm-up") < WARM_UP:
             self._warm_up()
         else:
@@ -67,7 +76,7 @@ class Solver:
 
     def affordable(self, samples: Array) -> Array:
         """The samples, cut down to what is left of the budget; finish if that is too little."""
-        left = 0.9 * self.goal.max_particles - self.progress.particles
+        left = (1 - 2 * RESERVE) * self.goal.max_particles - self.progress.particles
         if left < 0.2 * samples.sum() and not self.progress.verdict:
             self.progress.verdict = self.goal.exceeded()
         return samples * np.clip(left / samples.sum(), 0.2, 1)
