@@ -28,6 +28,12 @@ def test_newton_settles_the_slow_mode():
     assert true_error(result) <= 1e-3
 
 
+def test_a_mode_too_slow_to_resolve_counts_as_error():
+    result = ef.self_similar(ef.BurgersLevy(0.995), tol=2e-3, max_particles=1e9)
+    assert not result.converged
+    assert true_error(result) < result.error_estimate
+
+
 def test_newton_does_the_converging(main_job):
     history = ef.load(main_job[0]).history
     assert [step.kind for step in history] == ["warm-up"] * 4 + ["newton"] * (len(history) - 4)

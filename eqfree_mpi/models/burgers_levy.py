@@ -21,6 +21,9 @@ BURST_TIME = 0.7
 FRAME_SHIFT = 2 * BURST_TIME
 #: The part of the tolerance that the dust may use up.
 DUST_SHARE = 0.04
+#: Above this exponent the tail's amplitude changes by under 1% in a burst. Differences on small
+#: samples cannot resolve that, so the Jacobian says nothing of how far off the amplitude is.
+UNRESOLVED_RHO = 0.985
 #: The guess for a fat tail has 1 − F of at least exp(−FAINTEST_TAIL) s^(−ρ).
 FAINTEST_TAIL = 5.0
 
@@ -106,7 +109,12 @@ class BandedModel:
         closure = np.exp(-self.grid.rho * self.grid.nodes[-1]) if self.grid.rho < 1 else 0.0
         each_burst = (self.dust_bias + closure) * 4 * cdf * tail + curve.error(self.log_size)
         # Half of an error survives the next burst, so the fixed point holds twice one burst's.
-        return 2 * each_burst
+        bias = 2 * each_burst
+        if UNRESOLVED_RHO < self.grid.rho < 1:
+            # The tail's whole effect on the core is in doubt: as it stands, and as it would be.
+            amplitude = tail[-1] * np.exp(self.grid.rho * self.log_size[-1])
+            bias += max(amplitude, 1 - self.grid.rho) / 2 * 4 * cdf * tail
+        return bias
 
     def density(self, state: Array) -> Array:
         return density_of(self._curve(state), self.log_size)

@@ -89,8 +89,8 @@ class Trials:
 
     def _trial(self, particles: int, key: int) -> Array:
         random = np.random.default_rng(key)
-        sizes = np.interp(random.random(particles), self._share, _EDGES)
-        gaps = random.exponential(1 / self._rate, particles)
+        sizes: Array = np.interp(random.random(particles), self._share, _EDGES)
+        gaps: Array = random.exponential(1 / self._rate, particles)
         length = gaps.sum()
         sizes, gaps = sticky.merge(sizes, gaps, -np.expm1(-BURST_TIME))
         bins = np.ceil((np.log(sizes) - NODES[0]) / (NODES[1] - NODES[0])).astype(np.intp)
