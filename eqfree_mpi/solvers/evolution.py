@@ -22,7 +22,9 @@ FEWEST_REPLICAS, MOST_REPLICAS = 10, 32
 #: The noise of one burst, in units of the tolerance, at which about 16 replicas suffice.
 BURST_NOISE = 0.6
 #: The part of the tolerance that the projective steps may use up.
-STEP_SHARE = 0.35
+STEP_SHARE = 0.5
+#: Richardson's estimate of their error falls short by up to this, as they are not yet tiny.
+STEP_SAFETY = 1.5
 
 
 @dataclass(kw_only=True)
@@ -106,7 +108,7 @@ class Evolver:
         spread = (runs - mean) / np.sqrt(count * (count - 3) if count > 3 else np.nan)
         step_error, model_bias = 0.0, float(bias.max())
         if self._method:
-            richardson = 2 ** projective.ORDERS[self._method] - 1
+            richardson = (2 ** projective.ORDERS[self._method] - 1) / STEP_SAFETY
             gap = np.abs(mean[1] - mean[0])
             noise = np.linalg.norm(spread[:, 1] - spread[:, 0], axis=0)
             step_error = float(np.max(gap - 3 * noise)) / richardson
