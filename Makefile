@@ -1,8 +1,10 @@
-# `make run` solves the main job, `make test` runs the tests, and `make install` only sets up.
+# `make run` solves the main job, `make check` runs the quick tests and `make test` all of them.
 
 VENV ?= .venv
 BIN := $(VENV)/bin
 RANKS ?= $(shell env -u OMP_NUM_THREADS nproc)
+# Many tests start two or three ranks of their own, so a large machine gets no more than this.
+WORKERS ?= $(shell echo $$(( $(RANKS) < 8 ? $(RANKS) : 8 )))
 RESULTS ?= results
 
 # Open MPI counts cores where nproc counts threads, and it refuses root unless told otherwise.
@@ -13,17 +15,21 @@ export OMPI_ALLOW_RUN_AS_ROOT := 1
 export OMPI_ALLOW_RUN_AS_ROOT_CONFIRM := 1
 endif
 
-SETUP := setup.cfg setup.py jobs/install.sh $(wildcard eqfree_mpi/models/kernel/*)
+PYTEST = $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal $(PYTEST_FLAGS)
+SETUP := setup.cfg setup.py jobs/install.sh $(wildcard eqfree_mpi/models/csrc/*.[ch])
 
-.PHONY: run test lint install accuracy test-pip clean
+.PHONY: run check test studies lint api install accuracy test-pip clean
 
 run: install
 	mkdir -p $(RESULTS)
 	mpirun -n $(RANKS) $(BIN)/eqfree solve --rho 0.5 --method newton -o $(RESULTS)/profile.h5 --overwrite
 	$(BIN)/eqfree plot $(RESULTS)/profile.h5 --overwrite
 
+check: $(VENV)/.test
+	$(PYTEST) tests/unit
+
 test: $(VENV)/.test
-	$(BIN)/python -m pytest $(PYTEST_FLAGS)
+	$(PYTEST) tests/parallel tests/accuracy tests/unit
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .
@@ -32,7 +38,12 @@ lint: $(VENV)/.lint $(VENV)/.test
 
 install: $(VENV)/.installed
 
-# The long study of the error estimates that docs/figures.md reports.
+api: install
+	$(BIN)/python docs/make_api.py >docs/api.md
+
+# The long statistical studies that docs/figures.md reports.
+studies: accuracy
+
 accuracy: install
 	mpirun -n $(RANKS) $(BIN)/python jobs/accuracy.py
 
@@ -49,4 +60,4 @@ $(VENV)/.test $(VENV)/.lint: $(VENV)/.%: $(VENV)/.installed
 	touch $@
 
 clean:
-	rm -rf .venv .venv-pip build dist *.egg-info eqfree_mpi/models/*.so
+	rm -rf .venv .venv-pip build dist *.egg-info eqfree_mpi/models/csrc/*.so

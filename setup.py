@@ -13,16 +13,15 @@ FLAGS = [
     "-fno-trapping-math",
     "-fno-wrapv",
 ]
-SOURCES = {"_kernel": "module.c", "_markov": "markov.c", "_coagulation": "coagulation.c"}
 
 setup(
     ext_modules=[
         Extension(
-            f"eqfree_mpi.models.{name}",
-            sources=[f"eqfree_mpi/models/kernel/{source}"],
-            depends=sorted(glob("eqfree_mpi/models/kernel/*.h")),
+            f"eqfree_mpi.models.csrc._{name}",
+            sources=[f"eqfree_mpi/models/csrc/{name}.c"],
+            depends=sorted(glob("eqfree_mpi/models/csrc/*.h")),
             extra_compile_args=FLAGS,
         )
-        for name, source in SOURCES.items()
+        for name in ("sticky", "markov", "coagulation")
     ]
 )

@@ -12,21 +12,24 @@ The names in `__all__` are public and stable. All else may change. Importing doe
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from eqfree_mpi import kinds
 from eqfree_mpi.errors import InputError, Interrupted, RunError
 from eqfree_mpi.version import __version__
 
 if TYPE_CHECKING:
     from eqfree_mpi import exact
-    from eqfree_mpi.evolve_job import evolve
-    from eqfree_mpi.files.coarse import FixedPoint, Trajectory
-    from eqfree_mpi.files.kinetics import Kinetics
-    from eqfree_mpi.files.result import Evolution, Result, load
-    from eqfree_mpi.kinetics_job import kinetics
-    from eqfree_mpi.markov_data import MarkovChain, MarkovField
     from eqfree_mpi.model import Model
-    from eqfree_mpi.model_jobs import fixed_point, integrate
-    from eqfree_mpi.problem import BurgersLevy, Coagulation
-    from eqfree_mpi.solve_job import self_similar
+    from eqfree_mpi.models.markov.data import MarkovChain, MarkovField
+    from eqfree_mpi.results.coarse import FixedPoint, Trajectory
+    from eqfree_mpi.results.distributions import Evolution, Result
+    from eqfree_mpi.results.kinetics import Kinetics
+    from eqfree_mpi.runs.evolve import evolve
+    from eqfree_mpi.runs.fixed_point import fixed_point
+    from eqfree_mpi.runs.integrate import integrate
+    from eqfree_mpi.runs.kinetics import kinetics
+    from eqfree_mpi.runs.load import load
+    from eqfree_mpi.runs.problems import BurgersLevy, Coagulation
+    from eqfree_mpi.runs.self_similar import self_similar
 
 __all__ = [
     "BurgersLevy",
@@ -52,32 +55,26 @@ __all__ = [
     "self_similar",
 ]
 
-# Loaded on first use, so that the command line can limit BLAS's threads before NumPy starts them.
-_HOMES = {
-    "BurgersLevy": "problem",
-    "Coagulation": "problem",
-    "Evolution": "files.result",
-    "FixedPoint": "files.coarse",
-    "Kinetics": "files.kinetics",
-    "MarkovChain": "markov_data",
-    "MarkovField": "markov_data",
-    "Model": "model",
-    "Result": "files.result",
-    "Trajectory": "files.coarse",
-    "evolve": "evolve_job",
-    "fixed_point": "model_jobs",
-    "integrate": "model_jobs",
-    "kinetics": "kinetics_job",
-    "load": "files.result",
-    "self_similar": "solve_job",
+# Each is loaded on first use.
+_PLACES = {
+    place.split(":")[1]: place
+    for place in (
+        *(place for kind in kinds.KINDS.values() for place in (kind.verb, kind.result)),
+        "model:Model",
+        "models.markov.data:MarkovChain",
+        "models.markov.data:MarkovField",
+        "runs.load:load",
+        "runs.problems:BurgersLevy",
+        "runs.problems:Coagulation",
+    )
 }
 
 
 def __getattr__(name: str) -> Any:
     if name == "exact":
         return importlib.import_module("eqfree_mpi.exact")
-    if name in _HOMES:
-        return getattr(importlib.import_module(f"eqfree_mpi.{_HOMES[name]}"), name)
+    if name in _PLACES:
+        return kinds.find(_PLACES[name])
     raise AttributeError(f"module 'eqfree_mpi' has no attribute {name!r}")
 
 

@@ -1,4 +1,4 @@
-"""The protocol that every model follows."""
+"""What a user writes: a simulator, and the ways between it and a few coarse numbers."""
 
 from typing import Any
 

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from eqfree_mpi import stack
-from eqfree_mpi.cli.main import DONE, FAILURE
-from eqfree_mpi.ensemble.agreement import on_root
+from eqfree_mpi.cli.exit_codes import DONE, FAILURE
+from eqfree_mpi.parallel import stack
+from eqfree_mpi.parallel.agreement import on_root
 
 _REBUILD = "rebuild {} against this MPI, as docs/install.md shows"
 
@@ -25,7 +25,7 @@ class Finding(NamedTuple):
 
 
 def run(arguments: argparse.Namespace, comm: None) -> int:
-    findings = {"kernel": _attempt(_kernel, "reinstall eqfree_mpi with a C compiler at hand")}
+    findings = {"C code": _attempt(_compiled, "reinstall eqfree_mpi with a C compiler at hand")}
     findings["MPI"] = _attempt(_mpi, "load an MPI module, or run `make install`")
     rank = (stack.launched() or ("", 1, 0))[2]
     if not findings["MPI"].fault:
@@ -65,8 +65,8 @@ def _worst(by_rank: list[dict[str, Finding]]) -> dict[str, Finding]:
     return worst
 
 
-def _kernel() -> Finding:
-    paths = importlib.import_module("eqfree_mpi.models.sticky").PATHS
+def _compiled() -> Finding:
+    paths = importlib.import_module("eqfree_mpi.models.burgers.sticky").PATHS
     return Finding(f"compiled, using the {paths[0]} path")
 
 

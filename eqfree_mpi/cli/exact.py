@@ -5,10 +5,11 @@ import argparse
 import numpy as np
 
 from eqfree_mpi import exact
+from eqfree_mpi.cli.exit_codes import DONE
 from eqfree_mpi.cli.export import as_csv
-from eqfree_mpi.cli.main import DONE
+from eqfree_mpi.errors import check_number
 from eqfree_mpi.files import atomic
-from eqfree_mpi.problem import SMALLEST_RHO, check_number
+from eqfree_mpi.runs.problems import SMALLEST_RHO
 
 
 def run(arguments: argparse.Namespace, comm: None) -> int:

@@ -8,11 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
-from eqfree_mpi.cli.main import DONE
+from eqfree_mpi.cli.exit_codes import DONE
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.files import atomic
-from eqfree_mpi.files.result import load
-from eqfree_mpi.files.stored import Stored
+from eqfree_mpi.results.stored import Stored
+from eqfree_mpi.runs.load import load
 
 
 def run(arguments: argparse.Namespace, comm: None) -> int:

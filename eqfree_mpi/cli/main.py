@@ -8,16 +8,16 @@ import sys
 import traceback
 from collections.abc import Sequence
 
-from eqfree_mpi import stack
 from eqfree_mpi.cli.arguments import parse
+from eqfree_mpi.cli.exit_codes import BAD_INPUT, FAILURE, STOPPED
 from eqfree_mpi.cli.progress import set_up_logging
-from eqfree_mpi.ensemble.agreement import on_root
-from eqfree_mpi.ensemble.stopping import hold_signals
 from eqfree_mpi.errors import InputError, Interrupted, RunError
+from eqfree_mpi.kinds import KINDS
+from eqfree_mpi.parallel import stack
+from eqfree_mpi.parallel.agreement import on_root
+from eqfree_mpi.parallel.stopping import hold_signals
 
-DONE, FAILURE, BAD_INPUT, NOT_CONVERGED, STOPPED = 0, 1, 2, 3, 75
-
-_RESUMABLE = ("solve", "evolve", "kinetics", "paper")
+_RESUMABLE = (*(name for name, kind in KINDS.items() if kind.summary), "paper")
 _PARALLEL = (*_RESUMABLE, "bench")
 
 

@@ -8,16 +8,19 @@ from pathlib import Path
 
 import numpy as np
 
-from eqfree_mpi import exact, plots
+from eqfree_mpi import exact
+from eqfree_mpi.cli.exit_codes import DONE, NOT_CONVERGED
 from eqfree_mpi.cli.export import as_csv
-from eqfree_mpi.cli.main import DONE, NOT_CONVERGED
-from eqfree_mpi.ensemble.agreement import Comm, on_root
-from eqfree_mpi.errors import InputError
+from eqfree_mpi.errors import InputError, check_number
 from eqfree_mpi.files import atomic
-from eqfree_mpi.files.result import Result
-from eqfree_mpi.plots import profiles
-from eqfree_mpi.problem import METHODS, SCHEMES, BurgersLevy, check_number, check_seed
-from eqfree_mpi.solve_job import self_similar
+from eqfree_mpi.parallel.agreement import Comm, on_root
+from eqfree_mpi.report import plots
+from eqfree_mpi.report.plots import profiles
+from eqfree_mpi.results.distributions import Result
+from eqfree_mpi.runs.engine.fixed_point_job import METHODS
+from eqfree_mpi.runs.engine.options import Options
+from eqfree_mpi.runs.problems import SCHEMES, BurgersLevy
+from eqfree_mpi.runs.self_similar import self_similar
 
 log = logging.getLogger(__name__)
 
@@ -32,7 +35,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     runs = folder / ("quick-runs" if arguments.quick else "runs")
     minutes = np.inf if arguments.max_minutes is None else arguments.max_minutes
     deadline = time.monotonic() + 60 * check_number("max_minutes", minutes, 1e-6, np.inf)
-    check_seed(arguments.seed)
+    Options(seed=arguments.seed)
     on_root(comm, lambda: _make_folders(runs, arguments.resume or arguments.overwrite))
 
     survey = {}

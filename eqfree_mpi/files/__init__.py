@@ -1,1 +1,1 @@
-"""Results, checkpoints and input tables. docs/files.md gives their formats."""
+"""Results and checkpoints as HDF5. docs/files.md gives their formats."""

@@ -1,1 +1,1 @@
-"""Microscopic models. They know arrays and random keys, and nothing of MPI, PETSc or files."""
+"""Microscopic simulators, each as a `Sampler`. They know nothing of MPI, PETSc or files."""

@@ -1,1 +1,1 @@
-"""Fixed points of a noisy map. The solvers know no model, no file and no exact solution."""
+"""Solvers for a noisy map. They know no model, no file and no exact solution."""

@@ -4,12 +4,14 @@ import copy
 import logging
 import time
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from eqfree_mpi.errors import Interrupted
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.progress import Ledger
+from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.solver import Solver
 
 log = logging.getLogger(__name__)
 
@@ -26,9 +28,9 @@ class Driver:
     """
 
     def __init__(
-        self, coarse_map: CoarseMap, step: Callable[[], None], save: Callable[[Ledger], None]
+        self, coarse_map: CoarseMap[Any], solver: Solver, save: Callable[[Progress], None]
     ) -> None:
-        self._map, self._step = coarse_map, step
+        self._map, self._solver = coarse_map, solver
         self._save = save
         self._began = time.monotonic()
         self._earlier = coarse_map.progress.seconds
@@ -40,7 +42,7 @@ class Driver:
         self._map.ensemble.on_round = self._after_round
         try:
             while not progress.verdict:
-                self._step()
+                self._solver.step()
                 # However short the time limit, each run gets somewhere.
                 self._map.may_abandon = True
                 seen = len(self._snapshot.history)

@@ -6,9 +6,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqfree_mpi.errors import InputError
-from eqfree_mpi.models import _coagulation
-from eqfree_mpi.models._coagulation import CELLS, OCTAVES, UNIT_OCTAVE
-from eqfree_mpi.protocol import Array
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.csrc import _coagulation
+from eqfree_mpi.models.csrc._coagulation import CELLS, OCTAVES, UNIT_OCTAVE
 
 Function = Callable[[Array, Array], ArrayLike]
 

@@ -5,6 +5,7 @@ the nodes follow the profile, whose width is not known beforehand. The quantiles
 in y = log(−log(1 − G)), in which any exponential tail is a straight line.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -12,11 +13,10 @@ from scipy.interpolate import CubicSpline
 from scipy.optimize import brentq
 
 from eqfree_mpi.errors import InputError
-from eqfree_mpi.model import Model
-from eqfree_mpi.models.adapters import Scaled
+from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.coagulation.kernels import EXPONENT_SLACK, Kernel
-from eqfree_mpi.models.tabulated import Cells
-from eqfree_mpi.protocol import Array
+from eqfree_mpi.models.distributions.tabulated import Cells
+from eqfree_mpi.models.user.samplers import ModelSampler
 
 #: A burst multiplies the mean size by about this. A longer one keeps too few particles.
 GROWTH = 5.0
@@ -31,7 +31,7 @@ EDGES = 0.7 + 2.0 * np.sinh(np.linspace(-3.7, 1.6, 400))
 FINE = np.linspace(-16, 3.3, 1931)
 
 
-class Burst(NamedTuple):
+class Box(NamedTuple):
     sizes: Array
     #: The share of the particles that is left at each of COUNTED_AT.
     survivors: Array
@@ -67,19 +67,19 @@ class SelfPreserving(Model):
         quantiles -= np.interp(0, self.levels, quantiles)
         return np.append(np.clip(quantiles, -8, 3) + 0.1 * self.levels, [0, 0])
 
-    def lift(self, state: Array, particles: int, random: np.random.Generator) -> Burst:
+    def lift(self, state: Array, particles: int, random: np.random.Generator) -> Box:
         above = (np.arange(particles, 0, -1) - random.random(particles)) / particles
         log_size = np.interp(np.log(1e-300 - np.log(above)), FINE, self.log_quantiles(state))
-        return Burst(np.exp(log_size), np.zeros(0))
+        return Box(np.exp(log_size), np.zeros(0))
 
-    def evolve(self, realization: Burst, time: float, random: np.random.Generator) -> Burst:
+    def evolve(self, realization: Box, time: float, random: np.random.Generator) -> Box:
         sizes, particles, left = realization.sizes, len(realization.sizes), []
         for leg in np.diff(COUNTED_AT, prepend=0):
             sizes = self._kernel.coagulate(sizes, leg * time / particles, random)
             left.append(len(sizes) / particles)
-        return Burst(sizes / GROWTH, np.array(left))
+        return Box(sizes / GROWTH, np.array(left))
 
-    def restrict(self, realization: Burst) -> Array:
+    def restrict(self, realization: Box) -> Array:
         """For each particle lifted: the survivors, the sums of s, log s and log² s, and the
         number in each bin."""
         sizes, survivors = realization
@@ -106,10 +106,10 @@ class SelfPreserving(Model):
         return np.clip(curve, EDGES[0], EDGES[-1] + 2)
 
 
-class SelfPreservingProfile(Scaled):
+class SelfPreservingProfile(ModelSampler):
     """The same model, with the mass distribution as its answer."""
 
-    attracting = True
+    tuning = replace(ModelSampler.tuning, warm_up=4)
     model: SelfPreserving
 
     def __init__(self, kernel: Kernel, tol: float, guess: Cells, levels: Array | None) -> None:

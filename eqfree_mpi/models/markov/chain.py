@@ -5,12 +5,15 @@ of its own, and every possible first jump gets some, with a weight: so neither a
 rare jump is lost, though the dynamics may amplify them later.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from eqfree_mpi.models import _markov
-from eqfree_mpi.models.flux import Flux
-from eqfree_mpi.models.markov.base import BURST_DEPLETION, Kinetic
-from eqfree_mpi.protocol import Array, Integers, Keys
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.csrc import _markov
+from eqfree_mpi.models.markov.base import BURST_DEPLETION, MarkovSampler
+from eqfree_mpi.models.markov.flux import Flux
+from eqfree_mpi.sampler import Keys
 
 #: The variance of a rate in a burst is about this · its length · the rate · its state's total, over
 #: the paths.
@@ -19,7 +22,20 @@ VARIANCE = 0.1
 LEAST_PATHS = 16
 
 
-class Chain(Kinetic):
+class JumpTables(NamedTuple):
+    """A generator, ready to be sampled. Lengths are in units of one over the unit of rate."""
+
+    #: The rate of leaving each state; the chance of each first jump; and its running sum.
+    total: Array
+    weight: Array
+    cumulative: Array
+    #: How far each shock moves in the burst.
+    flight: Array
+    #: The share of the paths that begin with each jump.
+    share: Array
+
+
+class ChainSampler(MarkovSampler[JumpTables]):
     """The state is the rates below the diagonal, in units of the largest at the start."""
 
     def __init__(self, states: Array, rates: Array, flux: Flux, end: float, tol: float) -> None:
@@ -37,8 +53,32 @@ class Chain(Kinetic):
     def initial_state(self) -> Array:
         return np.append(self._initial[self.lower] / self.unit, 0.0)
 
-    def prepare(self, state: Array) -> "ChainBurst":
-        return ChainBurst(self, state)
+    def lift(self, state: Array) -> JumpTables:
+        rates = self.matrix(state)
+        total = rates.sum(axis=1)
+        weight = rates * _holding(total)[:, None]
+        flight = self.speeds * (state[-1] * self.burst_time * self.unit)
+        # Half of the paths go where the noise is, and half are spread evenly.
+        noise, possible = rates * rates.max(axis=1)[:, None], rates > 0
+        share = (noise / noise.sum() + possible / possible.sum()) / 2
+        return JumpTables(total, weight, np.cumsum(weight, axis=1), flight, share)
+
+    def evolve(self, lifted: JumpTables, stratum: int, particles: int, keys: Keys) -> Array:
+        """Gives the jumps between each pair of states, and the length spent in each state."""
+        tables = self.nodes, lifted.total, lifted.cumulative, lifted.flight
+        paths = np.maximum(np.rint(particles * lifted.share), lifted.share > 0).astype(np.int64)
+        measures = np.empty((len(keys), self.width))
+        for row, key in zip(measures, keys, strict=True):
+            counts = np.zeros_like(lifted.weight)
+            _markov.first_shocks(*tables, paths, lifted.weight, int(key), counts)
+            # What is left of an exponential stretch has the mean length of a whole one.
+            row[:] = np.append(counts[self.lower], counts.sum(axis=1) * _holding(lifted.total))
+        return measures
+
+    def restrict(self, lifted: JumpTables, measures: Array) -> Array:
+        rows = self.lower[0]
+        counts, lengths = np.split(measures[0], [len(rows)])
+        return np.append(counts / np.where(lengths > 0, lengths, 1)[rows], 0.0)
 
     def observe(self, state: Array) -> Array:
         """The rates, and then each state's total."""
@@ -77,36 +117,6 @@ class Chain(Kinetic):
         return rates
 
 
-class ChainBurst:
-    """Lengths are in units of one over the chain's unit of rate."""
-
-    def __init__(self, chain: Chain, state: Array) -> None:
-        self._chain, rates = chain, chain.matrix(state)
-        self.total = rates.sum(axis=1)
-        self._holding = 1 / np.where(self.total > 0, self.total, 1)
-        #: The chance of each first jump.
-        self.weight = rates * self._holding[:, None]
-        self.cumulative = np.cumsum(self.weight, axis=1)
-        self.flight = chain.speeds * (state[-1] * chain.burst_time * chain.unit)
-        # Half of the paths go where the noise is, and half are spread evenly.
-        noise, possible = rates * rates.max(axis=1)[:, None], rates > 0
-        self._share = (noise / noise.sum() + possible / possible.sum()) / 2
-
-    def paths(self, particles: int) -> Integers:
-        return np.maximum(np.rint(particles * self._share), self._share > 0).astype(np.int64)
-
-    def run(self, stratum: int, particles: int, keys: Keys) -> Array:
-        """For each realization: the jumps between each pair, and the length in each state."""
-        tables = self._chain.nodes, self.total, self.cumulative, self.flight
-        paths, measures = self.paths(particles), np.empty((len(keys), self._chain.width))
-        for row, key in zip(measures, keys, strict=True):
-            counts = np.zeros_like(self.weight)
-            _markov.first_shocks(*tables, paths, self.weight, int(key), counts)
-            # What is left of an exponential stretch has the mean length of a whole one.
-            row[:] = np.append(counts[self._chain.lower], counts.sum(axis=1) * self._holding)
-        return measures
-
-    def restrict(self, measures: Array) -> Array:
-        rows = self._chain.lower[0]
-        counts, lengths = np.split(measures[0], [len(rows)])
-        return np.append(counts / np.where(lengths > 0, lengths, 1)[rows], 0.0)
+def _holding(total: Array) -> Array:
+    """The mean length spent in each state; 1 for a state that is never left."""
+    return 1 / np.where(total > 0, total, 1)

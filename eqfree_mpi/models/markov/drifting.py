@@ -4,12 +4,15 @@ Both are constant on equal cells of u. A path that reaches the top of the range 
 its next jump, so the top has a row of the kernel to itself.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
-from eqfree_mpi.models.flux import Flux
-from eqfree_mpi.models.markov.base import BURST_DEPLETION, Kinetic
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.markov.base import BURST_DEPLETION, MarkovSampler
+from eqfree_mpi.models.markov.flux import Flux
 from eqfree_mpi.models.markov.hopf_lax import Fan, overlaps
-from eqfree_mpi.protocol import Array, Integers, Keys
+from eqfree_mpi.sampler import Integers, Keys
 
 #: A path is watched for this many of the shortest mean gaps between jumps.
 WATCHED_GAPS = 3.0
@@ -54,7 +57,18 @@ class Paths:
         return offsets[order], heights[order], np.cumsum(np.bincount(owners))
 
 
-class Drifting(Kinetic):
+class LiftedField(NamedTuple):
+    drift: Array
+    kernel: Array
+    paths: Paths
+    #: Their fan after the burst.
+    fan: Fan
+    #: The length of a path that is watched, and that which has to be drawn for it.
+    watched: float
+    length: float
+
+
+class DriftSampler(MarkovSampler[LiftedField]):
     """The state is the drift and the kernel, each in units of its largest value at the start."""
 
     def __init__(self, edges: Array, drift: Array, kernel: Array, flux: Flux, end: float) -> None:
@@ -75,8 +89,29 @@ class Drifting(Kinetic):
         drift, rest = np.split(state, [self.cells])
         return np.append(np.maximum(drift, 1e-12), np.maximum(rest, 0))
 
-    def prepare(self, state: Array) -> "DriftingBurst":
-        return DriftingBurst(self, state)
+    def lift(self, state: Array) -> LiftedField:
+        drift, kernel = self.unpack(state)
+        paths, time = Paths(self.nodes, drift, kernel), state[-1] * self.burst_time
+        fan = paths.fan.evolved(self.flux, time)
+        watched = min(WATCHED_GAPS / self.busiest, 2 * float(np.ptp(fan.x)))
+        # No characteristic from beyond this reaches the stretch that is watched.
+        length = watched + time * np.ptp(self.flux.speed(self.nodes))
+        return LiftedField(drift, kernel, paths, fan, watched, length)
+
+    def evolve(self, lifted: LiftedField, stratum: int, particles: int, keys: Keys) -> Array:
+        paths = int(particles / (1 + lifted.paths.proposals * lifted.length)) + 1
+        return np.array([self._realize(lifted, paths, np.random.default_rng(int(k))) for k in keys])
+
+    def restrict(self, lifted: LiftedField, measures: Array) -> Array:
+        """A cell that no path visited keeps what it had."""
+        drift, kernel = lifted.drift.copy(), lifted.kernel.copy()
+        lengths, rises, jumps = np.split(measures[0], [self.cells + 1, 2 * self.cells + 1])
+        counts, lengths = np.zeros_like(kernel), lengths * lifted.watched
+        counts[self.lower] = jumps
+        seen = lengths > 1e-9 * lifted.watched
+        np.divide(rises * np.ptp(self.nodes), lengths[:-1], out=drift, where=seen[:-1])
+        np.divide(counts, lengths[:, None] * self.reach, out=kernel, where=seen[:, None])
+        return self.pack(drift, kernel)
 
     def observe(self, state: Array) -> Array:
         """The drift, the kernel, and the rate from each cell into all up to another."""
@@ -116,6 +151,30 @@ class Drifting(Kinetic):
             fields |= {f"drift{suffix}": drift, f"jump_kernel{suffix}": kernel}
         return fields
 
+    def _realize(self, lifted: LiftedField, paths: int, random: np.random.Generator) -> Array:
+        """For a path: the length and the rise in each cell, and the jumps between each pair."""
+        fan = lifted.fan
+        share = ((np.arange(paths) + random.random()) / paths - AT_BOTTOM) / (
+            1 - AT_BOTTOM - AT_TOP
+        )
+        first = fan.u[0] + np.clip(share, 0, 1) * np.ptp(fan.u)
+        offset, height, ends = lifted.paths.sample(first, lifted.length, random)
+        field = fan.envelope(offset, height, ends)
+
+        # To the right of the characteristic from 0 the field is Markov, whatever lay before.
+        opens = np.interp(first, fan.u, fan.x - lifted.paths.fan.x)
+        opens = opens[np.searchsorted(ends, field.piece, side="right")]
+        closes = opens + lifted.watched
+        start, end = (np.clip(x, opens, closes) - field.offset for x in (field.start, field.end))
+        lengths = overlaps(np.append(fan.x, fan.x[-1] + 2 * lifted.length), start, end)
+        low, high = fan(start), fan(end)
+        shocks = np.flatnonzero((opens < field.end) & (field.end < closes))
+        pairs = np.searchsorted(fan.x[1:], end[shocks]) * self.cells
+        pairs += np.searchsorted(fan.u[1:-1], low[shocks + 1])
+        counts = np.bincount(pairs, minlength=self.reach.size).reshape(self.reach.shape)
+        rises = overlaps(fan.u, low, high) / np.ptp(fan.u)
+        return np.concatenate([lengths / lifted.watched, rises, counts[self.lower]]) / paths
+
     def _split(self, observed: Array) -> tuple[Array, Array, Array]:
         kernel, below = observed[self.cells :].reshape(2, self.cells, self.cells)
         return observed[: self.cells], kernel, below
@@ -128,56 +187,6 @@ class Drifting(Kinetic):
         kernel = np.zeros_like(self._kernel)
         kernel[self.lower] = state[self.cells : -1] * self._kernel.max()
         return state[: self.cells] * self._drift.max(), kernel
-
-
-class DriftingBurst:
-    def __init__(self, model: Drifting, state: Array) -> None:
-        self._model, self._before = model, model.unpack(state)
-        self._paths = Paths(model.nodes, *self._before)
-        self._time = state[-1] * model.burst_time
-        self._fan = self._paths.fan.evolved(model.flux, self._time)
-        self._watched = min(WATCHED_GAPS / model.busiest, 2 * float(np.ptp(self._fan.x)))
-        # No characteristic from beyond this reaches the stretch that is watched.
-        self._length = self._watched + self._time * np.ptp(model.flux.speed(model.nodes))
-
-    def run(self, stratum: int, particles: int, keys: Keys) -> Array:
-        paths = int(particles / (1 + self._paths.proposals * self._length)) + 1
-        return np.array([self._realize(paths, np.random.default_rng(int(key))) for key in keys])
-
-    def restrict(self, measures: Array) -> Array:
-        """A cell that no path visited keeps what it had."""
-        model, (drift, kernel) = self._model, (part.copy() for part in self._before)
-        lengths, rises, jumps = np.split(measures[0], [model.cells + 1, 2 * model.cells + 1])
-        counts, lengths = np.zeros_like(kernel), lengths * self._watched
-        counts[model.lower] = jumps
-        seen = lengths > 1e-9 * self._watched
-        np.divide(rises * np.ptp(model.nodes), lengths[:-1], out=drift, where=seen[:-1])
-        np.divide(counts, lengths[:, None] * model.reach, out=kernel, where=seen[:, None])
-        return model.pack(drift, kernel)
-
-    def _realize(self, paths: int, random: np.random.Generator) -> Array:
-        """For a path: the length and the rise in each cell, and the jumps between each pair."""
-        model, fan = self._model, self._fan
-        share = ((np.arange(paths) + random.random()) / paths - AT_BOTTOM) / (
-            1 - AT_BOTTOM - AT_TOP
-        )
-        first = fan.u[0] + np.clip(share, 0, 1) * np.ptp(fan.u)
-        offset, height, ends = self._paths.sample(first, self._length, random)
-        field = fan.envelope(offset, height, ends)
-
-        # To the right of the characteristic from 0 the field is Markov, whatever lay before.
-        opens = np.interp(first, fan.u, fan.x - self._paths.fan.x)
-        opens = opens[np.searchsorted(ends, field.piece, side="right")]
-        closes = opens + self._watched
-        start, end = (np.clip(x, opens, closes) - field.offset for x in (field.start, field.end))
-        lengths = overlaps(np.append(fan.x, fan.x[-1] + 2 * self._length), start, end)
-        low, high = fan(start), fan(end)
-        shocks = np.flatnonzero((opens < field.end) & (field.end < closes))
-        pairs = np.searchsorted(fan.x[1:], end[shocks]) * model.cells
-        pairs += np.searchsorted(fan.u[1:-1], low[shocks + 1])
-        counts = np.bincount(pairs, minlength=model.reach.size).reshape(model.reach.shape)
-        rises = overlaps(fan.u, low, high) / np.ptp(fan.u)
-        return np.concatenate([lengths / self._watched, rises, counts[model.lower]]) / paths
 
 
 def _bend(values: Array, axis: int) -> Array:

@@ -1,13 +1,15 @@
-"""Entropy solutions for any convex flux. kernel/envelope.h explains the method."""
+"""Entropy solutions for any convex flux. csrc/envelope.h explains the method."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from eqfree_mpi.models import _markov, sticky
-from eqfree_mpi.models.flux import Flux
-from eqfree_mpi.protocol import Array, Integers
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.burgers import sticky
+from eqfree_mpi.models.csrc import _markov
+from eqfree_mpi.models.markov.flux import Flux
+from eqfree_mpi.sampler import Integers
 
 
 def evolve_steps(flux: Flux, u: Array, jumps: Array, time: float) -> tuple[Array, Array]:

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqfree_mpi.models.flux import Flux
+from eqfree_mpi.model import Array
 from eqfree_mpi.models.markov.drifting import Paths
+from eqfree_mpi.models.markov.flux import Flux
 from eqfree_mpi.models.markov.hopf_lax import Fan, evolve_steps
-from eqfree_mpi.models.markov.rough import VIEWS
-from eqfree_mpi.protocol import Array
+from eqfree_mpi.models.markov.views import VIEWS
 
 #: A picture is about this many shocks wide.
 SHOCKS = 25

@@ -1,0 +1,34 @@
+"""`eqfree bench`: speed as ratios measured in one run, and the size of a job."""
+
+import argparse
+import logging
+import shutil
+
+from eqfree_mpi.bench import evolver, golovin, scaling
+from eqfree_mpi.bench.ranks import alone_on_root
+from eqfree_mpi.cli.exit_codes import DONE
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.parallel import stack
+from eqfree_mpi.parallel.agreement import Comm, on_root
+from eqfree_mpi.runs.engine.options import Options
+from eqfree_mpi.runs.problems import BurgersLevy
+from eqfree_mpi.runs.self_similar import self_similar
+
+#: The default tolerance. A solve to it warms everything up, and gives the bands that are timed.
+PILOT_TOL = 1e-3
+
+
+def run(arguments: argparse.Namespace, comm: Comm) -> int:
+    logging.getLogger("eqfree_mpi").setLevel(logging.WARNING)
+    problem, tol = BurgersLevy(arguments.rho), Options().goal(arguments.tol).tol
+    python, alone = arguments.pysdm, stack.mpi().COMM_SELF
+    if python is not None and not on_root(comm, lambda: shutil.which(python)):
+        raise InputError(f"--pysdm takes a Python interpreter, and {python!r} cannot be run")
+
+    def on_one_core() -> None:
+        golovin.report(python, alone)
+        evolver.report(self_similar(problem, tol=PILOT_TOL, comm=alone), alone)
+
+    alone_on_root(comm, on_one_core)
+    scaling.report(problem, tol, comm)
+    return DONE

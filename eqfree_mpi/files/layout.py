@@ -1,0 +1,65 @@
+"""What result files and checkpoints have in common: the version, named axes and the history."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.parallel import stack
+
+FORMAT_VERSION = 1
+#: The columns of the group "history", in the order of a row.
+HISTORY = {
+    "kind": "S16",
+    "evolver_calls": "i8",
+    "particles": "i8",
+    "residual": "f8",
+    "error_estimate": "f8",
+    "krylov_iterations": "i8",
+}
+HistoryRow = tuple[str, int, int, float, float, int]
+
+
+def check_version(file: Any, path: Path) -> None:
+    if file.attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(f"{path} was written by a later release; upgrade eqfree_mpi")
+
+
+def write_axis(group: Any, name: str, values: ArrayLike) -> None:
+    group.create_dataset(name, data=values).make_scale(name)
+
+
+def write_on_axes(group: Any, name: str, values: ArrayLike, *axes: str) -> None:
+    dataset = group.create_dataset(name, data=values)
+    for dimension, axis in zip(dataset.dims, axes, strict=True):
+        dimension.attach_scale(group[axis])
+
+
+def write_history(file: Any, history: Sequence[HistoryRow]) -> None:
+    group = file.create_group("history")
+    write_axis(group, "step", np.arange(1, len(history) + 1))
+    for column, (name, dtype) in enumerate(HISTORY.items()):
+        write_on_axes(group, name, np.array([row[column] for row in history], dtype), "step")
+
+
+def read_history(file: Any) -> list[HistoryRow]:
+    kinds, *numbers = (file["history"][name][()].tolist() for name in HISTORY)
+    return [(kind.decode(), *rest) for kind, *rest in zip(kinds, *numbers, strict=True)]
+
+
+def read_attributes(file: Any) -> dict[str, Any]:
+    """Those of the root, with NumPy's scalars as Python's."""
+    return {
+        name: value.item() if isinstance(value, np.generic) else value
+        for name, value in file.attrs.items()
+    }
+
+
+def read_datasets(file: Any) -> dict[str, Array]:
+    """Those of the root."""
+    dataset = stack.h5py().Dataset
+    return {name: item[()] for name, item in file.items() if isinstance(item, dataset)}

@@ -1,0 +1,121 @@
+"""A result as an HDF5 file, which the ranks write together."""
+
+import io
+import logging
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.files import atomic, layout
+from eqfree_mpi.files.layout import HistoryRow, write_axis, write_on_axes
+from eqfree_mpi.model import Array
+from eqfree_mpi.parallel import sharing, stack
+from eqfree_mpi.parallel.agreement import Comm, errors_shared, on_root
+from eqfree_mpi.sampler import Plan
+
+log = logging.getLogger(__name__)
+
+
+class Realizations(NamedTuple):
+    """The last evolver call: its plan, and the measures in the rows that this rank owns."""
+
+    plan: Plan
+    rows: slice
+    measures: Array
+    #: None if all rows are here, as in a result read from a file.
+    comm: Comm = None
+
+
+class Contents(NamedTuple):
+    attributes: dict[str, Any]
+    #: The datasets of the root, in order. Each has the axes that `axes` gives it, or else is an
+    #: axis itself.
+    datasets: dict[str, Array]
+    axes: dict[str, tuple[str, ...]]
+    history: Sequence[HistoryRow]
+    realizations: Realizations
+
+
+def write(path: Path, contents: Contents, overwrite: bool) -> None:
+    """Collective over the ranks that hold the realizations.
+
+    Rank 0 lays the file out and claims its disk space, so that a full disk is an ordinary error
+    of one rank. Then each rank writes its own realizations through parallel HDF5.
+    """
+    _, rows, measures, comm = contents.realizations
+    if comm is None:
+        atomic.check_writable(path, overwrite)
+        atomic.write(path, _image(contents, [(rows, measures)], parallel=False))
+        return
+    on_root(comm, lambda: atomic.check_writable(path, overwrite))
+    with errors_shared(comm):
+        capable = stack.h5py().get_config().mpi
+    parallel = all(comm.allgather(capable))
+    if not parallel and comm.rank == 0:
+        log.warning("h5py is a serial build, so rank 0 writes the whole file")
+    parts = [] if parallel else comm.gather((rows, measures))
+    on_root(comm, lambda: atomic.write_draft(path, _image(contents, parts, parallel)))
+    if parallel:
+        _write_rows(path, contents.realizations)
+    on_root(comm, lambda: atomic.publish(path))
+
+
+def read(path: Path) -> Contents:
+    """It needs no MPI. The axes are left out, as the kind of result knows them."""
+    with stack.h5py().File(path, "r") as file:
+        layout.check_version(file, path)
+        group = file["realizations"]
+        _, first, count = np.unique(group["stratum"][()], return_index=True, return_counts=True)
+        plan = Plan(count, group["particles"][()][first])
+        return Contents(
+            attributes=layout.read_attributes(file),
+            datasets=layout.read_datasets(file),
+            axes={},
+            history=layout.read_history(file),
+            realizations=Realizations(plan, slice(None), group["measures"][()]),
+        )
+
+
+def _image(contents: Contents, parts: list[tuple[slice, Array]], parallel: bool) -> bytes:
+    plan, _, own, _ = contents.realizations
+    count = int(plan.realizations.sum())
+    measures = np.zeros((count, own.shape[1]))
+    for rows, values in parts:
+        measures[rows] = values
+    stratum, _ = sharing.locate(plan, slice(0, count, 1))
+
+    buffer = io.BytesIO()
+    with stack.h5py().File(buffer, "w") as file:
+        file.attrs.update(contents.attributes)
+        file.attrs.update(format_version=layout.FORMAT_VERSION, parallel_hdf5=np.int8(parallel))
+        for name, values in contents.datasets.items():
+            if name in contents.axes:
+                write_on_axes(file, name, values, *contents.axes[name])
+            else:
+                write_axis(file, name, values)
+        layout.write_history(file, contents.history)
+        group = file.create_group("realizations")
+        write_axis(group, "realization", np.arange(count))
+        write_axis(group, "measure", np.arange(measures.shape[1]))
+        write_on_axes(group, "stratum", stratum, "realization")
+        write_on_axes(group, "particles", plan.particles[stratum], "realization")
+        write_on_axes(group, "measures", measures, "realization", "measure")
+    return buffer.getvalue()
+
+
+def _write_rows(path: Path, realizations: Realizations) -> None:
+    _, rows, measures, comm = realizations
+    draft = atomic.draft_of(path)
+    # Opening is collective, and would hang if it failed on some ranks only.
+    with errors_shared(comm), atomic.reporting(path):
+        open(draft, "rb+").close()
+    with (
+        errors_shared(comm),
+        atomic.reporting(path),
+        stack.h5py().File(draft, "r+", driver="mpio", comm=comm) as file,
+    ):
+        dataset = file["realizations/measures"]
+        if len(measures):
+            dataset[rows] = measures

@@ -1,0 +1,1 @@
+"""Shocks of Burgers' equation, as sticky particles. `bands` has lift, evolve and restrict."""

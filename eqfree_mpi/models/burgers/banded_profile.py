@@ -1,0 +1,107 @@
+"""The main job: self-similar shock statistics of Burgers' equation with decreasing Lévy data.
+
+The shock sizes obey Smoluchowski's equation with the kernel s + s' (Bertoin, 1998). The coarse
+map is a burst of sticky particles, followed by the rescaling of sizes that restores φ(2) = 1,
+where φ(q) = ∫ (1 − exp(−qs)) n(s) ds.
+"""
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.burgers import bands
+from eqfree_mpi.models.burgers.bands import Bands
+from eqfree_mpi.models.burgers.tuning import BURST_TIME, DUST_SHARE, RING_SIZES, SHOCK_TUNING
+from eqfree_mpi.models.distributions.grid import Curve, Grid
+from eqfree_mpi.models.distributions.pinning import pinning_shift
+from eqfree_mpi.models.distributions.spectra import Distribution, Smooth, density_of
+from eqfree_mpi.sampler import FixedPointSampler, Keys
+
+#: A burst is measured at sizes larger than the nodes by exp(2τ), the growth of the mean size
+#: of a unit of mass. Otherwise a light tail would run off the grid.
+FRAME_SHIFT = 2 * BURST_TIME
+#: Above this exponent the tail's amplitude changes by under 1% in a burst. Differences on small
+#: samples cannot resolve that, so the Jacobian says nothing of how far off the amplitude is.
+UNRESOLVED_RHO = 0.985
+#: The guess for a fat tail has 1 − F of at least exp(−FAINTEST_TAIL) s^(−ρ).
+FAINTEST_TAIL = 5.0
+
+
+class BandedProfile(FixedPointSampler[Bands]):
+    """The coarse map of the banded scheme.
+
+    The state is the log-odds of F at the grid's nodes, followed by log β. The map only writes
+    β, which thus gets its error bar in the same way as the profile.
+    """
+
+    width, particle_range, tuning = 1, RING_SIZES, SHOCK_TUNING
+
+    def __init__(
+        self, rho: float, tol: float, guess: Distribution, nodes: Array | None = None
+    ) -> None:
+        self.grid = Grid.for_accuracy(rho, tol) if nodes is None else Grid(nodes, rho)
+        self.nodes = self.grid.nodes
+        self.strata = len(self.grid.nodes)
+        self.dust_bias = DUST_SHARE * tol
+        self._guess = guess
+        # Close enough together that users can interpolate the result linearly.
+        first, last = self.grid.nodes[[0, -1]]
+        step = min(0.2, 0.08 * np.sqrt(tol / 1e-3)) / rho
+        self.log_size = np.linspace(first, last, int((last - first) / step) + 2)
+
+    def initial_state(self) -> Array:
+        grid = self.grid
+        state = grid.encode(*self._guess(grid.nodes + pinning_shift(self._guess)))
+        # A guess with a cut-off has F = 0 or 1 beyond it, which has no log-odds. It is given
+        # faint power-law skirts there.
+        for node in reversed(range(self.strata - 1)):
+            skirt = min(state[node + 1], -2) - grid.rho * grid.steps[node]
+            state[node] = max(state[node], skirt)
+        if grid.rho < 1:
+            state = np.minimum(state, grid.rho * np.maximum(grid.nodes, 0) + FAINTEST_TAIL)
+        return np.append(state, 0.0)
+
+    def admissible(self, state: Array) -> Array:
+        return np.concatenate([np.maximum.accumulate(state[:-1]), state[-1:]])
+
+    def lift(self, state: Array) -> Bands:
+        """A band for each node."""
+        log_sizes = self.nodes[:, None] + FRAME_SHIFT
+        return bands.lift(Smooth(self._curve(state)), log_sizes, BURST_TIME, self.dust_bias)
+
+    def evolve(self, lifted: Bands, stratum: int, particles: int, keys: Keys) -> Array:
+        return bands.evolve(lifted, stratum, particles, keys)
+
+    def restrict(self, lifted: Bands, measures: Array) -> Array:
+        """The log-odds of F, at sizes that are FRAME_SHIFT above the nodes."""
+        return self.grid.encode(*bands.restrict(lifted, measures))[:, 0]
+
+    def rescale(self, restricted: Array) -> Array:
+        """Sizes are divided by the factor b that restores φ(2) = 1, and β is τ/log b."""
+        evolved = Curve(self.grid, restricted)
+        shift = pinning_shift(evolved)
+        beta = BURST_TIME / max(FRAME_SHIFT + shift, BURST_TIME / 10)
+        return np.concatenate([evolved.log_odds(self.nodes + shift), [np.log(beta)]])
+
+    def observe(self, state: Array) -> Array:
+        """F at the sizes exp(log_size)."""
+        return self._curve(state)(self.log_size)[0]
+
+    def bias(self, state: Array) -> Array:
+        """That of the dust, the closure and the grid."""
+        curve = self._curve(state)
+        cdf, tail = curve(self.log_size)
+        closure = np.exp(-self.grid.rho * self.grid.nodes[-1]) if self.grid.rho < 1 else 0.0
+        each_burst = (self.dust_bias + closure) * 4 * cdf * tail + curve.error(self.log_size)
+        # Half of an error survives the next burst, so the fixed point holds twice one burst's.
+        bias = 2 * each_burst
+        if UNRESOLVED_RHO < self.grid.rho < 1:
+            # The tail's whole effect on the core is in doubt: as it stands, and as it would be.
+            amplitude = tail[-1] * np.exp(self.grid.rho * self.log_size[-1])
+            bias += max(amplitude, 1 - self.grid.rho) / 2 * 4 * cdf * tail
+        return bias
+
+    def density(self, state: Array) -> Array:
+        return density_of(self._curve(state), self.log_size)
+
+    def _curve(self, state: Array) -> Curve:
+        return Curve(self.grid, state[:-1])

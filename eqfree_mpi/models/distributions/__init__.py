@@ -1,0 +1,1 @@
+"""Distributions of mass over size: how they are held, interpolated and rescaled."""

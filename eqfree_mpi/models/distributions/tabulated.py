@@ -1,0 +1,179 @@
+"""Distributions from tables, and the exponent of a table's tail.
+
+A table gives mass against ascending log s: at each size ("atoms"), up to each size ("cdf"), or
+per unit of log s, at each size ("density") or in a channel about it ("channels").
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.interpolate import CubicSpline, PchipInterpolator
+from scipy.special import logsumexp
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.distributions.spectra import Distribution
+from eqfree_mpi.sampler import Integers
+
+DECADE = float(np.log(10))
+#: A table is cut into cells this narrow in log s, within which its shape does not matter.
+CELL_WIDTH = 0.008
+#: A power law is believed if it holds over a decade and this many rows, to this uncertainty.
+FEWEST_ROWS, LARGEST_UNCERTAINTY = 6, 0.02
+
+
+class Exponent(NamedTuple):
+    rho: float
+    uncertainty: float
+
+
+class Cells(NamedTuple):
+    """Masses in narrow, ascending cells of log s. A cell of no width is an atom."""
+
+    lower: Array
+    upper: Array
+    mass: Array
+
+    def log_number(self) -> float:
+        held = self.mass > 0
+        return float(logsumexp(np.log(self.mass[held]) - (self.lower + self.upper)[held] / 2))
+
+    def cdf(self, log_size: Array) -> Array:
+        after = np.cumsum(self.mass)
+        edges = np.column_stack([self.lower, self.upper]).ravel()
+        return np.interp(log_size, edges, np.column_stack([after - self.mass, after]).ravel())
+
+
+def cells(kind: str, log_size: Array, mass: Array) -> Cells:
+    """The table's mass, interpolated between its rows. There is none beyond them."""
+    if kind == "atoms":
+        return Cells(log_size[mass > 0], log_size[mass > 0], mass[mass > 0])
+    knots, ends = log_size, 2 * log_size[[0, -1]] - log_size[[1, -2]]
+    if kind == "channels":
+        around = np.concatenate([ends[:1], log_size, ends[1:]])
+        knots = (around[1:] + around[:-1]) / 2
+    elif kind == "cdf" and mass[0] > 0:
+        # The mass below the first row goes into one more interval.
+        knots, mass = np.append(ends[0], log_size), np.append(0, mass)
+    count = np.append(0, np.cumsum(np.ceil(np.diff(knots) / CELL_WIDTH)))
+    edges = np.interp(np.arange(count[-1] + 1), count, knots)
+    middle = (edges[1:] + edges[:-1]) / 2
+    row = np.repeat(np.arange(len(knots) - 1), np.diff(count).astype(int))
+    if kind == "cdf":
+        masses = np.maximum(np.diff(PchipInterpolator(knots, mass)(edges)), 0)
+    elif kind == "channels":
+        masses = mass[row] * np.diff(edges) * np.exp(middle - log_size[row])
+    else:
+        masses = _interpolate(log_size, mass, middle, row) * np.diff(edges)
+    return Cells(edges[:-1], edges[1:], masses)
+
+
+def _interpolate(x: Array, density: Array, at: Array, row: Integers) -> Array:
+    """A spline of the logarithm, exact for power laws and lognormals; linear next to a zero."""
+    values = np.interp(at, x, density)
+    runs = np.flatnonzero(np.diff(density > 0, prepend=False, append=False)).reshape(-1, 2)
+    for first, end in runs[runs[:, 1] - runs[:, 0] > 1]:
+        inside = slice(*np.searchsorted(row, [first, end - 1]))
+        spline = CubicSpline(x[first:end], np.log(density[first:end]))(at[inside])
+        sides = np.log([density[row[inside]], density[row[inside] + 1]])
+        # It may pass over a peak, but must not ring on rough data.
+        values[inside] = np.exp(np.clip(spline, sides.min(axis=0) - 0.1, sides.max(axis=0) + 0.1))
+    return values
+
+
+def distribution(kind: str, log_size: Array, mass: Array, rho: float) -> Distribution:
+    """The table with unit mass. For ρ < 1 it goes on beyond its last row as s^(−ρ)."""
+    table = cells(kind, log_size, mass)
+    points, density = _log_density(kind, log_size, mass, rho)
+    beyond = 0.0
+    if rho < 1 and len(density) >= FEWEST_ROWS:
+        beyond = density[-1] / rho * np.exp(-rho * (log_size[-1] - points[-1]))
+    total = table.mass.sum() + beyond
+    mirrored = Cells(-table.upper[::-1], -table.lower[::-1], table.mass[::-1])
+
+    def at(x: Array) -> tuple[Array, Array]:
+        far = beyond * np.exp(-rho * np.maximum(x - log_size[-1], 0))
+        return (table.cdf(x) + (beyond - far)) / total, (mirrored.cdf(-x) + far) / total
+
+    return at
+
+
+def tail_exponent(kind: str, log_size: Array, mass: Array) -> Exponent:
+    """ρ such that 1 − F ~ s^(−ρ); or 1 if the tail falls faster, since all such data tends to n₁.
+
+    The uncertainty joins the standard error of a straight-line fit with the change of slope
+    between the halves of its range. The range is the one that makes this least.
+    """
+    if kind == "atoms" and len(mass) < FEWEST_ROWS:
+        return Exponent(1.0, 0.0)
+    points, density = _log_density(kind, log_size, mass, 0.0)
+    ends = mass[-1] == (mass[-2] if kind == "cdf" else 0)
+    fit = _best_fit(points, density)
+    if fit and kind == "cdf":
+        # A bin's mean density is not the one at its centre, which matters if the bins are unlike.
+        fit = _best_fit(*_log_density(kind, log_size, mass, float(np.clip(fit.rho, 0, 1))))
+    # A mass_cdf that stops rising may only have run out of digits.
+    if fit and fit.uncertainty <= LARGEST_UNCERTAINTY and (kind == "cdf" or not ends):
+        if fit.rho <= 2 * fit.uncertainty + 1e-9:
+            raise InputError(
+                f"the table's tail has infinite mass: n falls as s^({-2 - fit.rho:.3f}), and it "
+                "must fall faster than s^(-2)"
+            )
+        if fit.rho + 2 * fit.uncertainty < 1 - 1e-9:
+            return fit
+        return Exponent(1.0, fit.uncertainty if fit.rho < 1 else 0.0)
+    if ends or _falls_steeply(points, density):
+        return Exponent(1.0, 0.0)
+    best = f"; the best fit is {fit.rho:.2f} ± {fit.uncertainty:.2f}" if fit else ""
+    raise InputError(
+        "the table's tail is too short to tell its exponent: that takes a power law over a decade "
+        f"of size and {FEWEST_ROWS} rows{best}. Extend the table, or give rho as a number"
+    )
+
+
+def _log_density(kind: str, log_size: Array, mass: Array, rho: float) -> tuple[Array, Array]:
+    """Mass per unit of log s, at the points where the table determines it."""
+    if kind in ("density", "channels"):
+        return log_size, mass
+    if kind == "atoms":
+        return log_size[1:-1], 2 * mass[1:-1] / (log_size[2:] - log_size[:-2])
+    width, rise = np.diff(log_size), np.diff(mass)
+    # Rises that are mostly rounding are left out, and so is a last one that just closes F to 1.
+    top = mass[len(mass) // 2 :]
+    digits = next((d for d in range(3, 16) if np.array_equal(np.round(top, d), top)), 16)
+    usable = rise > 100 * 10.0**-digits
+    usable[-1] &= mass[-1] != 1
+    width *= np.sinc(0.5j * rho * width / np.pi).real
+    return ((log_size[1:] + log_size[:-1]) / 2)[usable], (rise / width)[usable]
+
+
+def _best_fit(points: Array, density: Array) -> Exponent | None:
+    x, y = points[density > 0], np.log(density[density > 0])
+    fits = []
+    span = 0.999 * DECADE
+    while len(x) >= FEWEST_ROWS and span <= x[-1] - x[0]:
+        first = min(int(np.searchsorted(x, x[-1] - span, side="right")) - 1, len(x) - FEWEST_ROWS)
+        middle = int(np.clip(np.searchsorted(x, x[-1] - span / 2), first + 2, len(x) - 3))
+        slope, error = _line(x[first:], y[first:])
+        lower, _ = _line(x[first : middle + 1], y[first : middle + 1])
+        upper, _ = _line(x[middle:], y[middle:])
+        fits.append(Exponent(-slope, float(np.hypot(error, upper - lower))))
+        span *= 1.5
+    return min(fits, key=lambda fit: fit.uncertainty, default=None)
+
+
+def _falls_steeply(points: Array, density: Array) -> bool:
+    """Whether the mass per unit of log s ends up falling faster than 1/s."""
+    x, y = points[density > 0], np.log(density[density > 0])
+    if len(x) < 4:
+        return False
+    first = min(int(np.searchsorted(x, x[-1] - DECADE / 2)), len(x) - 4)
+    slope, error = _line(x[first:], y[first:])
+    return slope + 2 * error < -1
+
+
+def _line(x: Array, y: Array) -> tuple[float, float]:
+    """The least-squares slope, and its standard error."""
+    x, y = x - x.mean(), y - y.mean()
+    slope = x @ y / (x @ x)
+    return float(slope), float(np.linalg.norm(y - slope * x) / np.sqrt((len(x) - 2) * (x @ x)))

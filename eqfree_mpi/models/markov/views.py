@@ -1,0 +1,127 @@
+"""White noise and Brownian motion, each in the units in which its shocks are about 1."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.optimize import brentq
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.markov.flux import Flux
+from eqfree_mpi.models.markov.hopf_lax import Fan
+
+#: The range of u ends where its chance is below exp(−RARITY), or at FURTHEST natural units.
+RARITY, FURTHEST = 8.0, 24.0
+FAN_KNOTS = 2049
+
+
+class View:
+    """The data as it is seen at one time, in units of u and x in which its shocks are about 1."""
+
+    #: The grid's error falls by this factor from one stride to the next finer.
+    gain: int
+    #: The finest grid at tol = 1e-2.
+    spacing: float
+    #: Of a burst, times its length; reduced so that the fewest replicas just suffice.
+    variance: float
+    cell_edges: Array
+    size_edges: Array
+    u_unit: float
+    x_unit: float
+    #: A shock swallows no more of the data than this.
+    margin: float
+
+    def sample(self, points: int, spacing: float, random: np.random.Generator) -> tuple[Fan, Array]:
+        """The evolved fan of one grid point, and the potential on the grid."""
+        raise NotImplementedError
+
+
+class WhiteNoise(View):
+    """The potential is a Brownian motion of variance x/2."""
+
+    gain, spacing, variance = 2, 2e-3, 0.22
+    cell_edges = np.linspace(-1.2, 1.2, 17)
+    size_edges = np.append(0, np.geomspace(0.125, 8, 19))
+
+    def __init__(self, flux: Flux, time: float) -> None:
+        self.u_unit = _natural_velocity(flux, time)
+        self.x_unit = self.u_unit**-2
+        flux.check_convex(np.array([-3, 3]) * self.u_unit)
+        low, high = (self._reach(flux, time, side) for side in (-1, 1))
+        u = np.linspace(low, high, FAN_KNOTS)
+        flux.check_convex(u * self.u_unit)
+        x = self._flight(flux, time, u)
+        for where in u[1:][~(np.diff(x) > 0)] * self.u_unit:
+            raise InputError(
+                f"white noise needs a strictly convex flux, and {flux.text} is straight at "
+                f"u = {where:.6g}"
+            )
+        knots = [0, -1] if _is_straight(x) else slice(None)
+        self._fan, self.margin = Fan(x[knots], u[knots]), float(np.ptp(x))
+
+    def sample(self, points: int, spacing: float, random: np.random.Generator) -> tuple[Fan, Array]:
+        steps = random.standard_normal(points)
+        steps *= np.sqrt(spacing / 2)
+        return self._fan, np.cumsum(steps, out=steps)
+
+    def _flight(self, flux: Flux, time: float, u: Array) -> Array:
+        return time * (flux.speed(u * self.u_unit) - flux.speed(np.zeros(1))) / self.x_unit
+
+    def _reach(self, flux: Flux, time: float, side: int) -> float:
+        """To be at u, the potential has to fall by the area over the fan, within its length."""
+        u = side * np.linspace(0, FURTHEST, 2401)
+        x = self._flight(flux, time, u)
+        with np.errstate(all="ignore"):
+            fall = np.cumsum((u[1:] + u[:-1]) / 2 * np.diff(x))
+            # Where the speed has all but stopped growing, the fan has no length left.
+            ended = (fall**2 / np.abs(x[1:]) > RARITY) | (np.abs(np.diff(x) / x[1:]) < 1e-9)
+        return float(u[1:][np.argmax(ended)] if ended.any() else u[-1])
+
+
+class Brownian(View):
+    """u is a Brownian motion of variance 2x. Its statistics are the same at every u."""
+
+    gain, spacing, variance, margin = 4, 6e-3, 0.7, 80.0
+    cell_edges = np.array([-np.inf, np.inf])
+    size_edges = np.append(0, np.geomspace(0.125, 64, 19))
+
+    def __init__(self, flux: Flux, time: float) -> None:
+        flux.check_convex(np.array([-1.0, 1.0]))
+        speeds = [flux.speed(np.linspace(-reach, reach, 65)) for reach in (1, 1e3)]
+        self.u_unit = time * float(np.ptp(speeds[0])) / 2
+        self.x_unit = self.u_unit**2
+        if not (self.u_unit > 0 and all(map(_is_straight, speeds))):
+            raise InputError(
+                f"Brownian data needs a quadratic flux, not {flux.text}: u wanders without bound, "
+                "so under any other its shocks have no statistics per unit length"
+            )
+
+    def sample(self, points: int, spacing: float, random: np.random.Generator) -> tuple[Fan, Array]:
+        u = np.cumsum(random.standard_normal(points)) * np.sqrt(2 * spacing)
+        ends = np.array([u.min() - 1, u.max() + 1])
+        return Fan(ends, ends), np.cumsum(u * spacing)
+
+
+VIEWS = {"white-noise": WhiteNoise, "brownian": Brownian}
+
+
+def _natural_velocity(flux: Flux, time: float) -> float:
+    """The u at which the noise, averaged over the length that ±u sweeps, is itself about u."""
+
+    def excess(log_u: float) -> float:
+        left, right = flux.speed(np.exp(log_u) * np.array([-1, 1]))
+        return float(np.minimum(time * (right - left) / 2 * np.exp(2 * log_u), 1e300)) - 1
+
+    for low, high in pairwise(range(-100, 100)):
+        if not np.isfinite(excess(high)) or excess(high) >= 0:
+            flux.check_convex(np.exp(high) * np.array([-1, 1]))
+            if excess(low) < 0 <= excess(high):
+                return float(np.exp(brentq(excess, low, high)))
+            break
+    flux.check_convex(np.array([-1.0, 1.0]))
+    raise InputError(f"white noise needs a strictly convex flux, and {flux.text} is not one")
+
+
+def _is_straight(values: Array) -> bool:
+    line = np.linspace(values[0], values[-1], len(values))
+    return bool(np.isfinite(values).all() and np.abs(values - line).max() <= 1e-10 * np.ptp(values))

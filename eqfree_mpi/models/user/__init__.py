@@ -1,0 +1,1 @@
+"""A user's `Model`, put in the form of a `Sampler`."""

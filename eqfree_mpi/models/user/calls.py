@@ -1,0 +1,63 @@
+"""A model's lift, evolve and restrict, called one by one, with every answer checked."""
+
+import traceback
+from typing import Any
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError, RunError
+from eqfree_mpi.model import Array, Model
+
+
+def run_once(
+    model: Model, state: Array, time: float, particles: int, key: int, width: int | None
+) -> Array:
+    """What one realization measures: `width` numbers, or any count of them for None."""
+    random = np.random.default_rng(key)
+    try:
+        lifted = call(model, "lift", state.copy(), particles, random)
+        evolved = call(model, "evolve", lifted, time, random)
+        return vector(model, "restrict", width, evolved)
+    except RunError as error:
+        shown = np.array2string(state, threshold=8, max_line_width=200)
+        raise RunError(
+            f"{error}, in the realization of {particles} particles with random = "
+            f"numpy.random.default_rng({key}), from the state {shown}"
+        ) from error.__cause__
+
+
+def call(model: Model, step: str, *arguments: Any) -> Any:
+    """One method of the model. If it fails, the error names it."""
+    name = f"{type(model).__name__}.{step}"
+    try:
+        value = getattr(model, step)(*arguments)
+    except (InputError, RunError):
+        raise
+    except Exception as error:
+        place = traceback.extract_tb(error.__traceback__)[-1]
+        raise RunError(
+            f"{name} raised {type(error).__name__}: {error} ({place.filename}, line {place.lineno})"
+        ) from error
+    if value is None:
+        raise RunError(f"{name} returned None")
+    for part in value if isinstance(value, tuple) else (value,):
+        if isinstance(part, np.ndarray) and part.dtype.kind in "fc" and np.isnan(part).any():
+            raise RunError(f"{name} returned NaN")
+    return value
+
+
+def vector(model: Model, step: str, length: int | None, *arguments: Any) -> Array:
+    """A method that must give so many finite numbers; or any count of them, for None."""
+    name, value = f"{type(model).__name__}.{step}", call(model, step, *arguments)
+    try:
+        values = np.atleast_1d(value).astype(np.float64, casting="same_kind")
+    except (TypeError, ValueError):
+        raise RunError(f"{name} returned {value!r:.60}, not a vector of real numbers") from None
+    if values.shape != (length or len(values),) or not len(values):
+        wanted = f"({length},)" if length else "a vector"
+        raise RunError(f"{name} returned the shape {np.shape(value)}, not {wanted}")
+    for index in np.flatnonzero(~np.isfinite(values)):
+        raise RunError(
+            f"{name} returned {values[index]} as its entry {index}".replace("nan ", "NaN ")
+        )
+    return values

@@ -1,0 +1,40 @@
+"""Sums that do not depend on the order of their terms.
+
+A floating-point Allreduce rounds differently on different numbers of ranks. Here a number is
+cut into 32-bit limbs, held in 64-bit integers, so that 2³¹ of them add up with no rounding.
+"""
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Integers
+
+#: Numbers are kept to the nearest 2⁻⁶⁴, and must be smaller than LIMIT.
+LIMIT = 2.0**63
+_UNITS = 2.0 ** np.array([32, 0, -32, -64])
+LIMBS = len(_UNITS)
+
+
+def to_limbs(values: Array) -> Integers:
+    """The limbs of each value, along a new last axis."""
+    limbs = np.empty((*values.shape, LIMBS), np.int64)
+    rest = values
+    for index, unit in enumerate(_UNITS):
+        limb = np.rint(rest / unit)
+        limbs[..., index] = limb
+        rest = rest - limb * unit
+    return limbs
+
+
+def add_to_rows(sums: Integers, rows: Integers, values: Array) -> None:
+    """Add each row of values to the given row of the flat sums, whose rows are as long in limbs."""
+    length = values.shape[1] * LIMBS
+    # NumPy's `at` is several times faster in one dimension.
+    np.add.at(sums, (length * rows[:, None] + np.arange(length)).ravel(), to_limbs(values).ravel())
+
+
+def from_limbs(limbs: Integers) -> Array:
+    total = np.zeros(limbs.shape[:-1])
+    for index, unit in enumerate(_UNITS):
+        total += limbs[..., index] * unit
+    return total

@@ -1,0 +1,1 @@
+"""Users' tables. docs/files.md says what is accepted."""

@@ -1,0 +1,1 @@
+"""Summaries and plots of finished results, beside their exact answers."""

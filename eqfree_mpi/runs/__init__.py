@@ -1,0 +1,1 @@
+"""A module for each public verb. `engine` starts, resumes and saves any of them."""

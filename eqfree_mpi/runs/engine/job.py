@@ -1,0 +1,50 @@
+"""What the engine needs to know of a kind of run."""
+
+from abc import ABC, abstractmethod
+from typing import Any, Generic, TypeVar
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.results.stored import R, Stored
+from eqfree_mpi.sampler import Sampler
+from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.solver import Goal, Solver
+
+S = TypeVar("S", bound=Sampler[Any])
+P = TypeVar("P", bound=Progress)
+
+
+class Job(ABC, Generic[S, P, R]):
+    """A sampler, a solver and a result, put together. Every rank has a copy.
+
+    docs/contributing.md says how to add one. `sampler` runs on every rank, and the other methods
+    on rank 0.
+    """
+
+    goal: Goal
+    #: For the log.
+    title: str
+    #: With the tolerance and the seed, these must agree for a run to be resumed.
+    settings: dict[str, Any]
+    #: Whether a finished result can be improved, under a tighter tolerance or a larger limit.
+    refinable = True
+
+    @abstractmethod
+    def sampler(self, nodes: Array | None, finished: Stored | None) -> S:
+        """It may be given a checkpoint's nodes, or a result to refine."""
+
+    @abstractmethod
+    def begin(self, sampler: S) -> P:
+        """The progress before the first step."""
+
+    @abstractmethod
+    def solver(self, coarse_map: CoarseMap[S], progress: P) -> Solver:
+        """One that advances this progress."""
+
+    @abstractmethod
+    def result(self, coarse_map: CoarseMap[S], progress: P) -> R:
+        """The answer. The engine adds the verdict, the history, the settings and the cost."""
+
+    @abstractmethod
+    def last_call(self, coarse_map: CoarseMap[S], progress: P) -> tuple[Array, Array]:
+        """The state and the samples of the call whose realizations go into the file."""

@@ -1,0 +1,83 @@
+"""The options that every public verb takes. They are spelled out, checked and explained here."""
+
+import inspect
+import os
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypedDict, TypeVar
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError, check_number, check_whole
+from eqfree_mpi.parallel.agreement import Comm
+from eqfree_mpi.solvers.solver import Goal
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+#: Below this the finite length of a realization would bias the result.
+SMALLEST_TOL, LARGEST_TOL = 3e-5, 0.1
+#: The default limit of particles at tol = 1e-3. It grows as tol⁻², like the work.
+BUDGET = 1e10
+#: The lowest limit that leaves room for the warm-up.
+LEAST_BUDGET = 1e7
+
+
+class Keywords(TypedDict, total=False):
+    """The fields of `Options`, for type checkers."""
+
+    seed: int
+    comm: Comm
+    output: str | os.PathLike[str] | None
+    overwrite: bool
+    resume: bool
+    max_minutes: float | None
+    max_particles: float | None
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """
+    Options that all runs share:
+        seed: one seed gives the same bits on any number of ranks.
+        comm: an mpi4py communicator, over which the call is collective; COMM_WORLD by default.
+        output: the HDF5 file to write. With it, the run keeps checkpoints beside that file, and
+            stops cleanly on USR1, TERM and INT.
+        overwrite: replace that file and its checkpoints.
+        resume: go on from the checkpoint, or refine the finished result to a tighter `tol`.
+        max_minutes: stop after this long.
+        max_particles: give up before this many. The default grows as 1/tol² below tol = 1e-3.
+
+    Every rank gets the result. If it did not reach `tol`, its `converged` is false. InputError,
+    RunError and Interrupted are raised on all ranks together.
+    """
+
+    seed: int = 0
+    comm: Comm = None
+    output: str | os.PathLike[str] | None = None
+    overwrite: bool = False
+    resume: bool = False
+    max_minutes: float | None = None
+    max_particles: float | None = None
+
+    def __post_init__(self) -> None:
+        check_whole("seed", self.seed, 0, 2**63 - 1)
+        if self.max_minutes is not None:
+            check_number("max_minutes", self.max_minutes, 1e-6, np.inf)
+        if self.output is None and self.resume:
+            raise InputError("resume needs an output, beside which the checkpoints lie")
+
+    def goal(self, tol: float, budget: float = BUDGET, least: float = LEAST_BUDGET) -> Goal:
+        tol = check_number("tol", tol, SMALLEST_TOL, LARGEST_TOL)
+        if self.max_particles is None:
+            return Goal(tol, budget * max(1e-3 / tol, 1) ** 2)
+        return Goal(tol, check_number("max_particles", self.max_particles, least, np.inf))
+
+
+def verb(function: F) -> F:
+    """Makes `help` show the shared options in place of a function's `**keywords`."""
+    signature = inspect.signature(function)
+    *own, _ = signature.parameters.values()
+    shared = inspect.signature(Options).parameters.values()
+    vars(function)["__signature__"] = signature.replace(parameters=[*own, *shared])
+    function.__doc__ = f"{inspect.getdoc(function)}\n\n{inspect.getdoc(Options)}"
+    return function

@@ -1,0 +1,82 @@
+"""What the jobs that step through time share."""
+
+from abc import abstractmethod
+from collections.abc import Iterable
+from dataclasses import replace
+from typing import Any, TypeVar
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError, check_choice, check_number
+from eqfree_mpi.model import Array
+from eqfree_mpi.parallel.tally import Tally
+from eqfree_mpi.results.stored import R
+from eqfree_mpi.runs.engine.job import Job
+from eqfree_mpi.sampler import SteppingSampler
+from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.stepping.projective import ORDERS
+from eqfree_mpi.solvers.stepping.replicas import (
+    FEWEST_REPLICAS,
+    Course,
+    Estimate,
+    Replicas,
+    SteppingProgress,
+)
+
+E = TypeVar("E", bound=SteppingSampler[Any])
+
+MOST_TIMES = 50
+
+
+def check_stepping(times: Iterable[float], projective: str | None) -> tuple[Array, str]:
+    """The times in order, and the projective method, which is empty for plain bursts."""
+    if not isinstance(times, Iterable):
+        raise InputError(f"times must be a list of numbers, not {times!r}")
+    moments = np.unique([check_number("a time", time, 0, 1e300) for time in times])
+    if not 0 < len(moments) <= MOST_TIMES or moments[-1] == 0:
+        raise InputError(f"give from 1 to {MOST_TIMES} times, and not only 0")
+    if projective is not None:
+        check_choice("projective", projective, tuple(ORDERS))
+    return moments, projective or ""
+
+
+class SteppingJob(Job[E, SteppingProgress, R]):
+    #: The times as the model counts them, in units in which its state changes by about itself.
+    clock: Array
+    longest_burst = 1.0
+    #: The solver shortens this projective step until its error is within the tolerance.
+    first_step = 0.45
+    fewest_replicas = FEWEST_REPLICAS
+
+    def __init__(self, command: str, times: Array, projective: str, goal: Goal) -> None:
+        self.times, self.projective, self.goal = times, projective, goal
+        self.settings = {"command": command, "projective": projective}
+        self.settings["times"] = ",".join(repr(float(time)) for time in times)
+
+    @abstractmethod
+    def answer(self, sampler: E, estimate: Estimate) -> R:
+        """The result, at `times`."""
+
+    def error_scale(self, observed: Array) -> Array | float:
+        """What the tolerance is relative to."""
+        return 1.0
+
+    def begin(self, sampler: E) -> SteppingProgress:
+        step = self.first_step if self.projective else self.longest_burst
+        tally = Tally.empty(sampler.strata, sampler.width)
+        return SteppingProgress(state=sampler.initial_state(), step=step, tally=tally)
+
+    def solver(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> Replicas:
+        course = Course(self.clock, self.projective, self.fewest_replicas, self.error_scale)
+        return Replicas(coarse_map, progress, self.goal, course)
+
+    def result(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> R:
+        result = self.answer(coarse_map.sampler, self.solver(coarse_map, progress).estimate())
+        return replace(result, attributes=result.attributes | {"longest_step": progress.step})
+
+    def last_call(
+        self, coarse_map: CoarseMap[E], progress: SteppingProgress
+    ) -> tuple[Array, Array]:
+        state = coarse_map.sampler.with_burst(progress.finished[-1, 0, -1], self.longest_burst / 10)
+        return state, self.solver(coarse_map, progress).plan(state).by_stratum.astype(np.float64)

@@ -1,0 +1,138 @@
+"""`kinetics`: the generator of a Markov field, evolved in time under any convex flux."""
+
+import os
+from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.markov.base import MarkovSampler
+from eqfree_mpi.models.markov.chain import ChainSampler
+from eqfree_mpi.models.markov.data import MarkovChain, MarkovField, chain_tables, field_tables
+from eqfree_mpi.models.markov.drifting import DriftSampler
+from eqfree_mpi.models.markov.flux import Flux
+from eqfree_mpi.models.markov.rough import RoughSampler
+from eqfree_mpi.models.markov.views import VIEWS
+from eqfree_mpi.readers.generators import read_generator
+from eqfree_mpi.results.kinetics import Kinetics
+from eqfree_mpi.results.stored import Stored
+from eqfree_mpi.runs.engine.options import Keywords, Options, verb
+from eqfree_mpi.runs.engine.run import run
+from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
+from eqfree_mpi.runs.inputs import digest
+from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.stepping.replicas import Estimate
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+Data = MarkovChain | MarkovField | str | os.PathLike[str]
+
+BUDGET = 5e10
+MOST_BURSTS = 1000
+#: Beyond these times the natural units of white noise and Brownian data leave floating point.
+ROUGH_TIMES = (1e-30, 1e30)
+
+
+@verb
+def kinetics(
+    data: Data,
+    times: Iterable[float],
+    *,
+    flux: str = "burgers",
+    projective: str | None = None,
+    tol: float = 1e-2,
+    **keywords: "Unpack[Keywords]",
+) -> Kinetics:
+    """Estimate the generator of the solution of u_t + f(u)_x = 0.
+
+    Args:
+        data: a MarkovChain or the path of its table, a MarkovField, "white-noise" or "brownian".
+        times: the times t to report.
+        flux: "burgers", "quartic", "exponential", or a convex expression in u.
+        projective: "euler" or "rk2", for projective steps in place of plain bursts.
+        tol: the largest acceptable error of a rate, relative to the largest rate.
+    """
+    options = Options(**keywords)
+    moments, method = check_stepping(times, projective)
+    goal = options.goal(tol, BUDGET)
+
+    def describe() -> _Kinetics:
+        return _Kinetics(data, Flux(flux), moments, method, goal)
+
+    return run(describe, options)
+
+
+class _Kinetics(SteppingJob[MarkovSampler[Any], Kinetics]):
+    #: A generator has thousands of entries, and each needs a sound error bar of its own.
+    fewest_replicas = 30
+
+    def __init__(self, data: Data, flux: Flux, times: Array, projective: str, goal: Goal) -> None:
+        super().__init__("kinetics", times, projective, goal)
+        name, self._sampler = _sampler_of(data, flux, times, goal.tol)
+        self.clock = self._sampler.clock(times)
+        if projective and isinstance(self._sampler, RoughSampler):
+            raise InputError(f"projective steps need a generator to start from; {name} has none")
+        if self.clock[-1] > MOST_BURSTS:
+            raise InputError(
+                f"t = {times[-1]:g} would take {self.clock[-1]:.3g} bursts, and the limit is "
+                f"{MOST_BURSTS}: with these rates and speeds, t = "
+                f"{MOST_BURSTS * self._sampler.burst_time:.3g}"
+            )
+        self.settings |= {"initial": name, "flux": flux.text}
+        self.title = f"{name}, with f = {flux.text}, until t = {times[-1]:g}"
+
+    def sampler(self, nodes: Array | None, finished: Stored | None) -> MarkovSampler[Any]:
+        return self._sampler
+
+    def error_scale(self, observed: Array) -> Array:
+        return self._sampler.error_scale(observed)
+
+    def answer(self, sampler: MarkovSampler[Any], estimate: Estimate) -> Kinetics:
+        datasets: dict[str, Any] = sampler.datasets(estimate.mean, estimate.standard_error)
+        result = Kinetics(time=self.times, error_estimate=estimate.bound, **datasets)
+        if not isinstance(sampler, ChainSampler):
+            return result
+        # Imported only now, when the estimate is final.
+        from eqfree_mpi.equations.kinetics import lax
+
+        return replace(
+            result, generator_lax=lax(result.initial_generator, sampler.speeds, self.times)
+        )
+
+
+def _sampler_of(data: Data, flux: Flux, times: Array, tol: float) -> tuple[str, MarkovSampler[Any]]:
+    """The sampler, and a name made from what it holds."""
+    if isinstance(data, str) and data in VIEWS:
+        if not ROUGH_TIMES[0] <= times[0] <= times[-1] <= ROUGH_TIMES[1]:
+            raise InputError(
+                f"{data} has no generator at t = 0; give times from {ROUGH_TIMES[0]:g} to "
+                f"{ROUGH_TIMES[1]:g}"
+            )
+        return data, RoughSampler(data, flux, times, tol)
+    if isinstance(data, MarkovField):
+        edges, drift, kernel = field_tables(data)
+        flux.check_convex(edges)
+        for u in edges[~np.isfinite(flux.speed(edges))]:
+            raise InputError(f"the flux {flux.text} has no finite slope at u = {u:.6g}")
+        sampler = DriftSampler(edges, drift, kernel, flux, times[-1])
+        return f"field {digest(edges, drift, kernel)}", sampler
+    states, rates = chain_tables(data) if isinstance(data, MarkovChain) else _read_chain(data)
+    flux.check_convex(states)
+    return f"chain {digest(states, rates)}", ChainSampler(states, rates, flux, times[-1], tol)
+
+
+def _read_chain(path: str | os.PathLike[str]) -> tuple[Array, Array]:
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"the data must be a MarkovChain, a MarkovField or a name, not {path!r}")
+    if isinstance(path, str) and not os.path.lexists(path):
+        raise InputError(f"the data is {path!r}: not a file, nor {' or '.join(VIEWS)}")
+    chain = MarkovChain(*read_generator(Path(path)))
+    try:
+        return chain_tables(chain)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,96 @@
+"""The problems that `self_similar` takes, checked before any work is done."""
+
+import os
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Literal
+
+from eqfree_mpi.errors import InputError, check_choice, check_number
+from eqfree_mpi.models.coagulation.kernels import Function
+from eqfree_mpi.models.distributions import guesses, tabulated
+from eqfree_mpi.models.distributions.spectra import Distribution
+from eqfree_mpi.readers.tables import Table
+from eqfree_mpi.runs.inputs import named_table
+
+#: Below this the profile's sizes leave the range of double precision.
+SMALLEST_RHO = 0.05
+SCHEMES = ("banded", "published")
+GUESSES = ("monodisperse", "exponential", "power-law")
+
+
+@dataclass(frozen=True)
+class Coagulation:
+    """Particles that merge at a homogeneous rate K(x, y), with homogeneity below 1.
+
+    Args:
+        kernel: "constant", "brownian", "free-molecular", or a function of two arrays of sizes.
+        initial: the first guess: "monodisperse", which is the default, "exponential" or the path
+            of a table.
+    """
+
+    kernel: str | Function
+    initial: str | os.PathLike[str] | None = None
+
+    def __post_init__(self) -> None:
+        if self.kernel == "additive":
+            raise InputError(
+                "the additive kernel has a profile for each tail: use BurgersLevy(rho)"
+            )
+
+
+@dataclass(frozen=True)
+class BurgersLevy:
+    """Shocks of Burgers' equation with Lévy data, whose mass has the tail 1 − F ~ s^(−ρ).
+
+    Args:
+        rho: the exponent, from 0.05 to 1, where 1 is a light tail; or "auto", to read it from
+            the tail of `initial`.
+        initial: the first guess: "monodisperse", "exponential", "power-law" or the path of a
+            table. The default is the paper's: monodisperse for ρ = 1, else the power law.
+        scheme: "banded", or "published" for the paper's own.
+    """
+
+    rho: float | Literal["auto"]
+    initial: str | os.PathLike[str] | None = None
+    scheme: str = "banded"
+
+    def __post_init__(self) -> None:
+        check_choice("scheme", self.scheme, SCHEMES)
+        if self.rho != "auto":
+            check_number("rho", self.rho, SMALLEST_RHO, 1)
+        elif self.initial in (None, "power-law"):
+            raise InputError("rho 'auto' needs an initial table, to read the exponent from")
+
+
+@dataclass(frozen=True)
+class Start:
+    """A problem with its table read and its exponent settled."""
+
+    rho: float
+    rho_uncertainty: float
+    name: str
+    table: Table | None = None
+
+    @classmethod
+    def of(cls, problem: BurgersLevy) -> "Start":
+        if problem.initial is None or problem.initial in GUESSES:
+            rho = 1.0 if problem.rho == "auto" else float(problem.rho)
+            return cls(rho, 0.0, str(problem.initial or GUESSES[0 if rho == 1 else 2]))
+        path = Path(problem.initial)
+        name, table = named_table(path, GUESSES)
+        if problem.rho != "auto":
+            return cls(float(problem.rho), 0.0, name, table)
+        try:
+            rho, uncertainty = tabulated.tail_exponent(*table)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        # Rounded, so that the last digits of one machine's fit do not make another problem.
+        rho = check_number(f"the tail exponent of {path}", round(rho, 4), SMALLEST_RHO, 1)
+        return cls(rho, uncertainty, name, table)
+
+    def guess(self) -> Distribution:
+        if self.table is not None:
+            return tabulated.distribution(*self.table, self.rho)
+        if self.name == "power-law":
+            return guesses.power_law(self.rho)
+        return guesses.monodisperse if self.name == "monodisperse" else guesses.exponential

@@ -1,0 +1,149 @@
+"""What the ensemble runs, and all that the solvers know of a model.
+
+A `Model` says what happens to one realization. A `Sampler` takes the same steps for a whole
+ensemble at once, so that it can share work among realizations and run them in compiled code.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Generic, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eqfree_mpi.model import Array
+
+Integers = NDArray[np.int64]
+Keys = NDArray[np.uint64]
+Lifted = TypeVar("Lifted")
+
+
+@dataclass(frozen=True)
+class Plan:
+    """The samples of one evolver call: for each stratum, how many realizations of what size."""
+
+    realizations: Integers
+    particles: Integers
+
+    @property
+    def by_stratum(self) -> Integers:
+        return self.realizations * self.particles
+
+    @property
+    def cost(self) -> int:
+        return int(self.by_stratum.sum())
+
+
+class Sampler(ABC, Generic[Lifted]):
+    """The coarse map H(state) = rescale(restrict(mean of evolve(lift(state)))).
+
+    One evaluation of H is an *evolver call*. Its realizations come in *strata*, such as the bands
+    of sizes, and each measures `width` numbers. No method is collective.
+    """
+
+    strata = 1
+    width: int
+    #: The points to which the state refers. A checkpoint keeps them with it.
+    nodes: Array
+    #: The fewest and the most particles of a realization.
+    particle_range: tuple[int, int]
+
+    @abstractmethod
+    def initial_state(self) -> Array:
+        """The first guess at a fixed point, or the state at time 0."""
+
+    @abstractmethod
+    def lift(self, state: Array) -> Lifted:
+        """The law of the realizations that have this state, ready to be drawn from."""
+
+    @abstractmethod
+    def evolve(self, lifted: Lifted, stratum: int, particles: int, keys: Keys) -> Array:
+        """Draw a realization for each random key, run it, and measure it: shape (keys, width)."""
+
+    @abstractmethod
+    def restrict(self, lifted: Lifted, measures: Array) -> Array:
+        """The coarse state after the burst, from the mean measures: shape (strata, width)."""
+
+    def rescale(self, restricted: Array) -> Array:
+        """The next state, with any self-similar growth taken out."""
+        return restricted
+
+    def admissible(self, state: Array) -> Array:
+        """A state near this one that `lift` accepts; the same one if it does already."""
+        return state
+
+    def observe(self, state: Array) -> Array:
+        """The answer that the user asked for. The tolerance applies to its largest error."""
+        return state
+
+    def bias(self, state: Array) -> Array:
+        """An estimate of the error in `observe` that no number of samples would remove."""
+        return np.zeros_like(self.observe(state))
+
+    def plan(self, samples: Array, realizations: int) -> Plan:
+        """Cut each stratum's particles into at least so many realizations, as large as can be."""
+        length = np.clip(samples / realizations, *self.particle_range)
+        particles = 2 ** np.floor(np.log2(length)).astype(np.int64)
+        count = np.maximum(np.ceil(samples / particles), realizations).astype(np.int64)
+        return Plan(count, particles)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Tuning:
+    """What the search for a fixed point has to be told of a map. Lengths are in the sup norm of
+    the state."""
+
+    #: Plain iterations that come first. They smooth the guess, but only if the map attracts.
+    warm_up: int
+    #: The particles for each stratum before anything is known of its noise.
+    first_samples: float
+    #: The differencing step, which has to stand well above the noise; and the shorter of the two
+    #: that are extrapolated for eigenvalues.
+    step: float
+    eigenvalue_step: float
+    #: The noise of the state in a differencing call: far from the solution, and near it.
+    rough_noise: float
+    fine_noise: float
+    #: The most particles of a stratum in such a call; a rare event is left noisy instead.
+    most_for_differencing: float
+    #: The fewest of a call for eigenvalues. Noise pushes small ones about by more than its size.
+    fewest_for_eigenvalues: float
+    #: The Jacobian is probed once the residual is below `near`, and again after a move of `stale`.
+    near: float
+    stale: float
+    #: No component of the state moves further than this in one Newton step.
+    longest_move: float
+    #: What a step leaves of the error, at best, through the noise and curvature of its secants.
+    secant_error: float
+
+
+class FixedPointSampler(Sampler[Lifted]):
+    """A map whose fixed point is sought."""
+
+    tuning: Tuning
+
+
+class SteppingSampler(Sampler[Lifted]):
+    """A map that is a burst of any length, with no rescaling.
+
+    The last component of its state is the length of the next burst.
+    """
+
+    #: Why a run ends if `bias` alone is beyond the tolerance.
+    too_biased = "the solution has sharper features than the grid resolves"
+
+    def observe(self, state: Array) -> Array:
+        return state[:-1]
+
+    def with_burst(self, state: Array, burst_time: float) -> Array:
+        """The state, set to be evolved for so long."""
+        return np.append(state[:-1], burst_time)
+
+    def combine(self, states: Sequence[Array], weights: Sequence[float]) -> Array:
+        """A valid state near the affine combination of these."""
+        return self.admissible(self.with_burst(np.asarray(weights) @ states, 0.0))
+
+    @abstractmethod
+    def unit_variance(self, state: Array) -> Array:
+        """For each stratum, a rough variance of the answer, times the particles."""

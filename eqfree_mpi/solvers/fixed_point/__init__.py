@@ -1,0 +1,1 @@
+"""Fixed points of the coarse map, and their stability."""

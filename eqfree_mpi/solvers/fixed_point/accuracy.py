@@ -1,0 +1,70 @@
+"""How wrong an answer may be, and how many samples would put that right.
+
+At the fixed point, noise ξ in the coarse map becomes the error J⁻¹ξ, where J is the Jacobian of
+the residual. A rough J, probed on small samples, is good enough for an error bar.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Sampler
+from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.sampling import LEAST_SHARE, largest_error
+
+#: So many points of the answer for each unknown are enough to share out the samples.
+THINNED = 4
+
+
+class Accuracy:
+    """Errors of the state near a given one, expressed as errors of the user's answer."""
+
+    def __init__(self, sampler: Sampler[Any], state: Array) -> None:
+        # A fixed nudge would be lost in the rounding of a state that has run away.
+        nudge = 1e-5 * np.maximum(1e-3 * np.abs(state), 1)
+        base = sampler.observe(state)
+        moved = [sampler.observe(state + nudge * unit) for unit in np.eye(len(state))]
+        # In rows, since NumPy multiplies every k-th row of a transposed matrix without BLAS.
+        self._slopes = np.ascontiguousarray((np.array(moved) - base).T / nudge)
+        self.bias = sampler.bias(state)
+
+    def size(self, error: Array) -> float:
+        return float(np.abs(self._slopes @ error).max())
+
+    def variance(self, covariance: Array, thinned: bool = False) -> Array:
+        """At each point of the answer; or, thinned, at just enough of them to show its shape."""
+        points, unknowns = self._slopes.shape
+        slopes = self._slopes[:: max(points // (THINNED * unknowns), 1) if thinned else 1]
+        return np.maximum(np.einsum("...pn,pn->...p", slopes @ covariance, slopes), 0)
+
+    def standard_error(self, covariance: Array) -> Array:
+        return np.sqrt(self.variance(covariance) + self.bias**2)
+
+    def bound(self, covariance: Array, with_bias: bool = True) -> float:
+        values, vectors = np.linalg.eigh(covariance)
+        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
+        return largest_error(self._slopes @ root, self.bias * with_bias)
+
+
+class Budget:
+    """The noise of the fixed point, and the samples that bring it down to a goal."""
+
+    def __init__(self, progress: SearchProgress, accuracy: Accuracy) -> None:
+        self.inverse = np.linalg.pinv(progress.jacobian)
+        self._unit = self.inverse @ progress.unit_noise @ self.inverse.T
+        self._accuracy = accuracy
+
+    def covariance(self, samples: Array) -> Array:
+        return np.einsum("snm,s->nm", self._unit, 1 / samples)
+
+    def samples_for(self, goal: float) -> Array:
+        """Neyman's allocation: to each stratum in proportion to its standard deviation."""
+        variance = self._accuracy.variance(self._unit, thinned=True)
+        shares = np.ones(len(variance))
+        # The largest error is what counts, so points weigh by their share in it.
+        for _ in range(4):
+            total = (variance / shares[:, None]).sum(axis=0)
+            shares = np.sqrt(variance @ np.sqrt(total / max(total.max(), 1e-300))) + 1e-150
+            shares = np.maximum(shares / shares.mean(), LEAST_SHARE)
+        return shares * (self._accuracy.bound(self.covariance(shares), with_bias=False) / goal) ** 2

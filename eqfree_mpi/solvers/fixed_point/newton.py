@@ -1,0 +1,122 @@
+"""Newton–GMRES on a noisy map.
+
+Each step measures the residual once, on fresh samples that grow as the error falls. Its
+Jacobian–vector products and its line search use small samples with frozen random numbers.
+
+Near the fixed point, a probed Jacobian is GMRES's preconditioner and does most of the converging.
+GMRES's own products correct it, and show how far it is off.
+"""
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.coarse_map import SearchMap
+from eqfree_mpi.solvers.fixed_point import probing
+from eqfree_mpi.solvers.fixed_point.accuracy import Accuracy, Budget
+from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.search import AIM, Search
+from eqfree_mpi.solvers.fixed_point.secants import Secants
+from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.solver import Goal
+
+#: Each measurement aims to cut the error by this factor, which one step can do.
+GAIN = 5.0
+#: If the probed Jacobian's step is this many moves away from GMRES's, it is probed again. As a
+#: preconditioner it could stall the state, and so never grow stale.
+CONTRADICTED = 5.0
+
+
+class Newton(Search):
+    def __init__(
+        self, coarse_map: SearchMap, progress: SearchProgress, goal: Goal, newton_step: NewtonStep
+    ) -> None:
+        super().__init__(coarse_map, progress, goal)
+        self._newton_step = newton_step
+
+    def iterate(self) -> None:
+        progress = self.progress
+        if progress.steps("newton") >= self._newton_step.max_steps:
+            progress.verdict = (
+                f"the limit of {self._newton_step.max_steps} Newton steps was reached"
+            )
+        elif not progress.image.size:
+            # A step of its own, so that a checkpoint can keep this, the costly part.
+            progress.image = self.measure(self.map.plan(progress.samples), memory=0.3)
+        else:
+            self._advance(progress.state - progress.image)
+            progress.image = np.zeros(0)
+
+    def _advance(self, residual: Array) -> None:
+        progress, state = self.progress, self.progress.state
+        longest = self.tuning.longest_move
+        spread = np.sqrt(np.einsum("snn,s->n", progress.unit_noise, 1 / progress.samples))
+        near = (
+            np.all(np.abs(residual) < np.maximum(self.tuning.near, 3 * spread))
+            or progress.jacobian.size > 0
+        )
+        if near:
+            probing.refresh_jacobian(self.map, progress, state)
+        noise = self.tuning.fine_noise if near else self.tuning.rough_noise
+        secants = Secants(self.map, state, probing.differencing_plan(self.map, progress, noise))
+        product = secants.centred if near else secants
+        outcome = self._newton_step(
+            lambda move: residual + product(move, longest),
+            product,
+            progress.jacobian if near else np.eye(len(state)),
+        )
+        move = np.clip(outcome.move, -longest, longest)
+        change = self.map.change(state, progress.image)
+        if near:
+            estimate = self._weigh(residual, move)
+        else:
+            estimate = np.nan
+            progress.state = self.sampler.admissible(state + move)
+            progress.samples = self.affordable(
+                probing.differencing_samples(self.tuning, progress, noise)
+            )
+        # A residual of exactly zero leaves no step to take, but its noise is still to be judged.
+        if outcome.refusal and residual.any():
+            progress.probed_at = np.full(len(state), np.inf)
+            if outcome.refusal.startswith("CONVERGED") and not progress.verdict:
+                progress.verdict = f"SNES stopped on its own test, {outcome.refusal}"
+        progress.record("newton", change, estimate, outcome.krylov_iterations)
+
+    def _weigh(self, residual: Array, move: Array) -> float:
+        """Take the move, as far as it is to be trusted; estimate the error; plan the next."""
+        progress, state = self.progress, self.progress.state
+        errors = Accuracy(self.sampler, self.sampler.admissible(state + move))
+        budget = Budget(progress, errors)
+
+        # What the step left undone: the gap between GMRES and the probed Jacobian, which are
+        # independent, and the curvature that both ignore.
+        gap = move + budget.inverse @ residual
+        if errors.size(gap) > CONTRADICTED * errors.size(move):
+            progress.probed_at = np.full(len(state), np.inf)
+        curvature = np.minimum(self.tuning.secant_error + np.abs(move), 1) * move
+        covariance = budget.covariance(
+            self.map.plan(progress.samples).by_stratum.astype(np.float64)
+        )
+        covariance += np.outer(gap, gap) + np.outer(curvature, curvature)
+
+        # The last answer is an independent estimate. If the move bears out its error bar, the
+        # two are averaged by their precisions, so that no sample is wasted.
+        weight = 1.0
+        if np.array_equal(state, progress.answer):
+            old, new = (errors.bound(c, with_bias=False) for c in (progress.covariance, covariance))
+            if errors.size(move) < np.hypot(old, new):
+                weight = old**2 / (old**2 + new**2)
+                covariance = weight**2 * covariance + (1 - weight) ** 2 * progress.covariance
+        progress.state = self.sampler.admissible(state + weight * move)
+        estimate = errors.bound(covariance)
+        self.offer(progress.state, covariance, estimate)
+        if progress.verdict:
+            return estimate
+
+        now, aim = errors.bound(covariance, with_bias=False), AIM * self.goal.tol
+        # Plan backwards from the aim, so that the last two samples are not both large.
+        stages = max(np.ceil(np.log(now / aim) / np.log(GAIN)), 1)
+        goal = min(aim * (now / aim) ** (1 - 1 / stages), 0.9 * now)
+        samples = budget.samples_for((goal**-2 - now**-2) ** -0.5)
+        least = probing.differencing_samples(self.tuning, progress, self.tuning.fine_noise)
+        progress.samples = self.affordable(np.maximum(samples, least))
+        return estimate

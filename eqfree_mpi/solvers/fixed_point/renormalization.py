@@ -1,0 +1,76 @@
+"""Dynamic renormalization: u ← H(u), with the iterates averaged over stretches.
+
+A stretch's mean residual telescopes to (first − last)/length. Carried through the Jacobian, it
+is the error of an unfinished iteration. It only enters the estimate and never moves the state.
+"""
+
+from functools import cached_property
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.fixed_point import probing
+from eqfree_mpi.solvers.fixed_point.accuracy import Accuracy, Budget
+from eqfree_mpi.solvers.fixed_point.search import AIM, Search
+
+#: The length of a stretch doubles, between these, while drift outweighs noise.
+SHORTEST_STRETCH, LONGEST_STRETCH = 16, 256
+#: Each stretch aims to cut the noise by this factor.
+GAIN = 3.0
+#: The iteration is given up this far from its start, well before the sums would overflow.
+RUNAWAY = 1e9
+
+
+class Renormalization(Search):
+    @cached_property
+    def _start(self) -> Array:
+        return self.sampler.initial_state()
+
+    def iterate(self) -> None:
+        progress = self.progress
+        progress.stretch_length = progress.stretch_length or SHORTEST_STRETCH
+        done = len(progress.stretch)
+        if done == progress.stretch_length:
+            self._average()
+            return
+        image = self.measure(self.map.plan(progress.samples), memory=done / (done + 1))
+        progress.record("renormalize", self.map.change(progress.state, image))
+        if np.abs(image - self._start).max() > RUNAWAY:
+            progress.verdict = "the iteration ran away; only Newton finds an unstable fixed point"
+            return
+        progress.stretch = np.vstack([*progress.stretch, progress.state])
+        progress.state = self.sampler.admissible(image)
+
+    def _average(self) -> None:
+        progress, length = self.progress, self.progress.stretch_length
+        mean = progress.stretch.mean(axis=0)
+        mean_image = mean + (progress.state - progress.stretch[0]) / length
+        probing.refresh_jacobian(self.map, progress, mean)
+        errors = Accuracy(self.sampler, mean)
+        budget = Budget(progress, errors)
+        noise = budget.covariance(
+            length * self.map.plan(progress.samples).by_stratum.astype(np.float64)
+        )
+        drift = budget.inverse @ (mean - mean_image)
+        # Far from the fixed point the Jacobian is not the same all the way there.
+        drift *= 1 + np.minimum(np.abs(drift), 1)
+        covariance = noise + np.outer(drift, drift)
+        estimate = errors.bound(covariance)
+        self.offer(mean, covariance, estimate)
+        progress.record("average", self.map.change(mean, mean_image), estimate)
+        if progress.verdict:
+            return
+
+        now, aim = errors.bound(noise, with_bias=False), AIM * self.goal.tol
+        if errors.size(drift) > now / 2:
+            length = min(2 * length, LONGEST_STRETCH)
+            goal = max(min(now, errors.size(drift)), aim)
+        else:
+            progress.state = mean
+            stages = max(np.ceil(np.log(now / aim) / np.log(GAIN)), 1)
+            goal = min(aim * (now / aim) ** (1 - 1 / stages), 0.9 * now)
+        least = length * probing.differencing_samples(
+            self.tuning, progress, self.tuning.rough_noise
+        )
+        progress.samples = self.affordable(np.maximum(budget.samples_for(goal), least)) / length
+        progress.stretch, progress.stretch_length = np.zeros(0), length

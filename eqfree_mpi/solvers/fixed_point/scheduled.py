@@ -1,0 +1,72 @@
+"""Both methods as the paper runs them: on a schedule of samples, with no control of the error."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.coarse_map import SearchMap
+from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.search import Search
+from eqfree_mpi.solvers.fixed_point.secants import Secants
+from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.solver import Goal
+
+#: The samples for a state after so many steps, and whether the schedule ends there.
+Schedule = Callable[[Array, int], tuple[Plan, bool]]
+
+#: A Krylov vector adds small shocks, which shortens a trial. Products get this many times the
+#: particles, up to the limit, to make up for it.
+PRODUCT_FACTOR, MOST_FOR_PRODUCTS = 16, 2**17
+
+
+class Scheduled(Search):
+    """Dynamic renormalization, or Newton–GMRES if a `newton_step` is given."""
+
+    def __init__(
+        self,
+        coarse_map: SearchMap,
+        progress: SearchProgress,
+        goal: Goal,
+        schedule: Schedule,
+        newton_step: NewtonStep | None,
+    ) -> None:
+        super().__init__(coarse_map, progress, goal)
+        self._schedule = schedule
+        self._newton_step = newton_step
+
+    def step(self) -> None:
+        super().step()
+        if self.progress.verdict:
+            self.progress.verdict = (
+                f"this scheme does not control its error; {self.progress.verdict}"
+            )
+
+    def warming_up(self) -> bool:
+        """Its warm-up follows the schedule too, and so is part of `iterate`."""
+        return False
+
+    def iterate(self) -> None:
+        progress, state = self.progress, self.progress.state
+        plan, _ = self._schedule(state, len(progress.history))
+        image = self.measure(plan, memory=0)
+        change = self.map.change(state, image)
+        if self._newton_step is None or progress.steps("warm-up") < self.tuning.warm_up:
+            progress.record("warm-up" if self._newton_step else "renormalize", change)
+        else:
+            particles = np.minimum(PRODUCT_FACTOR * plan.particles, MOST_FOR_PRODUCTS)
+            secants = Secants(self.map, state, Plan(plan.realizations, particles))
+            residual = state - image
+            outcome = self._newton_step(
+                lambda move: residual + secants(move, np.inf), secants, np.eye(len(state))
+            )
+            image = state + outcome.move
+            progress.record("newton", change, krylov=outcome.krylov_iterations)
+        progress.state = progress.answer = self.sampler.admissible(image)
+        progress.covariance = progress.unit_noise.sum(axis=0) / plan.cost
+
+        if self._schedule(progress.state, len(progress.history))[1]:
+            progress.verdict = "its schedule has ended"
+        elif self._newton_step and progress.steps("newton") >= self._newton_step.max_steps:
+            progress.verdict = "it ran out of steps"

@@ -1,0 +1,77 @@
+"""What both fixed-point solvers share: the warm-up, and the decision to stop."""
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.coarse_map import OutOfParticles, SearchMap
+from eqfree_mpi.solvers.fixed_point import probing
+from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.solver import CONVERGED, RESERVE, Goal
+
+#: The noise is aimed at this share of the tolerance. The rest is for the other errors.
+AIM = 0.8
+#: The solver gives up after this many estimates in a row that are no better than the best.
+PATIENCE = 12
+
+
+class Search:
+    """A `Solver` for a fixed point. A subclass gives `iterate`."""
+
+    def __init__(self, coarse_map: SearchMap, progress: SearchProgress, goal: Goal) -> None:
+        self.map = coarse_map
+        self.sampler, self.tuning = coarse_map.sampler, coarse_map.sampler.tuning
+        self.progress = progress
+        self.goal = goal
+        coarse_map.limit = (1 - RESERVE) * goal.max_particles
+
+    def step(self) -> None:
+        try:
+            if self.warming_up():
+                self._warm_up()
+            else:
+                self.iterate()
+        except OutOfParticles:
+            self.progress.verdict = self.goal.exceeded()
+
+    def warming_up(self) -> bool:
+        return self.progress.steps("warm-up") < self.tuning.warm_up
+
+    def iterate(self) -> None:
+        raise NotImplementedError
+
+    def measure(self, plan: Plan, memory: float) -> Array:
+        """H(state) on fresh samples. The known noise keeps the weight `memory` in the new."""
+        progress = self.progress
+        image, noise = self.map.measure(progress.state, plan)
+        known = progress.unit_noise if progress.unit_noise.size else noise
+        progress.unit_noise = noise + memory * (known - noise)
+        return image
+
+    def offer(self, state: Array, covariance: Array, estimate: float) -> None:
+        """Keep this answer if it is the best yet, and finish if it is good enough."""
+        progress = self.progress
+        progress.setbacks += 1
+        if estimate < progress.error_estimate:
+            progress.answer, progress.covariance = state, covariance
+            progress.error_estimate, progress.setbacks = estimate, 0
+        if estimate <= self.goal.tol:
+            progress.verdict = CONVERGED
+        elif progress.setbacks >= PATIENCE:
+            progress.verdict = f"the error estimate did not fall in {PATIENCE} attempts"
+
+    def affordable(self, samples: Array) -> Array:
+        """The samples, cut down to what is left of the budget; finish if that is too little."""
+        left = (1 - 2 * RESERVE) * self.goal.max_particles - self.progress.particles
+        if left < 0.2 * samples.sum() and not self.progress.verdict:
+            self.progress.verdict = self.goal.exceeded()
+        return samples * np.clip(left / samples.sum(), 0.2, 1)
+
+    def _warm_up(self) -> None:
+        progress = self.progress
+        image = self.measure(self.map.plan(progress.samples), memory=0)
+        progress.record("warm-up", self.map.change(progress.state, image))
+        progress.state = self.sampler.admissible(image)
+        progress.samples = probing.differencing_samples(
+            self.tuning, progress, self.tuning.rough_noise
+        )

@@ -1,0 +1,157 @@
+"""The leading eigenvalues of the coarse map's Jacobian at a fixed point, matrix-free.
+
+Arnoldi's process finds a subspace that holds the leading modes. The Jacobian is then projected on
+it again and again, on independent samples, and the scatter gives the eigenvalues' uncertainty.
+"""
+
+import logging
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy.optimize import linear_sum_assignment
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.coarse_map import OutOfParticles, SearchMap
+from eqfree_mpi.solvers.fixed_point import probing
+from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.solver import CONVERGED, Goal, Solver
+
+log = logging.getLogger(__name__)
+
+Complex = NDArray[np.complexfloating[Any, Any]]
+
+MOST_EIGENVALUES = 20
+PROJECTIONS = 12
+#: The subspace has twice the wanted eigenvalues, and this many more dimensions. A state up to
+#: three times as large is taken whole: a subspace can mislead if the Jacobian is far from normal.
+SPARE = 16
+
+
+class Eigenvalues(NamedTuple):
+    """By descending modulus. An error is a distance in the complex plane."""
+
+    values: Complex
+    errors: Array
+
+
+class Stability:
+    """Runs a solver's steps, and once it has converged, those that measure the Jacobian."""
+
+    def __init__(
+        self,
+        coarse_map: SearchMap,
+        progress: SearchProgress,
+        goal: Goal,
+        count: int,
+        solver: Solver,
+    ) -> None:
+        self._map, self._progress, self._goal, self._solver = coarse_map, progress, goal, solver
+        self._tuning = coarse_map.sampler.tuning
+        self._step = self._tuning.eigenvalue_step
+        size, needed = len(progress.state), 2 * count + SPARE
+        self._dimension = needed if size > 3 * needed else size
+
+    def step(self) -> None:
+        progress = self._progress
+        if not progress.basis.size:
+            self._solver.step()
+            if progress.verdict == CONVERGED:
+                progress.verdict, progress.basis = "", self._first_basis()
+            return
+        if len(progress.basis) == self._dimension and not progress.projections.size:
+            log.info("measuring the Jacobian on %d directions", self._dimension)
+        try:
+            if len(progress.basis) < self._dimension:
+                self._extend_basis()
+            else:
+                self._project()
+        except OutOfParticles:
+            progress.verdict = f"with the eigenvalues, {self._goal.exceeded()}"
+
+    def _first_basis(self) -> Array:
+        size = len(self._progress.state)
+        # A small state needs no subspace. The turn spreads each probe over all components.
+        rows = size if size == self._dimension else 1
+        return np.linalg.qr(np.random.default_rng(0).standard_normal((size, rows)))[0].T
+
+    def _extend_basis(self) -> None:
+        progress = self._progress
+        # With as many samples as all projections, its noise does no more harm than theirs.
+        plan, stream = self._plan(PROJECTIONS), progress.evolver_calls
+        image = self._product(progress.basis[-1], self._step, plan, stream)
+        # Householder's QR gives a new direction even if the space is already invariant.
+        direction = np.linalg.qr(np.vstack([progress.basis, image]).T)[0][:, -1]
+        progress.basis = np.vstack([progress.basis, direction])
+
+    def _project(self) -> None:
+        progress = self._progress
+        plan, stream = self._plan(1), progress.evolver_calls
+        short, long = (
+            np.array([self._product(direction, step, plan, stream) for direction in progress.basis])
+            for step in (self._step, 2 * self._step)
+        )
+        for row, direction in enumerate(progress.basis):
+            if self._inward(_stretched(direction, self._step)).any():
+                # Off centre the error is linear in the step, but is extrapolated as quadratic.
+                long[row] += 2 * (long[row] - short[row])
+        progress.projections = np.array([*progress.projections, [short, long]])
+        if len(progress.projections) == PROJECTIONS:
+            progress.record("eigenvalues", np.nan)
+            progress.verdict = CONVERGED
+
+    def _plan(self, factor: int) -> Plan:
+        samples = probing.differencing_samples(
+            self._tuning, self._progress, self._tuning.fine_noise
+        )
+        share = max(2.5e-4 / self._goal.tol, self._tuning.fewest_for_eigenvalues / samples.sum())
+        return self._map.plan(factor * min(share, 4) * samples, realizations=4)
+
+    def _product(self, direction: Array, step: float, plan: Plan, stream: int) -> Array:
+        reach = _stretched(direction, step)
+        centre = self._progress.answer + self._inward(reach)
+        above, below = (self._map.frozen(centre + side * reach, plan, stream) for side in (1, -1))
+        return (above - below) / (2 * step) * float(np.abs(direction).max())
+
+    def _inward(self, reach: Array) -> Array:
+        """The shift that keeps both ends of a difference within the model's bounds, if any does."""
+
+        def clipped(centre: Array) -> Array:
+            ends = centre + reach, centre - reach
+            return np.array([self._map.sampler.admissible(end) - end for end in ends])
+
+        shift = clipped(self._progress.answer).sum(axis=0)
+        return np.asarray(shift * np.allclose(clipped(self._progress.answer + shift), 0))
+
+
+def _stretched(direction: Array, step: float) -> Array:
+    return direction * (step / float(np.abs(direction).max()))
+
+
+def leading_eigenvalues(progress: SearchProgress, count: int) -> Eigenvalues:
+    """Empty, unless all projections were made.
+
+    The error joins that of the samples, that of the differences' step, and the residual that
+    the subspace leaves.
+    """
+    if len(progress.projections) < PROJECTIONS:
+        return Eigenvalues(np.zeros(0, complex), np.zeros(0))
+    basis = progress.basis
+    short, long = progress.projections.transpose(1, 0, 3, 2)
+    samples = (4 * short - long) / 3
+    images = samples.mean(axis=0)
+    values, vectors = np.linalg.eig(basis @ images)
+    leading = np.lexsort((-values.imag, -np.abs(values)))[:count]
+    values, vectors = values[leading].astype(complex), vectors[:, leading]
+
+    def variance(other: Array) -> Array:
+        distance = np.abs(values[:, None] - np.linalg.eigvals(basis @ other)) ** 2
+        return np.asarray(distance[linear_sum_assignment(distance)])
+
+    # Each sample's deviation is applied at the size of the mean's own noise. Unlike the small
+    # nudges of a jackknife, that also holds for eigenvalues that the noise pushes about together.
+    nudges = (samples - images) / np.sqrt(PROJECTIONS - 1)
+    noise = np.mean([variance(images + nudge) for nudge in nudges], axis=0)
+    residual = np.linalg.norm(images @ vectors - basis.T @ vectors * values, axis=0)
+    return Eigenvalues(values, np.sqrt(noise + variance(short.mean(axis=0)) + residual**2))

@@ -1,0 +1,39 @@
+"""From the noise of samples to a bound on the largest error."""
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eqfree_mpi.model import Array
+
+#: Every stratum gets this share of the mean, in case its noise was underestimated.
+LEAST_SHARE = 0.05
+#: The error estimate is this quantile of the largest error.
+CONFIDENCE = 0.99
+DRAWS = 1000
+
+
+@lru_cache(maxsize=1)
+def _draws(count: int) -> NDArray[np.float32]:
+    """The same every time, so that an estimate is a smooth function of its arguments.
+
+    The last row, of ones, multiplies the bias. That is a bound of unknown sign, and the draws
+    are symmetric.
+    """
+    normal = np.random.default_rng(0).standard_normal((count, DRAWS))
+    return np.vstack([normal, np.ones(DRAWS)]).astype(np.float32)
+
+
+def largest_error(factor: Array, bias: Array) -> float:
+    """What max |factor · z + bias| stays under with probability CONFIDENCE, for normal z."""
+    # The other ranks are waiting. So single precision will do, and a row is left out if at
+    # five standard deviations it is below another at two, which is less than the quantile.
+    spread, size = np.linalg.norm(factor, axis=1), np.abs(bias)
+    rows = np.column_stack([factor, bias])[~(size + 5 * spread < (size + 2 * spread).max())]
+    rows, draws = rows.astype(np.float32), _draws(factor.shape[1])
+    largest = np.zeros(DRAWS)
+    for first in range(0, len(rows), 64):
+        errors = rows[first : first + 64] @ draws
+        largest = np.maximum(largest, np.abs(errors, out=errors).max(axis=0))
+    return float(np.quantile(largest, CONFIDENCE))

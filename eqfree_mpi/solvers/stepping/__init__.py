@@ -1,0 +1,1 @@
+"""The coarse state in time."""

@@ -1,0 +1,87 @@
+"""Evolution in time, against Golovin's and Borel's solutions and the general exact one."""
+
+import numpy as np
+import pytest
+from evolutions import borel, golovin, table
+from launching import run
+from scipy import interpolate, special
+
+import eqfree_mpi as ef
+from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
+from eqfree_mpi.models.distributions import tabulated
+from eqfree_mpi.report.judge import exact_cdf
+from eqfree_mpi.solvers.stepping import projective
+
+
+def test_golovins_case(tmp_path):
+    run("evolve", "--initial", "exponential", "--times", "1.8,3.6,5.4", cwd=tmp_path, ranks=2)
+    result = ef.load(tmp_path / "evolution.h5")
+    for tau, cdf in zip(result.time, result.mass_cdf, strict=True):
+        assert np.abs(cdf - golovin(tau, result.size)).max() <= 1e-3
+
+
+def test_monodisperse_data_follows_the_borel_law():
+    result = ef.evolve("monodisperse", [0.5, 1.8], tol=2e-3)
+    assert result.converged
+    for tau, cdf in zip(result.time, result.mass_cdf, strict=True):
+        assert np.abs(cdf - borel(tau, result.size)).max() <= 2e-3
+        atom = np.diff(np.interp([2.999, 3.001], result.size, cdf))
+        assert atom == pytest.approx(np.diff(borel(tau, np.array([2.5, 3.5]))), abs=2e-3)
+
+
+def lognormal(size, median, width):
+    return np.exp(-(np.log(size / median) ** 2) / (2 * width**2)) / (size * width)
+
+
+SIZE = np.logspace(-3, 8, 331)
+CASES = {
+    "fat tail": ("size number_density", SIZE, (1 + SIZE) ** -2.5),
+    "two humps": ("size mass_density", SIZE, lognormal(SIZE, 1, 0.4) + lognormal(SIZE, 80, 0.4)),
+    "two atoms": ("size number", [2, 3], [1, 1]),
+    "rough channels": (
+        "diameter dN/dlogDp",
+        20 * 10 ** (np.arange(90) / 64),
+        np.random.default_rng(1).poisson(3000 * np.exp(-np.arange(90) / 15)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_tables_evolve_to_within_the_tolerance(tmp_path, name):
+    result = ef.evolve(table(tmp_path, *CASES[name]), [0.4, 1.4], tol=2e-3, seed=8)
+    assert result.converged
+    assert np.nanmax(np.abs(result.mass_cdf - exact_cdf(result))) <= 2e-3
+    assert np.all(np.diff(result.mass_cdf) >= -1e-15)
+    if name == "rough channels":
+        assert result.total_number == pytest.approx(CASES[name][2].sum() / 64, rel=1e-6)
+
+
+@pytest.mark.parametrize("method", projective.ORDERS)
+def test_projection_of_distributions_keeps_that_order(method):
+    """With exact bursts there is no noise, so all that is left is the error of the steps."""
+    edges = np.linspace(-3, 3, 601)
+    data = tabulated.Cells(edges[:-1], edges[1:], np.diff(special.ndtr(edges / 0.6)))
+    model = BandedEvolution(data, 0.6, bursts=300, tol=1e-3)
+    size = np.exp(model.nodes)
+
+    def burst(state, time):
+        mass = np.diff(state[:-1])
+        known = ef.exact.evolved_mass_cdf(size[:-1], size[1:], mass, time, size[::25])
+        cdf = interpolate.CubicSpline(model.nodes[::25], known)(model.nodes)
+        return model.admissible(np.append(cdf, time))
+
+    def error(steps):
+        state = model.initial_state()
+        for _ in range(steps):
+            state = projective.advance(state, 0.6 / steps, method, burst, model.combine)
+            assert state[0] == 0 and state[-2] == 1 and np.all(np.diff(state[:-1]) >= 0)
+        return np.abs(state[:-1] - burst(model.initial_state(), 0.6)[:-1]).max()
+
+    assert np.log2(error(3) / error(6)) == pytest.approx(projective.ORDERS[method], abs=0.35)
+
+
+@pytest.mark.parametrize("method", projective.ORDERS)
+def test_projective_runs_reach_the_tolerance(method):
+    result = ef.evolve("exponential", [1.8], projective=method, tol=1e-2)
+    assert result.converged
+    assert np.abs(result.mass_cdf - golovin(1.8, result.size)).max() <= 1e-2

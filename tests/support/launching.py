@@ -1,0 +1,107 @@
+"""Starting the program as users do, alone or under mpirun, always with a time limit."""
+
+import contextlib
+import os
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+
+import eqfree_mpi as ef
+
+ROOT = Path(__file__).parents[2]
+EQFREE = [sys.executable, "-m", "eqfree_mpi"]
+TIME_LIMIT = 600
+
+# Taken before this process starts MPI, whose own variables would confuse a later mpirun.
+ENV = os.environ | {
+    "OMPI_MCA_rmaps_base_oversubscribe": "1",
+    "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+    "OMP_NUM_THREADS": "1",
+    # Tests run side by side, so a rank that waits must leave its core to them.
+    "OMPI_MCA_mpi_yield_when_idle": "1",
+    # Or mpirun would linger for a second or two after every exit code but 0.
+    "OMPI_MCA_odls_base_sigkill_timeout": "0",
+}
+if os.geteuid() == 0:
+    ENV |= {"OMPI_ALLOW_RUN_AS_ROOT": "1", "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1"}
+
+
+class Job:
+    def __init__(self, *words, ranks=None, program=EQFREE, cwd=None, env=None):
+        launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+        self.process = subprocess.Popen(
+            [*launcher, *map(str, program), *map(str, words)],
+            cwd=cwd,
+            env=ENV | (env or {}),
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
+            text=True,
+            start_new_session=True,
+        )
+
+    def wait(self):
+        try:
+            self.out, self.err = self.process.communicate(timeout=TIME_LIMIT)
+        finally:
+            self.kill()
+        self.code = self.process.returncode
+        self.messages = [line for line in self.err.splitlines() if line.startswith("eqfree: ")]
+        return self
+
+    def members(self):
+        found = []
+        for entry in Path("/proc").glob("[0-9]*"):
+            with contextlib.suppress(OSError):
+                if os.getsid(int(entry.name)) == self.process.pid:
+                    found.append(int(entry.name))
+        return found
+
+    def pid_of_rank(self, rank):
+        wanted = f"OMPI_COMM_WORLD_RANK={rank}".encode()
+        return next(
+            pid
+            for pid in self.members()
+            if wanted in Path(f"/proc/{pid}/environ").read_bytes().split(b"\0")
+        )
+
+    def kill(self):
+        for pid in self.members():
+            with contextlib.suppress(ProcessLookupError):
+                os.kill(pid, signal.SIGKILL)
+
+
+def run(*words, expect=0, **options):
+    job = Job(*words, **options).wait()
+    assert job.code == expect, job.out + job.err
+    return job
+
+
+def script(name):
+    return [sys.executable, Path(__file__).parent / "programs" / name]
+
+
+def wait_for(condition, seconds=120):
+    deadline = time.monotonic() + seconds
+    while not condition():
+        assert time.monotonic() < deadline, "the awaited event did not come"
+        time.sleep(0.01)
+
+
+def assert_same_bits(path, other):
+    first, second = ef.load(path), ef.load(other)
+    for name in (*first._DATASETS, "error_estimate"):
+        np.testing.assert_array_equal(getattr(first, name), getattr(second, name), err_msg=name)
+    np.testing.assert_array_equal(first._realizations.measures, second._realizations.measures)
+    assert repr(first) == repr(second)
+    assert repr(first.history) == repr(second.history)
+    for name in ("particles", "evolver_calls"):
+        assert first.attributes[name] == second.attributes[name]
+
+
+def true_error(result):
+    return ef.exact.ks_distance(result.rho, result.size, result.mass_cdf)

@@ -1,0 +1,119 @@
+"""The parts of the fixed-point solvers."""
+
+from dataclasses import replace
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+from launching import true_error
+from scipy import stats
+
+import eqfree_mpi as ef
+from eqfree_mpi.models.burgers.banded_profile import BandedProfile
+from eqfree_mpi.models.burgers.tuning import SHOCK_TUNING
+from eqfree_mpi.parallel import stack
+from eqfree_mpi.parallel.ensemble import Ensemble
+from eqfree_mpi.sampler import FixedPointSampler
+from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.solvers.fixed_point.newton import Newton
+from eqfree_mpi.solvers.fixed_point.probing import checked_where_weakest
+from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.secants import Secants
+from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.solver import Goal
+
+
+@pytest.mark.parametrize(("probed", "kept"), [(1e-4, 0.1), (0.15, 0.15)])
+def test_the_weakest_direction_of_a_probed_jacobian_is_checked(probed, kept):
+    left, right = stats.ortho_group.rvs(4, size=2, random_state=1)
+
+    def jacobian(least):
+        return left * [2, 1, 0.5, least] @ right
+
+    checked = checked_where_weakest(jacobian(probed), jacobian(0.2).dot)
+    np.testing.assert_allclose(checked, jacobian(kept), atol=1e-12)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_centred_secants_do_not_feel_curvature(seed):
+    state, move = np.random.default_rng(seed).normal(0, [[1], [0.01]], (2, 5))
+    calls = []
+
+    def square(u, plan, stream):
+        calls.append(u)
+        return u**2
+
+    progress = SimpleNamespace(evolver_calls=0)
+    squaring = SimpleNamespace(frozen=square, progress=progress, sampler=BandedProfile)
+    secants = Secants(squaring, state, plan=None)
+    for factor in (1, -1, 0.3):
+        np.testing.assert_allclose(secants.centred(factor * move), factor * move * (1 - 2 * state))
+    assert len(calls) == 2
+    assert not np.allclose(secants(move), move * (1 - 2 * state))
+
+
+@pytest.mark.parametrize(
+    ("rho", "initial"), [(0.4, "monodisperse"), (0.2, "exponential"), (1, "power-law")]
+)
+def test_the_closure_selects_rho_whatever_the_guess(rho, initial):
+    result = ef.self_similar(ef.BurgersLevy(rho, initial), tol=5e-3)
+    assert result.converged
+    assert true_error(result) <= 5e-3
+
+
+def test_a_limit_that_leaves_no_estimate_is_kept_too():
+    result = ef.self_similar(ef.BurgersLevy(0.9), tol=1e-4, max_particles=1e7)
+    assert result.attributes["particles"] <= 1e7
+    assert not result.converged
+    assert result.error_estimate == np.inf
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"tol": "small"}, {"seed": 1.5}, {"method": "secant"}, {"resume": True}, {"max_minutes": -1}],
+)
+def test_bad_arguments_from_python(options):
+    with pytest.raises(ef.InputError, match=next(iter(options))):
+        ef.self_similar(ef.BurgersLevy(0.5), **options)
+
+
+def test_newton_takes_over_after_the_warm_up():
+    history = ef.self_similar(ef.BurgersLevy(0.5)).history
+    assert [step.kind for step in history] == ["warm-up"] * 4 + ["newton"] * (len(history) - 4)
+    assert history[4].residual > 1e-2
+    assert all(step.krylov_iterations > 0 for step in history[4:])
+
+
+class Affine(FixedPointSampler):
+    """H(u) = A u, with no noise."""
+
+    width, nodes, particle_range = 3, np.arange(3.0), (512, 512)
+    tuning = replace(SHOCK_TUNING, warm_up=0)
+    matrix = np.array([[0.5, 0.3, 0], [-0.3, 0.6, 0.2], [0.1, 0, 1.4]])
+
+    def initial_state(self):
+        return np.array([0.05, -0.03, 0.04])
+
+    def lift(self, state):
+        return state
+
+    def evolve(self, lifted, stratum, particles, keys):
+        return np.tile(self.matrix @ lifted, (len(keys), 1))
+
+    def restrict(self, lifted, measures):
+        return measures[0]
+
+
+def test_gmres_multiplies_by_the_map_itself_and_not_by_its_preconditioner():
+    sampler = Affine()
+    progress = SearchProgress.start(sampler)
+    # With products by this matrix, the step would miss the fixed point by a third of its length.
+    progress.jacobian = (np.eye(3) - sampler.matrix) * [1.5, 0.7, 1.3]
+    progress.probed_at = progress.state
+    coarse_map = CoarseMap(Ensemble(stack.mpi().COMM_SELF, sampler, seed=0), progress)
+    newton = Newton(coarse_map, progress, Goal(1e-3, 1e9), NewtonStep(["-ksp_rtol", "1e-9"]))
+    while not progress.history:
+        newton.step()
+    assert progress.history[0].krylov_iterations == 3
+    assert progress.evolver_calls > 2 * 3
+    np.testing.assert_allclose(progress.state, 0, atol=1e-9)
