@@ -33,7 +33,7 @@ LOG_SIZES = np.linspace(-5, 15, 1000)
 #: The ladders, in steps of about 1.4 in cost. Ours is the limit on particles.
 PARTICLES = (1e6, 1.4e6, 2e6, 2.8e6, 4e6, 5.6e6, 8e6)
 #: PySDM's are super-droplets and steps. Its error is about 2/√droplets of noise and 14/steps of
-#: bias, and the best settings lie along this line. docs/figures.md lists the others tried.
+#: bias, and the best settings lie along this line.
 DROPLETS_AND_STEPS = ((32768, 1800), (49152, 1800), (65536, 1800), (65536, 2700), (98304, 2700))
 PYSDM_OPTIONS = {"substeps": 100, "sampling": "Linear", "span": [1e-5, 14]}
 

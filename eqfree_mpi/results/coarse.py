@@ -68,6 +68,7 @@ class Trajectory(Stored):
         **dict.fromkeys(("state", "state_error"), ("time", "component")),
     }
 
+    #: The times that were asked for, ascending.
     time: Array
     #: On (time, component), in the model's own units, with one standard error.
     state: Array

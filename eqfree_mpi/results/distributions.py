@@ -14,6 +14,7 @@ CURVES = ("mass_cdf", "mass_cdf_error", "density")
 class SizeResult(Stored):
     """Sizes, and how the mass is spread over them. `error_estimate` is that of `mass_cdf`."""
 
+    #: Ascending sizes s.
     size: Array = field(repr=False)
     #: F(s), the share of the mass in shocks up to each size, and its standard error.
     mass_cdf: Array = field(repr=False)
@@ -36,8 +37,10 @@ class Result(SizeResult, Linearised):
     )
     _DATASETS: ClassVar = {**dict.fromkeys(("size", *CURVES), ("size",)), **EIGENVALUES}
 
+    #: The tail exponent.
     rho: float
-    #: The measured exponent, by which sizes grow as exp(τ/β), and its standard error.
+    #: Sizes grow as exp(τ/β). For ρ < 1 the banded scheme's closure forces β, which is then only a
+    #: check of consistency. Otherwise it is measured.
     beta: float
     beta_error: float
     #: Of a `Coagulation` only, whose τ is log t. The mean size grows as t to this measured power;

@@ -40,6 +40,7 @@ class Kinetics(Stored):
         **_with_error("jump_density", "size_bin"),
     }
 
+    #: The times that were asked for, ascending.
     time: Array
 
     #: A chain's ascending states, and its rates per unit of x on (time, from, to).
