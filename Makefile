@@ -1,4 +1,4 @@
-# `make run` solves the main job, `make check` runs the quick tests and `make test` all of them.
+# `make run` solves the main job, `make check` runs the quick tests and `make test` the rest too.
 
 VENV ?= .venv
 BIN := $(VENV)/bin
@@ -29,7 +29,7 @@ check: $(VENV)/.test
 	$(PYTEST) tests/unit
 
 test: $(VENV)/.test
-	$(PYTEST) tests/parallel tests/accuracy tests/unit
+	$(PYTEST) -m "not study" tests/parallel tests/accuracy tests/unit
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .
@@ -42,7 +42,8 @@ api: install
 	$(BIN)/python docs/make_api.py >docs/api.md
 
 # The long statistical studies that docs/figures.md reports.
-studies: accuracy
+studies: $(VENV)/.test accuracy
+	$(PYTEST) -m study
 
 accuracy: install
 	mpirun -n $(RANKS) $(BIN)/python jobs/accuracy.py

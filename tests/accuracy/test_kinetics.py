@@ -99,12 +99,9 @@ def lax_on_a_fine_grid(field, flux, time, points):
     return kernel.reshape(2 * (field.cells, points // field.cells)).mean(axis=(1, 3))
 
 
-DRIFTING = ef.MarkovField(-1, 1, lambda u: 1 + 0.3 * u, lambda u, v: (1 + v) ** 2 * np.exp(v - u))
-
-
-@pytest.mark.parametrize("projective", [None, "rk2"])
+@pytest.mark.parametrize("projective", [None, pytest.param("rk2", marks=pytest.mark.study)])
 def test_a_generator_with_a_drift(projective, tmp_path):
-    field = DRIFTING
+    field = ef.MarkovField(-1, 1, lambda u: 1 + 0.3 * u, lambda u, v: (1 + v) ** 2 * np.exp(v - u))
     tol = 0.05 if projective else 0.01
     result = ef.kinetics(field, [0.3, 0.6], flux=QUARTIC, tol=tol, projective=projective)
     assert result.converged

@@ -15,7 +15,7 @@ PYTHON = [sys.executable]
 def sources(tmp_path_factory):
     folder = tmp_path_factory.mktemp("packages")
     tree = folder / "tree"
-    litter = shutil.ignore_patterns(".*", "*.so", "*.egg-info", "build", "results", "__pycache__")
+    litter = shutil.ignore_patterns(".*", "*.so", "*.egg-info", "build", "*.h5", "__pycache__")
     shutil.copytree(ROOT, tree, ignore=litter)
     if shutil.which("git"):
         author = "-c", "user.name=test", "-c", "user.email=test@localhost"
