@@ -18,6 +18,8 @@ Integers = NDArray[np.int64]
 Keys = NDArray[np.uint64]
 Lifted = TypeVar("Lifted")
 
+GROUPS = 16
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -25,6 +27,12 @@ class Plan:
 
     realizations: Integers
     particles: Integers
+    #: Realizations are summed in up to so many groups, whose scatter gives the sampling error.
+    groups: int = GROUPS
+
+    @property
+    def runs(self) -> int:
+        return int(self.realizations.sum())
 
     @property
     def by_stratum(self) -> Integers:
@@ -48,6 +56,10 @@ class Sampler(ABC, Generic[Lifted]):
     nodes: Array
     #: The fewest and the most particles of a realization.
     particle_range: tuple[int, int]
+    #: The measures are summed to 2⁻⁶⁴ of this power of two, and must stay below 2⁶³ of it.
+    magnitude: Array | float = 1.0
+    #: The realizations of each stratum in the last call, which is made for the record.
+    recorded = GROUPS
 
     @abstractmethod
     def initial_state(self) -> Array:
@@ -81,10 +93,16 @@ class Sampler(ABC, Generic[Lifted]):
         """An estimate of the error in `observe` that no number of samples would remove."""
         return np.zeros_like(self.observe(state))
 
+    def drew_random(self, measures: Array) -> bool:
+        """Whether the realizations with these mean measures may have used their keys."""
+        return True
+
     def plan(self, samples: Array, realizations: int) -> Plan:
         """Cut each stratum's particles into at least so many realizations, as large as can be."""
         length = np.clip(samples / realizations, *self.particle_range)
-        particles = 2 ** np.floor(np.log2(length)).astype(np.int64)
+        particles = np.maximum(
+            2 ** np.floor(np.log2(length)).astype(np.int64), self.particle_range[0]
+        )
         count = np.maximum(np.ceil(samples / particles), realizations).astype(np.int64)
         return Plan(count, particles)
 
@@ -132,6 +150,11 @@ class SteppingSampler(Sampler[Lifted]):
 
     #: Why a run ends if `bias` alone is beyond the tolerance.
     too_biased = "the solution has sharper features than the grid resolves"
+    #: The time for which each lift heals before the burst, in the burst's units. If there is any,
+    #: `restrict` gives the healed state too, after the usual one.
+    healing = 0.0
+    #: Whether trial runs with different keys all gave the same bits.
+    repeatable = False
 
     def observe(self, state: Array) -> Array:
         return state[:-1]

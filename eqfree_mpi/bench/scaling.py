@@ -5,10 +5,10 @@ import numpy as np
 from eqfree_mpi.bench.ranks import Trace, alone_on_root, trace
 from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.agreement import Comm
-from eqfree_mpi.runs.engine.options import SMALLEST_TOL
 from eqfree_mpi.runs.problems import BurgersLevy
 from eqfree_mpi.runs.self_similar import self_similar
 from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.solver import SMALLEST_TOL
 
 #: One rank and all take turns this often, and each keeps its best time.
 REPEATS = 3

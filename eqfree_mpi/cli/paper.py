@@ -17,8 +17,8 @@ from eqfree_mpi.parallel.agreement import Comm, on_root
 from eqfree_mpi.report import plots
 from eqfree_mpi.report.plots import profiles
 from eqfree_mpi.results.distributions import Result
-from eqfree_mpi.runs.engine.fixed_point_job import METHODS
 from eqfree_mpi.runs.engine.options import Options
+from eqfree_mpi.runs.engine.strategy import METHODS
 from eqfree_mpi.runs.problems import SCHEMES, BurgersLevy
 from eqfree_mpi.runs.self_similar import self_similar
 

@@ -22,6 +22,7 @@ from eqfree_mpi.parallel.tally import Tally
 
 log = logging.getLogger(__name__)
 
+FORMAT_VERSION = 2
 _DIGEST_BYTES = 32
 
 
@@ -36,6 +37,7 @@ class Checkpoint(NamedTuple):
     tally: Tally
     #: The rest of the solver's state: arrays and scalars, by the names that they are stored under.
     values: dict[str, Any]
+    version: int = FORMAT_VERSION
 
 
 class Checkpoints:
@@ -80,7 +82,7 @@ class Checkpoints:
 def _encode(saved: Checkpoint) -> bytes:
     buffer = io.BytesIO()
     with stack.h5py().File(buffer, "w") as file:
-        file.attrs["format_version"] = layout.FORMAT_VERSION
+        file.attrs["format_version"] = saved.version
         file.attrs["settings"] = json.dumps(saved.settings)
         file["nodes"] = saved.nodes
         file["tally"] = saved.tally.sums
@@ -93,13 +95,13 @@ def _encode(saved: Checkpoint) -> bytes:
 
 def _decode(image: bytes, path: Path) -> Checkpoint:
     with stack.h5py().File(io.BytesIO(image), "r") as file:
-        layout.check_version(file, path)
+        layout.check_version(file, path, FORMAT_VERSION)
         values = layout.read_attributes(file) | layout.read_datasets(file)
-        del values["format_version"]
         return Checkpoint(
             settings=json.loads(values.pop("settings")),
             nodes=values.pop("nodes"),
             history=layout.read_history(file),
             tally=Tally(values.pop("tally"), int(file["tally"].attrs["done"])),
+            version=values.pop("format_version"),
             values=values,
         )

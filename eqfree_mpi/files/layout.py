@@ -11,7 +11,6 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel import stack
 
-FORMAT_VERSION = 1
 #: The columns of the group "history", in the order of a row.
 HISTORY = {
     "kind": "S16",
@@ -24,8 +23,8 @@ HISTORY = {
 HistoryRow = tuple[str, int, int, float, float, int]
 
 
-def check_version(file: Any, path: Path) -> None:
-    if file.attrs["format_version"] > FORMAT_VERSION:
+def check_version(file: Any, path: Path, latest: int) -> None:
+    if file.attrs["format_version"] > latest:
         raise InputError(f"{path} was written by a later release; upgrade eqfree_mpi")
 
 

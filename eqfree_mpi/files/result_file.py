@@ -17,6 +17,8 @@ from eqfree_mpi.sampler import Plan
 
 log = logging.getLogger(__name__)
 
+FORMAT_VERSION = 1
+
 
 class Realizations(NamedTuple):
     """The last evolver call: its plan, and the measures in the rows that this rank owns."""
@@ -65,7 +67,7 @@ def write(path: Path, contents: Contents, overwrite: bool) -> None:
 def read(path: Path) -> Contents:
     """It needs no MPI. The axes are left out, as the kind of result knows them."""
     with stack.h5py().File(path, "r") as file:
-        layout.check_version(file, path)
+        layout.check_version(file, path, FORMAT_VERSION)
         group = file["realizations"]
         _, first, count = np.unique(group["stratum"][()], return_index=True, return_counts=True)
         plan = Plan(count, group["particles"][()][first])
@@ -80,7 +82,7 @@ def read(path: Path) -> Contents:
 
 def _image(contents: Contents, parts: list[tuple[slice, Array]], parallel: bool) -> bytes:
     plan, _, own, _ = contents.realizations
-    count = int(plan.realizations.sum())
+    count = plan.runs
     measures = np.zeros((count, own.shape[1]))
     for rows, values in parts:
         measures[rows] = values
@@ -89,7 +91,7 @@ def _image(contents: Contents, parts: list[tuple[slice, Array]], parallel: bool)
     buffer = io.BytesIO()
     with stack.h5py().File(buffer, "w") as file:
         file.attrs.update(contents.attributes)
-        file.attrs.update(format_version=layout.FORMAT_VERSION, parallel_hdf5=np.int8(parallel))
+        file.attrs.update(format_version=FORMAT_VERSION, parallel_hdf5=np.int8(parallel))
         for name, values in contents.datasets.items():
             if name in contents.axes:
                 write_on_axes(file, name, values, *contents.axes[name])

@@ -20,7 +20,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.parallel import exact_sum, sharing
 from eqfree_mpi.parallel.agreement import Comm, shareable
 from eqfree_mpi.parallel.stopping import StopRequest
-from eqfree_mpi.parallel.tally import GROUPS, Tally
+from eqfree_mpi.parallel.tally import Tally
 from eqfree_mpi.sampler import Integers, Plan, Sampler
 
 log = logging.getLogger(__name__)
@@ -30,6 +30,8 @@ log = logging.getLogger(__name__)
 ROUND_SECONDS = 0.3
 #: Particles a second on one rank, until it has been measured.
 FIRST_SPEED = 5e7
+#: A rank holds no more measures than this in a round, unless one realization has more.
+MOST_MEASURES = 2**21
 #: The level at which each round is logged. It is below DEBUG, which the progress bar shows.
 TIMING = 5
 
@@ -104,11 +106,13 @@ class Ensemble:
         Calls with the same stream use the same random numbers. After `Interrupted` the tally is
         sound, and another call finishes it.
         """
-        total, cost = int(plan.realizations.sum()), plan.cost
+        total, cost = plan.runs, plan.cost
+        most = max(MOST_MEASURES // self.sampler.width, 1) * self.comm.size
         spent = _cost_before(plan, tally.done) if tally.done else 0
         while tally.done < total:
             goal = spent + self._speed * ROUND_SECONDS
             stop = total if goal >= cost else self._end_of_round(plan, tally.done, goal)
+            stop = min(stop, tally.done + most)
             began = time.monotonic()
             order = self.comm.bcast(_Order(state, plan, stream, tally.done, stop))
             sums, reason, failure = self._work(order)
@@ -117,15 +121,14 @@ class Ensemble:
             work = (cost if stop == total else _cost_before(plan, stop)) - spent
             spent += work
             self._speed = max(work / (time.monotonic() - began), self._speed / 2)
-            tally.sums += sums
-            tally.done = stop
+            tally.add(sums, stop)
             self.on_round(spent / cost)
             if reason and may_stop:
                 raise Interrupted(f"stopped by {reason}")
 
     def record(self, state: Array, plan: Plan, stream: int) -> None:
         """On rank 0, while `leading`: make a call in one round, so that `records` covers it all."""
-        order = _Order(state, plan, stream, 0, int(plan.realizations.sum()))
+        order = _Order(state, plan, stream, 0, plan.runs)
         _, _, failure = self._work(self.comm.bcast(order))
         if failure:
             raise failure
@@ -146,13 +149,14 @@ class Ensemble:
         """Collective. The round's sums, and any rank's reason to stop or failure."""
         began = time.perf_counter()
         # The sums, and a last entry that counts the ranks with something to say.
-        shape = GROUPS, self.sampler.strata, self.sampler.width, exact_sum.LIMBS
+        groups = min(order.plan.groups, int(order.plan.realizations.max()))
+        shape = groups, self.sampler.strata, self.sampler.width, exact_sum.LIMBS
         message = np.zeros(math.prod(shape) + 1, np.int64)
         sampling, failure = 0.0, None
         try:
             self.records, sampling = self._run(order)
-            row = self.records.index % GROUPS * self.sampler.strata + self.records.stratum
-            exact_sum.add_to_rows(message, row, self.records.measures)
+            row = self.records.index % groups * self.sampler.strata + self.records.stratum
+            exact_sum.add_to_rows(message, row, self.records.measures / self.sampler.magnitude)
         except Exception as error:
             failure = shareable(error, self.comm.rank)
         reason = self._stop.reason()
@@ -183,7 +187,8 @@ class Ensemble:
             if (first := bounds[which]) < (end := bounds[which + 1]):
                 measures[first:end] = self.sampler.evolve(lifted, which, particles, keys[first:end])
         seconds = time.perf_counter() - began
-        for row in np.flatnonzero(~np.all(np.abs(measures) < exact_sum.LIMIT, axis=1)):
+        limit = exact_sum.LIMIT * self.sampler.magnitude
+        for row in np.flatnonzero(~np.all(np.abs(measures) < limit, axis=1)):
             raise RunError(
                 f"realization {index[row]} of stratum {stratum[row]} measured {measures[row]}, "
                 "which is not finite or too large to sum"

@@ -29,6 +29,10 @@ def to_limbs(values: Array) -> Integers:
 def add_to_rows(sums: Integers, rows: Integers, values: Array) -> None:
     """Add each row of values to the given row of the flat sums, whose rows are as long in limbs."""
     length = values.shape[1] * LIMBS
+    if len(rows) < values.shape[1] / 64:
+        for row, each in zip(rows, values, strict=True):
+            sums[length * row : length * (row + 1)] += to_limbs(each).ravel()
+        return
     # NumPy's `at` is several times faster in one dimension.
     np.add.at(sums, (length * rows[:, None] + np.arange(length)).ravel(), to_limbs(values).ravel())
 

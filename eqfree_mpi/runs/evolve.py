@@ -88,7 +88,7 @@ class _Evolve(SteppingJob[BandedEvolution | DirectEvolution, Evolution]):
         super().__init__("evolve", times, projective, goal)
         name, self.data = named_data(initial)
         kernel_name, self.kernel = (
-            ("additive", None) if kernel == "additive" else named_kernel(kernel)
+            ("additive", None) if kernel == "additive" else named_kernel(kernel, self.data)
         )
         self.mass = float(self.data.mass.sum())
         self.number = float(np.exp(self.data.log_number()))

@@ -1,9 +1,8 @@
-"""A user's tables, kernels and models, each with a name made from what it holds, for `--resume`."""
+"""A user's tables and kernels, each with a name made from what it holds, for `--resume`."""
 
 import hashlib
 import os
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -11,7 +10,6 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.kernels import Function, Kernel
 from eqfree_mpi.models.distributions import tabulated
-from eqfree_mpi.models.user.samplers import ModelSampler
 from eqfree_mpi.readers.tables import Table, read_table
 
 NAMED_DATA = ("monodisperse", "exponential")
@@ -43,8 +41,8 @@ def named_data(initial: str | os.PathLike[str]) -> tuple[str, tabulated.Cells]:
     return name, tabulated.cells(*table)
 
 
-def named_kernel(given: str | Function) -> tuple[str, Kernel]:
-    kernel = Kernel(given)
+def named_kernel(given: str | Function, data: tabulated.Cells) -> tuple[str, Kernel]:
+    kernel = Kernel(given, (np.exp(data.lower[0]), np.exp(data.upper[-1])))
     if isinstance(given, str):
         return given, kernel
     sample = kernel.table[:16, 0, -1], np.array([kernel.homogeneity])
@@ -55,10 +53,3 @@ def digest(*tables: Array) -> str:
     """In single precision, so that one machine's last digits do not make another problem."""
     parts = [part for table in tables for part in np.frexp(table + 0.0)]
     return hashlib.sha256(b"".join(part.astype("<f4").tobytes() for part in parts)).hexdigest()[:12]
-
-
-def model_settings(sampler: ModelSampler) -> dict[str, Any]:
-    """The name changes with the model's parameters, as far as they show in its behaviour."""
-    time = float(sampler.model.burst_time)
-    content = digest(sampler.start, sampler.scale, np.array([time]), sampler.trials)
-    return {"model": f"{sampler.name} {content}", "burst_time": time}

@@ -1,18 +1,24 @@
 """`integrate`: a user's model, followed in time."""
 
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
+
+import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array, Model
-from eqfree_mpi.models.user.samplers import ModelSampler, ModelStepper
+from eqfree_mpi.models.user.sampler import ModelSampler
 from eqfree_mpi.results.coarse import Trajectory
 from eqfree_mpi.results.stored import Stored
+from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
-from eqfree_mpi.runs.inputs import model_settings
-from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.solvers.solver import Goal, Solver
+from eqfree_mpi.solvers.stepping.lift_check import LiftCheck
+from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 from eqfree_mpi.solvers.stepping.replicas import Estimate
 
 if TYPE_CHECKING:
@@ -30,6 +36,9 @@ def integrate(
     *,
     projective: str | None = None,
     tol: float = 1e-3,
+    particles: int | None = None,
+    healing_time: float = 0,
+    max_runs: float | None = None,
     **keywords: "Unpack[Keywords]",
 ) -> Trajectory:
     """Follow the coarse state in time, from the model's initial state.
@@ -39,21 +48,29 @@ def integrate(
         times: the times to report, in the units of its `burst_time`.
         projective: "euler" or "rk2", to step over many bursts' time from two short ones.
         tol: the largest acceptable error of a component, relative to the model's `scale`.
+            It may be as small as 3e-5; or 1e-12, if the simulator has no noise.
+        particles: the size of every realization, for a system of fixed size. By default the solver
+            chooses it.
+        healing_time: evolve each lift for so long before the burst, so that what the lift got
+            wrong can relax. The answer is then the healed state.
+        max_runs: give up before so many runs of the simulator.
     """
-    options = Options(**keywords)
-    moments, method = check_stepping(times, projective)
-    goal = options.goal(tol)
-
-    def describe() -> _Integrate:
-        return _Integrate(ModelSampler(model), moments, method, goal)
-
-    return run(describe, options, everywhere=True)
+    options, own = Options(**keywords), ModelOptions(particles, healing_time, max_runs)
+    (moments, method), goal = check_stepping(times, projective), own.goal(options, tol)
+    return run(lambda: _Integrate(model, own, moments, method, goal), options, everywhere=True)
 
 
-class _Integrate(SteppingJob[ModelStepper, Trajectory]):
-    def __init__(self, sampler: ModelSampler, times: Array, projective: str, goal: Goal) -> None:
+class _Integrate(SteppingJob[ModelSampler, Trajectory]):
+    def __init__(
+        self, model: Model, own: ModelOptions, times: Array, projective: str, goal: Goal
+    ) -> None:
         super().__init__("integrate", times, projective, goal)
-        self._sampler, self._scale = ModelStepper(sampler), sampler.scale
+        self._sampler = sampler = own.sampler(model, goal)
+        if sampler.rescales:
+            raise InputError(
+                f"{sampler.name} has a method rescale, so its bursts do not follow one another in "
+                "time; only fixed_point takes such a model"
+            )
         self.clock = times / sampler.model.burst_time
         self.first_step = min(FIRST_STEP_SHARE * self.clock[-1], LONGEST_FIRST_STEP)
         if self.clock[-1] > MOST_BURSTS:
@@ -61,16 +78,41 @@ class _Integrate(SteppingJob[ModelStepper, Trajectory]):
                 f"t = {times[-1]:g} is {self.clock[-1]:.3g} times the burst_time of "
                 f"{sampler.name}; the limit is {MOST_BURSTS:g}"
             )
-        self.settings |= model_settings(sampler)
+        self.settings |= own.settings(sampler)
         self.title = f"{sampler.name}, until t = {times[-1]:g}"
 
-    def sampler(self, nodes: Array | None, finished: Stored | None) -> ModelStepper:
+    def sampler(self, nodes: Array | None, finished: Stored | None) -> ModelSampler:
         return self._sampler
 
-    def answer(self, sampler: ModelStepper, estimate: Estimate) -> Trajectory:
+    def begin(self, sampler: ModelSampler) -> SteppingProgress:
+        return replace(
+            super().begin(sampler),
+            simulator_runs=sampler.trial_runs,
+            particles=sampler.trial_particles,
+        )
+
+    def solver(self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress) -> Solver:
+        return LiftCheck(self.replicas(coarse_map, progress), self.clock)
+
+    def result(self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress) -> Trajectory:
+        result, exact = (
+            super().result(coarse_map, progress),
+            self.replicas(coarse_map, progress).exact,
+        )
+        own = model_attributes(coarse_map.sampler, progress, self.goal, exact)
+        return replace(result, attributes=result.attributes | own)
+
+    def last_call(
+        self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress
+    ) -> tuple[Array, Array]:
+        state = progress.finished[-1, 0, -1, : len(progress.state)]
+        state = state if np.isfinite(state).all() else progress.state
+        return coarse_map.sampler.with_burst(state, 1.0), np.zeros(1)
+
+    def answer(self, sampler: ModelSampler, estimate: Estimate) -> Trajectory:
         return Trajectory(
             time=self.times,
-            state=estimate.mean * self._scale,
-            state_error=estimate.standard_error * self._scale,
+            state=estimate.mean * sampler.scale,
+            state_error=estimate.standard_error * sampler.scale,
             error_estimate=estimate.bound,
         )

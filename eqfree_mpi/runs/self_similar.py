@@ -17,15 +17,16 @@ from eqfree_mpi.models.coagulation.self_preserving import (
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.results.distributions import Result
 from eqfree_mpi.results.stored import Stored
-from eqfree_mpi.runs.engine.fixed_point_job import FixedPointJob, Strategy, check_strategy
+from eqfree_mpi.runs.engine.fixed_point_job import FixedPointJob
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
+from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
 from eqfree_mpi.runs.inputs import named_data, named_kernel
 from eqfree_mpi.runs.problems import BurgersLevy, Coagulation, Start
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.fixed_point.accuracy import Accuracy
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.scheduled import Scheduled
+from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.tuned.scheduled import Scheduled
 from eqfree_mpi.solvers.solver import Goal, Solver
 
 if TYPE_CHECKING:
@@ -117,7 +118,9 @@ class _Solve(FixedPointJob[Profile, Result]):
 
     def solver(self, coarse_map: CoarseMap[Profile], progress: SearchProgress) -> Solver:
         if isinstance(sampler := coarse_map.sampler, PublishedProfile):
-            return Scheduled(coarse_map, progress, self.goal, sampler.schedule, self.newton_step())
+            return Scheduled(
+                coarse_map, progress, self.goal, sampler.schedule, self.strategy.newton_step()
+            )
         return super().solver(coarse_map, progress)
 
     def answer(
@@ -131,9 +134,9 @@ class _Solve(FixedPointJob[Profile, Result]):
 class _Preserve(FixedPointJob[SelfPreservingProfile, Result]):
     def __init__(self, problem: Coagulation, strategy: Strategy, goal: Goal) -> None:
         super().__init__("solve", strategy, goal)
-        kernel_name, self._kernel = named_kernel(problem.kernel)
-        check_self_preserving(self._kernel)
         name, self._guess = named_data(problem.initial or "monodisperse")
+        kernel_name, self._kernel = named_kernel(problem.kernel, self._guess)
+        check_self_preserving(self._kernel)
         self.settings |= {"kernel": kernel_name, "scheme": "direct", "initial": name}
         self.title = f"{kernel_name} kernel, by {strategy.method} from {name}"
 

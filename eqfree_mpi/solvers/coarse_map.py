@@ -7,15 +7,16 @@ import numpy as np
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel.ensemble import Ensemble
-from eqfree_mpi.parallel.tally import GROUPS, Tally
-from eqfree_mpi.sampler import FixedPointSampler, Plan, Sampler
+from eqfree_mpi.parallel.tally import Tally
+from eqfree_mpi.sampler import GROUPS, FixedPointSampler, Plan, Sampler
 from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.solver import RESERVE, Goal
 
 S = TypeVar("S", bound=Sampler[Any], covariant=True)
 
 
-class OutOfParticles(Exception):
-    """The next call would pass the limit."""
+class OverLimit(Exception):
+    """The next call would pass a limit. The message is a verdict."""
 
 
 class CoarseMap(Generic[S]):
@@ -27,8 +28,8 @@ class CoarseMap(Generic[S]):
         self.progress = progress
         #: Whether a stop may throw away a step's differencing calls.
         self.may_abandon = False
-        #: No call is begun that would take the count of particles past this.
-        self.limit = np.inf
+        #: No call is begun that would leave too little of this goal's limits for the last one.
+        self.limited_by: Goal | None = None
 
     def plan(self, samples: Array, realizations: int = GROUPS) -> Plan:
         """By default, with enough realizations for `measure` to tell the noise."""
@@ -42,7 +43,7 @@ class CoarseMap(Generic[S]):
         self._afford(plan)
         tally = self.progress.tally
         self.ensemble.measure(state, plan, self.progress.evolver_calls, tally)
-        self.progress.tally = Tally.empty(self.sampler.strata, self.sampler.width)
+        self.progress.tally = Tally()
         return self._finish(state, plan, tally), tally
 
     def measure(self, state: Array, plan: Plan) -> tuple[Array, Array]:
@@ -63,26 +64,55 @@ class CoarseMap(Generic[S]):
     def frozen(self, state: Array, plan: Plan, stream: int) -> Array:
         """H(state) on the given stream of random numbers, which makes it a plain function."""
         self._afford(plan)
-        state = self.sampler.admissible(state)
-        tally = Tally.empty(self.sampler.strata, self.sampler.width)
+        state, tally = self.sampler.admissible(state), Tally()
         self.ensemble.measure(state, plan, stream, tally, self.may_abandon)
         return self._finish(state, plan, tally)
+
+    def scattered(self, state: Array, plan: Plan, stream: int | None) -> Array:
+        """H(state) as the first row, and below it a deviation for each group of one stratum.
+
+        The deviations' outer products sum to the covariance of H(state). Calls with one stream
+        and plan have the same groups, so their rows may be differenced. No stream means `fresh`.
+        """
+        if stream is None:
+            image, tally = self.fresh(state, plan)
+        else:
+            self._afford(plan)
+            tally = Tally()
+            self.ensemble.measure(state, plan, stream, tally, self.may_abandon)
+            image = self._finish(state, plan, tally)
+        if plan.runs == 1:
+            return image[None]
+        nudged = tally.mean(plan) + tally.deviations(plan)
+        return np.array([image, *(self._image(state, measures) - image for measures in nudged)])
 
     def change(self, state: Array, other: Array) -> float:
         """The largest difference between the answers that two states give."""
         return float(np.abs(self.sampler.observe(other) - self.sampler.observe(state)).max())
 
+    def room(self) -> tuple[float, float]:
+        """The particles and the runs that are left."""
+        if (goal := self.limited_by) is None:
+            return np.inf, np.inf
+        particles = (1 - RESERVE) * goal.max_particles - self.progress.particles
+        return particles, goal.max_runs - self.sampler.recorded - self.progress.simulator_runs
+
     def _afford(self, plan: Plan) -> None:
-        if self.progress.particles + plan.cost > self.limit:
-            raise OutOfParticles
+        particles, runs = self.room()
+        if self.limited_by and (plan.cost > particles or plan.runs > runs):
+            raise OverLimit(self.limited_by.exceeded(plan.runs > runs))
 
     def _image(self, state: Array, measures: Array) -> Array:
-        return self.sampler.rescale(self.sampler.restrict(self.ensemble.lifted(state), measures))
+        lifted = self.ensemble.lifted(state)
+        return self.sampler.rescale(
+            self.sampler.restrict(lifted, measures * self.sampler.magnitude)
+        )
 
     def _finish(self, state: Array, plan: Plan, tally: Tally) -> Array:
-        self.progress.evolver_calls += 1
-        self.progress.particles += plan.cost
-        image = self._image(state, tally.mean(plan))
+        mean = tally.mean(plan)
+        self.progress.count(plan)
+        self.progress.drew_random |= self.sampler.drew_random(mean)
+        image = self._image(state, mean)
         if not np.all(np.isfinite(image)):
             raise RunError(f"evolver call {self.progress.evolver_calls} gave a state with NaN")
         return image

@@ -4,6 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.special import stdtrit
 
 from eqfree_mpi.model import Array
 
@@ -37,3 +38,16 @@ def largest_error(factor: Array, bias: Array) -> float:
         errors = rows[first : first + 64] @ draws
         largest = np.maximum(largest, np.abs(errors, out=errors).max(axis=0))
     return float(np.quantile(largest, CONFIDENCE))
+
+
+def most_significant(gaps: Array, deviations: Array) -> tuple[float, float]:
+    """Of several gaps, the one that stands furthest above its noise; and its standard error.
+
+    That error is widened for the few groups and the many gaps, so that noise alone passes three of
+    it in about one case in three hundred.
+    """
+    groups = len(deviations)
+    widening = -stdtrit(groups - 1, 1 / 600 / len(gaps)) / 3 if groups > 1 else 0.0
+    errors = widening * np.linalg.norm(deviations, axis=0)
+    worst = np.argmax(gaps - 3 * errors)
+    return float(gaps[worst]), float(errors[worst])

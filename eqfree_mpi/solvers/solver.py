@@ -1,9 +1,15 @@
 """What a solver is, and what it aims at."""
 
+import math
 from dataclasses import dataclass
 from typing import Protocol
 
 CONVERGED = "converged"
+#: A noisy simulator is not asked for more: its finite realizations would bias the result.
+SMALLEST_TOL = 3e-5
+#: The check of a model's lift runs so many bursts from one lift. A bias may fade slowly: in the
+#: Ising model two bursts show a fifth of it.
+CHECK_BURSTS = 8
 #: This share of the limit on particles is kept for the last call, which is made for the record.
 RESERVE = 0.08
 
@@ -12,9 +18,11 @@ RESERVE = 0.08
 class Goal:
     tol: float
     max_particles: float
+    max_runs: float = math.inf
 
-    def exceeded(self) -> str:
-        return f"it would take more than the limit of {self.max_particles:.3g} particles"
+    def exceeded(self, runs: bool = False) -> str:
+        limit = f"{self.max_runs:.0f} runs" if runs else f"{self.max_particles:.3g} particles"
+        return f"it would take more than the limit of {limit}"
 
 
 class Solver(Protocol):

@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 
 from eqfree_mpi.parallel import exact_sum, sharing
-from eqfree_mpi.parallel.tally import GROUPS, Tally
-from eqfree_mpi.sampler import Plan
+from eqfree_mpi.parallel.tally import Tally
+from eqfree_mpi.sampler import GROUPS, Plan
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -41,7 +41,7 @@ def test_limbs_sum_without_rounding(seed):
 def test_groups_give_the_variance_of_the_mean(count):
     strata = 4000
     values = np.random.default_rng(count).normal(3, 2, (count, strata, 1))
-    tally = Tally.empty(strata, 1)
+    tally = Tally(np.zeros((GROUPS, strata, 1, exact_sum.LIMBS), np.int64))
     exact_sum.add_to_rows(tally.sums.reshape(-1), np.arange(count) % GROUPS, values[..., 0])
     plan = Plan(np.full(strata, count), np.ones(strata, np.int64))
     np.testing.assert_allclose(tally.mean(plan), values.mean(axis=0))

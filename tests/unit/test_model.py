@@ -98,7 +98,7 @@ def test_a_run_stopped_after_every_step_ends_with_the_same_bits(tmp_path):
             ef.fixed_point(Linear(SPIRAL), output=tmp_path / "cut.h5", max_minutes=1e-6, **options)
         except ef.Interrupted:
             continue
-        assert stops > 12
+        assert stops >= len(ef.load(tmp_path / "whole.h5").history) - 2 > 5
         break
     assert_same_bits(tmp_path / "whole.h5", tmp_path / "cut.h5")
 
@@ -139,7 +139,9 @@ def test_a_bad_step_is_named_with_its_realization(members, message):
 
 def test_the_named_realization_repeats_the_fault():
     def lift(self, state, particles, random):
-        return state * (np.nan if particles > 512 and random.random() < 0.1 else 1)
+        return state + (
+            np.nan if random.random() < 0.1 and particles > 1024 else random.normal() / particles
+        )
 
     with pytest.raises(ef.RunError) as caught:
         ef.fixed_point(altered(lift=lift), seed=1)
@@ -153,7 +155,7 @@ def test_the_named_realization_repeats_the_fault():
         ({"rescale": lambda self, m: m[:1]}, ef.RunError, "Altered.rescale returned the shape"),
         ({"admissible": lambda self, m: m * np.nan}, ef.RunError, "admissible returned NaN"),
         ({"initial_state": lambda self: []}, ef.RunError, "initial_state returned the shape"),
-        ({"initial_state": lambda self: np.ones(1001)}, ef.InputError, "the limit is 1000"),
+        ({"initial_state": lambda self: np.ones(10**6 + 1)}, ef.InputError, "limit is 1000000"),
         ({"lift": ef.Model.lift}, ef.InputError, "has no method lift"),
         ({"scale": [1, 2]}, ef.InputError, "scale must be"),
         ({"scale": 0}, ef.InputError, "scale must be"),

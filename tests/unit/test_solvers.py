@@ -15,11 +15,11 @@ from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.ensemble import Ensemble
 from eqfree_mpi.sampler import FixedPointSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.fixed_point.newton import Newton
-from eqfree_mpi.solvers.fixed_point.probing import checked_where_weakest
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.secants import Secants
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.fixed_point.tuned.newton import Newton
+from eqfree_mpi.solvers.fixed_point.tuned.probing import checked_where_weakest
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
 
 

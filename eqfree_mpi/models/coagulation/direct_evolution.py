@@ -13,14 +13,12 @@ from scipy.special import exprel
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
-from eqfree_mpi.models.coagulation.kernels import Kernel
+from eqfree_mpi.models.coagulation.kernels import LARGEST_BOX, Kernel
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.sampler import Keys, SteppingSampler
 
 #: The variance of F in a burst is about this · breadth · the clock's advance, over the particles.
 VARIANCE = 0.3
-#: The most particles of a realization.
-LARGEST_BOX = 2**17
 #: A realization errs by about the share of its mass that is in one cluster. This is that error
 #: for each unit of breadth, in a realization of the largest size.
 FINITE_SIZE = 0.5 / LARGEST_BOX

@@ -18,21 +18,28 @@ NAMED: dict[str, Function] = {
     "brownian": lambda x, y: (np.cbrt(x) + np.cbrt(y)) * (1 / np.cbrt(x) + 1 / np.cbrt(y)),
     "free-molecular": lambda x, y: (np.cbrt(x) + np.cbrt(y)) ** 2 * np.sqrt(1 / x + 1 / y),
 }
+#: The most particles of a realization.
+LARGEST_BOX = 2**17
+#: Homogeneity is tested up to so many octaves above the data. A run grows its sizes by less.
+REACH = 50
 #: Exponents that differ by less than this are taken as equal.
 EXPONENT_SLACK = 1e-3
 
 
 class Kernel:
-    """K(ax, ay) = a^λ K(x, y), and K ~ x^μ y^(λ − μ) for x ≪ y. It keeps no function."""
+    """K(ax, ay) = a^λ K(x, y), and K ~ x^μ y^(λ − μ) for x ≪ y. It keeps no function.
 
-    def __init__(self, kernel: str | Function) -> None:
+    A function has to prove homogeneous at all `sizes`, the range of the data, and far above.
+    """
+
+    def __init__(self, kernel: str | Function, sizes: tuple[float, float] = (1.0, 1.0)) -> None:
         function = _function_of(kernel)
         mantissa = 1 + np.arange(CELLS + 1) / CELLS
         distance = 2.0 ** np.arange(OCTAVES)[:, None, None]
         x, y = np.broadcast_arrays(mantissa[:, None] / distance, mantissa)
         #: K on (distance of the octaves, lower mantissa, higher mantissa), with y from 1 to 2.
         self.table = _rates(function, x, y)
-        self.homogeneity = _homogeneity(function, x[:24, ::8, ::8], y[:24, ::8, ::8])
+        self.homogeneity = _homogeneity(function, x[:24, ::8, ::8], y[:24, ::8, ::8], sizes)
         highest = self.table.max(axis=(1, 2))
         self.small_exponent = float(np.log2(highest[-2] / highest[-1])) if highest[-1] else np.inf
         self._refuse_gelling()
@@ -101,8 +108,9 @@ def _rates(function: Function, x: Array, y: Array) -> Array:
     return rates
 
 
-def _homogeneity(function: Function, x: Array, y: Array) -> float:
-    """λ, once the kernel has proved symmetric and homogeneous at these points."""
+def _homogeneity(function: Function, x: Array, y: Array, sizes: tuple[float, float]) -> float:
+    """λ, once the kernel has proved symmetric and homogeneous at these points, which have y from 1
+    to 2, and at their multiples."""
     rates = _rates(function, x, y)
     place = np.unravel_index(np.argmax(rates), rates.shape)
     if not rates[place] > 0:
@@ -113,11 +121,13 @@ def _homogeneity(function: Function, x: Array, y: Array) -> float:
         raise InputError("the kernel is not symmetric: K(x, y) must equal K(y, x)")
     with np.errstate(all="ignore"):
         power = np.log2(_rates(function, 2 * x, 2 * y)[place] / rates[place])
-        for factor in (1e-9, 3.0, 1e9):
+        # Physical kernels change their form at some size, so no octave is passed over.
+        octaves = np.arange(np.floor(np.log2(sizes[0])), np.log2(sizes[1]) + REACH)
+        for factor in (1e-9, 3.0, 1e9, *2**octaves):
             scaled = _rates(function, factor * x, factor * y) / factor**power
             if not np.all(np.abs(scaled - rates) <= slack):
                 raise InputError(
                     "the kernel is not homogeneous: K(ax, ay) must be a power of a times K(x, y), "
-                    f"and is not for a = {factor:g}"
+                    f"and at sizes near {factor:.3g} it has another form than near 1"
                 )
     return round(float(power), 12) + 0.0

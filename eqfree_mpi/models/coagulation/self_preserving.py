@@ -5,7 +5,6 @@ the nodes follow the profile, whose width is not known beforehand. The quantiles
 in y = log(−log(1 − G)), in which any exponential tail is a straight line.
 """
 
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -14,9 +13,10 @@ from scipy.optimize import brentq
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array, Model
-from eqfree_mpi.models.coagulation.kernels import EXPONENT_SLACK, Kernel
+from eqfree_mpi.models.coagulation.kernels import EXPONENT_SLACK, LARGEST_BOX, Kernel
 from eqfree_mpi.models.distributions.tabulated import Cells
-from eqfree_mpi.models.user.samplers import ModelSampler
+from eqfree_mpi.models.user.calls import Burst, run_once
+from eqfree_mpi.sampler import FixedPointSampler, Keys, Tuning
 
 #: A burst multiplies the mean size by about this. A longer one keeps too few particles.
 GROWTH = 5.0
@@ -106,16 +106,49 @@ class SelfPreserving(Model):
         return np.clip(curve, EDGES[0], EDGES[-1] + 2)
 
 
-class SelfPreservingProfile(ModelSampler):
-    """The same model, with the mass distribution as its answer."""
+class SelfPreservingProfile(FixedPointSampler[Burst]):
+    """The same model for the ensemble: its state is in units of `scale`, and its answer is the
+    mass distribution."""
 
-    tuning = replace(ModelSampler.tuning, warm_up=4)
-    model: SelfPreserving
+    particle_range = (2**9, LARGEST_BOX)
+    # Checked against the constant kernel's exact profile, and a sectional solver for the others.
+    tuning = Tuning(
+        warm_up=4,
+        first_samples=2.0**15,
+        step=0.15,
+        eigenvalue_step=0.08,
+        rough_noise=0.012,
+        fine_noise=0.004,
+        most_for_differencing=2**19,
+        fewest_for_eigenvalues=2.0**16,
+        near=0.1,
+        stale=0.3,
+        longest_move=2.0,
+        secant_error=0.05,
+    )
+    width = len(COUNTED_AT) + 3 + len(EDGES) + 1
 
     def __init__(self, kernel: Kernel, tol: float, guess: Cells, levels: Array | None) -> None:
-        super().__init__(SelfPreserving(kernel, tol, guess, levels))
-        self.nodes = self.model.levels
+        self.model = SelfPreserving(kernel, tol, guess, levels)
+        self.nodes, self.scale = self.model.levels, np.asarray(self.model.scale)
         self.log_size = np.arange(-7, 4.5, 0.04 * min(np.sqrt(tol / 1e-3), 1))
+
+    def initial_state(self) -> Array:
+        return self.model.initial_state() / self.scale
+
+    def lift(self, state: Array) -> Burst:
+        return Burst(state * self.scale, self.model.burst_time)
+
+    def evolve(self, lifted: Burst, stratum: int, particles: int, keys: Keys) -> Array:
+        return np.array(
+            [run_once(self.model, lifted, particles, int(k), self.width)[0] for k in keys]
+        )
+
+    def restrict(self, lifted: Burst, measures: Array) -> Array:
+        return measures[0]
+
+    def rescale(self, restricted: Array) -> Array:
+        return self.model.rescale(restricted) / self.scale
 
     def observe(self, state: Array) -> Array:
         """F at the sizes exp(log_size)."""

@@ -1,7 +1,7 @@
 """A model's lift, evolve and restrict, called one by one, with every answer checked."""
 
 import traceback
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -9,21 +9,48 @@ from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array, Model
 
 
+class Burst(NamedTuple):
+    """A state in the model's units, and the times for which it heals and then evolves."""
+
+    state: Array
+    time: float
+    healing: float = 0.0
+    #: A long burst is so many calls of `evolve`, each for `time`.
+    repeats: int = 1
+
+
 def run_once(
-    model: Model, state: Array, time: float, particles: int, key: int, width: int | None
-) -> Array:
-    """What one realization measures: `width` numbers, or any count of them for None."""
+    model: Model, burst: Burst, particles: int, key: int, width: int | None
+) -> tuple[Array, bool]:
+    """What one realization measures, and whether it drew a random number.
+
+    The measures are `width` numbers, or any count of them for None. With healing, as many again
+    follow, from before the burst.
+    """
     random = np.random.default_rng(key)
+    untouched = _position(random)
     try:
-        lifted = call(model, "lift", state.copy(), particles, random)
-        evolved = call(model, "evolve", lifted, time, random)
-        return vector(model, "restrict", width, evolved)
+        realization = call(model, "lift", burst.state.copy(), particles, random)
+        healed = []
+        if burst.healing:
+            realization = call(model, "evolve", realization, burst.healing, random)
+            healed.append(vector(model, "restrict", width, realization))
+        for _ in range(burst.repeats):
+            realization = call(model, "evolve", realization, burst.time, random)
+        measures = np.concatenate([vector(model, "restrict", width, realization), *healed])
     except RunError as error:
-        shown = np.array2string(state, threshold=8, max_line_width=200)
+        shown = np.array2string(burst.state, threshold=8, max_line_width=200)
         raise RunError(
             f"{error}, in the realization of {particles} particles with random = "
             f"numpy.random.default_rng({key}), from the state {shown}"
         ) from error.__cause__
+    return measures, _position(random) != untouched
+
+
+def _position(random: np.random.Generator) -> tuple[object, int]:
+    """It changes with any draw, and when another generator is spawned."""
+    bits: Any = random.bit_generator
+    return bits.state, bits._seed_seq.n_children_spawned
 
 
 def call(model: Model, step: str, *arguments: Any) -> Any:

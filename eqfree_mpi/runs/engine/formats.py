@@ -9,17 +9,23 @@ from typing import Any
 
 from eqfree_mpi.files.checkpoint import Checkpoint
 from eqfree_mpi.model import Array
+from eqfree_mpi.parallel.tally import Tally
 from eqfree_mpi.results.history import Step
 from eqfree_mpi.runs.engine.job import P
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.progress import Progress
-from eqfree_mpi.solvers.stepping.replicas import SteppingProgress
+from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 
 #: From the stored name to the field.
 COMMON = {
     "evolver_calls": "evolver_calls",
     "particles": "particles",
+    "simulator_runs": "simulator_runs",
     "seconds": "seconds",
+    "drew_random": "drew_random",
+    "lift_bias": "lift_bias",
+    "lift_bias_error": "lift_bias_error",
     "verdict": "verdict",
 }
 STORED: dict[type[Progress], dict[str, str]] = {
@@ -39,6 +45,44 @@ STORED: dict[type[Progress], dict[str, str]] = {
         "basis": "basis",
         "projections": "projections",
     },
+    # In format 1 a user's model had a SearchProgress. Of that, only the state is taken over: its
+    # answer had no certificate.
+    AdaptiveProgress: {
+        "state": "state",
+        "deterministic": "deterministic",
+        "stage": "stage",
+        "certified_answer": "answer",
+        "answer_error": "answer_error",
+        "certified_bound": "error_estimate",
+        "best_residual": "best_residual",
+        "best_step": "best_step",
+        "steps_without_gain": "setbacks",
+        "plain_steps": "plain_steps",
+        "plain_stretch": "stretch_length",
+        "lengths": "lengths",
+        "moves": "moves",
+        "changes": "changes",
+        "responses": "responses",
+        "sample": "sample",
+        "rounding": "rounding",
+        "step": "step",
+        "current": "current",
+        "probed": "probed",
+        "forcing": "forcing",
+        "stencil_particles": "stencil_particles",
+        "bulk_particles": "bulk_particles",
+        "near": "near",
+        "axes": "axes",
+        "stencil_moves": "stencil_moves",
+        "stencil_rows": "stencil_rows",
+        "stencil_site": "stencil_site",
+        "stencil_centre": "stencil_centre",
+        "stencil_runs": "stencil_runs",
+        "pool_states": "pool_states",
+        "pool_rows": "pool_rows",
+        "pool_sizes": "pool_sizes",
+        "eigenvalues": "eigenvalues",
+    },
     SteppingProgress: {
         "state": "state",
         "step": "step",
@@ -47,6 +91,9 @@ STORED: dict[type[Progress], dict[str, str]] = {
         "position": "position",
         "outputs": "outputs",
         "finished": "finished",
+        "lift_offset": "offset",
+        "lift_mismatch": "mismatch",
+        "checking_lift": "checking_lift",
     },
 }
 
@@ -63,6 +110,6 @@ def restored(start: P, saved: Checkpoint) -> P:
     fields = {
         field: saved.values[stored] for stored, field in names.items() if stored in saved.values
     }
-    return replace(
-        start, tally=saved.tally, history=[Step(*row) for row in saved.history], **fields
-    )
+    # Format 1 summed a user's model's measures in other units, so that call is made again.
+    tally = Tally() if saved.version == 1 and "model" in saved.settings else saved.tally
+    return replace(start, tally=tally, history=[Step(*row) for row in saved.history], **fields)

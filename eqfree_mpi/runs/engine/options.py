@@ -10,12 +10,11 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError, check_number, check_whole
 from eqfree_mpi.parallel.agreement import Comm
-from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.solver import SMALLEST_TOL, Goal
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-#: Below this the finite length of a realization would bias the result.
-SMALLEST_TOL, LARGEST_TOL = 3e-5, 0.1
+LARGEST_TOL = 0.1
 #: The default limit of particles at tol = 1e-3. It grows as tol⁻², like the work.
 BUDGET = 1e10
 #: The lowest limit that leaves room for the warm-up.
@@ -66,10 +65,16 @@ class Options:
         if self.output is None and self.resume:
             raise InputError("resume needs an output, beside which the checkpoints lie")
 
-    def goal(self, tol: float, budget: float = BUDGET, least: float = LEAST_BUDGET) -> Goal:
-        tol = check_number("tol", tol, SMALLEST_TOL, LARGEST_TOL)
+    def goal(
+        self,
+        tol: float,
+        budget: float = BUDGET,
+        least: float = LEAST_BUDGET,
+        finest: float = SMALLEST_TOL,
+    ) -> Goal:
+        tol = check_number("tol", tol, finest, LARGEST_TOL)
         if self.max_particles is None:
-            return Goal(tol, budget * max(1e-3 / tol, 1) ** 2)
+            return Goal(tol, budget * max(1e-3 / max(tol, SMALLEST_TOL), 1) ** 2)
         return Goal(tol, check_number("max_particles", self.max_particles, least, np.inf))
 
 

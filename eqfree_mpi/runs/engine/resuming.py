@@ -15,9 +15,18 @@ from eqfree_mpi.solvers.solver import CONVERGED
 
 log = logging.getLogger(__name__)
 
-_OF_THE_LAST_RUN = ("tol", "max_particles", "verdict", "evolver_calls", "particles", "seconds")
+_OF_THE_LAST_RUN = (
+    "tol",
+    "max_particles",
+    "verdict",
+    "evolver_calls",
+    "particles",
+    "simulator_runs",
+    "max_runs",
+    "seconds",
+)
 #: What a file means that was written before these settings existed.
-_IMPLIED = {"kernel": "additive", "eigenvalue_count": 0}
+_IMPLIED = {"kernel": "additive", "eigenvalue_count": 0, "healing_time": 0.0, "realization_size": 0}
 
 
 def earlier_work(

@@ -29,7 +29,7 @@ log = logging.getLogger(__name__)
 
 #: The most particles of a stratum in the last call, whose realizations go into the file.
 LAST_CALL = 2.0**17
-_COUNTERS = ("evolver_calls", "particles", "seconds")
+_COUNTERS = ("evolver_calls", "particles", "simulator_runs", "seconds")
 
 
 def run(describe: Callable[[], Job[S, P, R]], options: Options, everywhere: bool = False) -> R:
@@ -84,9 +84,10 @@ class _Run(Generic[S, P, R]):
         return earlier
 
     def can_improve(self, result: Stored) -> bool:
-        if self._job.goal.tol < result.attributes["tol"]:
+        if (goal := self._job.goal).tol < result.attributes["tol"]:
             return True
-        more_room = self._job.goal.max_particles > result.attributes["max_particles"]
+        limits = (("max_particles", goal.max_particles), ("max_runs", goal.max_runs))
+        more_room = any(limit > result.attributes.get(name, np.inf) for name, limit in limits)
         return more_room and not result.converged and self._job.refinable
 
     def compute(self, earlier: Checkpoint | Stored | None) -> R:
@@ -129,7 +130,7 @@ class _Run(Generic[S, P, R]):
             log.info("refining a result whose error is %.1e", earlier.error_estimate)
             progress.history = earlier.history
             for name in _COUNTERS:
-                setattr(progress, name, earlier.attributes[name])
+                setattr(progress, name, earlier.attributes.get(name, 0))
         log.info("%s, to %g, on %d rank%s", job.title, job.goal.tol, ranks, "s" * (ranks > 1))
 
         def save(snapshot: Progress) -> None:
@@ -143,14 +144,18 @@ class _Run(Generic[S, P, R]):
         result = job.result(coarse_map, progress)
         state, samples = job.last_call(coarse_map, progress)
         most = min(LAST_CALL, RESERVE / 2 * job.goal.max_particles / sampler.strata)
-        plan = coarse_map.plan(np.minimum(samples, most))
+        plan = coarse_map.plan(np.minimum(samples, most), sampler.recorded)
         ensemble.record(state, plan, progress.evolver_calls)
-        progress.evolver_calls += 1
-        progress.particles += plan.cost
+        progress.count(plan)
 
         about = {name: value for name, value in self._settings.items() if name not in vars(result)}
         about |= {name: getattr(progress, name) for name in ("verdict", *_COUNTERS)}
-        about |= {"ranks": ranks, "max_particles": job.goal.max_particles} | stack.versions()
+        about |= {
+            "ranks": ranks,
+            "max_particles": job.goal.max_particles,
+            "max_runs": job.goal.max_runs,
+        }
+        about |= stack.versions()
         about |= result.attributes
         converged = progress.verdict == CONVERGED
         return replace(

@@ -9,20 +9,14 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError, check_choice, check_number
 from eqfree_mpi.model import Array
-from eqfree_mpi.parallel.tally import Tally
 from eqfree_mpi.results.stored import R
 from eqfree_mpi.runs.engine.job import Job
 from eqfree_mpi.sampler import SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.solver import Goal, Solver
+from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 from eqfree_mpi.solvers.stepping.projective import ORDERS
-from eqfree_mpi.solvers.stepping.replicas import (
-    FEWEST_REPLICAS,
-    Course,
-    Estimate,
-    Replicas,
-    SteppingProgress,
-)
+from eqfree_mpi.solvers.stepping.replicas import FEWEST_REPLICAS, Course, Estimate, Replicas
 
 E = TypeVar("E", bound=SteppingSampler[Any])
 
@@ -64,19 +58,21 @@ class SteppingJob(Job[E, SteppingProgress, R]):
 
     def begin(self, sampler: E) -> SteppingProgress:
         step = self.first_step if self.projective else self.longest_burst
-        tally = Tally.empty(sampler.strata, sampler.width)
-        return SteppingProgress(state=sampler.initial_state(), step=step, tally=tally)
+        return SteppingProgress(state=sampler.initial_state(), step=step)
 
-    def solver(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> Replicas:
+    def solver(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> Solver:
+        return self.replicas(coarse_map, progress)
+
+    def replicas(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> Replicas:
         course = Course(self.clock, self.projective, self.fewest_replicas, self.error_scale)
         return Replicas(coarse_map, progress, self.goal, course)
 
     def result(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> R:
-        result = self.answer(coarse_map.sampler, self.solver(coarse_map, progress).estimate())
+        result = self.answer(coarse_map.sampler, self.replicas(coarse_map, progress).estimate())
         return replace(result, attributes=result.attributes | {"longest_step": progress.step})
 
     def last_call(
         self, coarse_map: CoarseMap[E], progress: SteppingProgress
     ) -> tuple[Array, Array]:
         state = coarse_map.sampler.with_burst(progress.finished[-1, 0, -1], self.longest_burst / 10)
-        return state, self.solver(coarse_map, progress).plan(state).by_stratum.astype(np.float64)
+        return state, self.replicas(coarse_map, progress).plan(state).by_stratum.astype(np.float64)

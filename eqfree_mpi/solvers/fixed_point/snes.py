@@ -1,7 +1,7 @@
 """One Newton–GMRES step with an Armijo line search, by PETSc's SNES and KSP.
 
-The coarse state is a few dozen numbers, so PETSc's objects live on rank 0 alone. The work is in
-the products, and each of those is an evolver call on all ranks.
+PETSc's objects live on rank 0 alone. The work is in the products, and each of those is an evolver
+call on all ranks.
 """
 
 import shlex
@@ -46,7 +46,7 @@ class NewtonStep:
     def __init__(self, options: Sequence[str] = ()) -> None:
         self._options = _pairs(options)
         try:
-            with self._snes() as snes:
+            with self._snes({}) as snes:
                 #: -snes_max_it limits the steps of the whole run, as each is a solve of its own.
                 self.max_steps = int(snes.getTolerances()[3])
         except stack.petsc().Error as error:
@@ -57,24 +57,35 @@ class NewtonStep:
         self,
         residual: Callable[[Array], Array],
         product: Callable[[Array], Array],
-        preconditioner: Array,
+        size: int,
+        preconditioner: Array | None = None,
+        **defaults: object,
     ) -> Outcome:
-        """Step from 0 towards a root of residual(move); `product` applies its Jacobian at 0."""
-        petsc, size = stack.petsc(), len(preconditioner)
+        """Step from 0 towards a root of residual(move); `product` applies its Jacobian at 0.
+
+        `defaults` are options for this step, which the user's still override.
+        """
+        petsc = stack.petsc()
         callbacks = _Callbacks(residual, product)
         shell = petsc.Mat().createPython([size, size], callbacks, comm=petsc.COMM_SELF)
         shell.setUp()
-        dense = petsc.Mat().createDense(
-            [size, size], array=preconditioner.copy(order="F"), comm=petsc.COMM_SELF
-        )
-        dense.assemble()
+        if preconditioner is None:
+            # The caller has preconditioned the problem. Any -pc_type can factor the identity.
+            defaults["pc_type"] = "none"
+            index = np.arange(size + 1, dtype=petsc.IntType)
+            entries = index, index[:-1], np.ones(size)
+            matrix = petsc.Mat().createAIJ([size, size], csr=entries, comm=petsc.COMM_SELF)
+        else:
+            array = preconditioner.copy(order="F")
+            matrix = petsc.Mat().createDense([size, size], array=array, comm=petsc.COMM_SELF)
+        matrix.assemble()
         move, value = shell.createVecs()
         move.set(0)
         try:
-            with self._snes() as snes:
+            with self._snes(defaults) as snes:
                 snes.setTolerances(max_it=1)
                 snes.setFunction(callbacks.function, value)
-                snes.setJacobian(lambda *arguments: None, shell, dense)
+                snes.setJacobian(lambda *arguments: None, shell, matrix)
                 snes.solve(None, move)
                 if callbacks.error:
                     raise callbacks.error
@@ -83,16 +94,17 @@ class NewtonStep:
                     return Outcome(np.zeros(size), snes.getLinearSolveIterations(), _name(reason))
                 return Outcome(move.array_r.copy(), snes.getLinearSolveIterations(), "")
         finally:
-            for item in (move, value, shell, dense):
+            for item in (move, value, shell, matrix):
                 item.destroy()
 
     @contextmanager
-    def _snes(self) -> Iterator[Any]:
+    def _snes(self, defaults: dict[str, object]) -> Iterator[Any]:
         """A solver with our options set; the database is left as it was found."""
         petsc = stack.petsc()
         database = petsc.Options()
         before = database.getAll()
-        chosen = {name: value for name, value in DEFAULTS.items() if name not in before}
+        ours = DEFAULTS | defaults
+        chosen = {name: str(value) for name, value in ours.items() if name not in before}
         chosen.update(self._options)
         snes = petsc.SNES().create(petsc.COMM_SELF)
         try:

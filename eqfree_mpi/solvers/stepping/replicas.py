@@ -5,7 +5,7 @@ projective method each replica is also run at twice the step, which gives the er
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
@@ -14,11 +14,12 @@ from scipy.special import stdtrit
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, SteppingSampler
-from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.progress import Progress, unknown
+from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
 from eqfree_mpi.solvers.sampling import LEAST_SHARE, largest_error
 from eqfree_mpi.solvers.solver import CONVERGED, Goal
 from eqfree_mpi.solvers.stepping import projective
+from eqfree_mpi.solvers.stepping.healing import healed_burst
+from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 
 #: Fewer replicas give no sound error bar.
 FEWEST_REPLICAS = 10
@@ -34,23 +35,21 @@ STEP_SHARE = 0.5
 STEP_SAFETY = 1.5
 #: The chance, for one value of the answer, that noise is taken for an error of the steps.
 FALSE_ALARMS = 5e-4
+#: Of one replica.
+MOST_STEPS = 1e6
+#: The relative error of one burst that has no noise: some tens of roundings.
+ROUNDING = 2e-15
+#: A healed state is to be within this share of the tolerance. What it misses acts for as long as
+#: the state remembers, so it is averaged over a few bursts, each new one with this weight.
+HEALING_SHARE, MISMATCH_WEIGHT = 0.05, 0.3
 
 
-@dataclass(kw_only=True)
-class SteppingProgress(Progress):
-    """The progress of an evolution."""
+@dataclass
+class Carried:
+    """What a healed burst hands on to the next."""
 
-    state: Array
-    #: The longest step, and the samples of a burst relative to the first guess at them.
-    step: float
-    effort: float = 1.0
-    #: The limit on particles that the present step was planned for; a resumed run may differ.
-    planned_limit: float = 0.0
-    #: The steps that the present replica has taken, and its states at the times so far.
-    position: int = 0
-    outputs: Array = unknown()
-    #: The finished replicas' states: (replica, run at each step length, time, value).
-    finished: Array = unknown()
+    offset: Array
+    mismatch: Array
 
 
 class Course(NamedTuple):
@@ -87,32 +86,43 @@ class Replicas:
         self.map, self.progress, self.goal = coarse_map, progress, goal
         self.sampler: SteppingSampler[Any] = coarse_map.sampler
         self._times, self._method, self._fewest, self._error_scale = course
+        coarse_map.limited_by = replace(goal, max_particles=np.inf)
         if not (progress.tally.done and progress.planned_limit):
-            progress.planned_limit = goal.max_particles
+            progress.planned_limit = self._limit()
+
+    @property
+    def exact(self) -> bool:
+        """Whether no run has drawn a random number, so that one replica is enough."""
+        return self.sampler.repeatable and not self.progress.drew_random
 
     def step(self) -> None:
-        progress, schedule = self.progress, self._schedule()
-        length, is_output, is_last = schedule[progress.position]
-        first_call = progress.evolver_calls
+        try:
+            self._advance()
+        except OverLimit as limit:
+            self.progress.verdict = str(limit)
+            if not len(self.progress.finished):
+                self._keep_unfinished()
 
-        def burst(state: Array, burst_time: float) -> Array:
-            state = self.sampler.with_burst(state, burst_time)
-            plan = self.plan(state)
-            if progress.evolver_calls == first_call:
-                return self.sampler.admissible(self.map.fresh(state, plan)[0])
-            return self.sampler.admissible(self.map.frozen(state, plan, progress.evolver_calls))
+    def burst(
+        self, state: Array, burst_time: float, carried: Carried, fresh: bool = False
+    ) -> Array:
+        """The state after so long. With healing, `carried` is brought up to date."""
+        state = self.sampler.with_burst(state, burst_time)
+        plan = self.plan(state)
+        if self.sampler.healing:
+            aim = HEALING_SHARE * self.goal.tol
+            state, carried.offset, mismatch = healed_burst(
+                self.map, state, carried.offset, plan, aim
+            )
+            carried.mismatch = carried.mismatch + MISMATCH_WEIGHT * (mismatch - carried.mismatch)
+        elif fresh:
+            state = self.map.fresh(state, plan)[0]
+        else:
+            state = self.map.frozen(state, plan, self.progress.evolver_calls)
+        return self.sampler.admissible(state)
 
-        state = progress.state
-        if length > 0:
-            state = projective.advance(state, length, self._method, burst, self.sampler.combine)
-        if is_output:
-            progress.outputs = np.vstack([*progress.outputs, state])
-        progress.state = self.sampler.initial_state() if is_last else state
-        progress.position, progress.planned_limit = progress.position + 1, self.goal.max_particles
-        if progress.position == len(schedule):
-            self._judge()
-        elif progress.particles > self.goal.max_particles and len(progress.finished):
-            progress.verdict = self.goal.exceeded()
+    def fresh_start(self) -> Carried:
+        return Carried(*np.zeros((2, len(self.progress.state) - 1 if self.sampler.healing else 0)))
 
     def plan(self, state: Array) -> Plan:
         """Samples in proportion to the strata's standard deviations."""
@@ -122,20 +132,39 @@ class Replicas:
         # A burst's noise lasts for a time of about 1, so that of short steps adds up.
         adding = max(1 / self.progress.step, 1) * gain
         samples = shares * variance.max() * adding / (BURST_NOISE * self.goal.tol) ** 2
+        # Noise may come where there was none at first, so the effort must grow from something.
+        samples = (
+            samples * max(self.sampler.particle_range[0] / samples.sum(), 1)
+            if samples.any()
+            else np.full_like(samples, self.sampler.particle_range[0])
+        )
         # The first replica is finished whatever it costs, so it must not be far beyond the limit.
         bursts = len(self._schedule()) * projective.BURSTS[self._method]
         most = self.progress.planned_limit / bursts / samples.sum()
         alone = most < ANY_ERROR_BAR and not len(self.progress.finished)
         effort = most if alone else min(self.progress.effort, most)
-        return self.map.plan(effort * samples, realizations=4)
+        return self.map.plan(effort * samples, realizations=1 if self.sampler.repeatable else 4)
+
+    def answers(self) -> Array:
+        """Of the finished replicas: (replica, run at each step length, time, value)."""
+        states = self.progress.finished[..., : len(self.progress.state)]
+        return np.apply_along_axis(self.sampler.observe, -1, states)
 
     def estimate(self) -> Estimate:
-        states = self.progress.finished
-        runs = np.apply_along_axis(self.sampler.observe, -1, states)
+        runs = self.answers()
         count, mean = len(runs), runs.mean(axis=0)
-        bias = np.array([self.sampler.bias(state) for state in states[:, 0].mean(axis=0)])
-        # ModelSampler so that their outer products sum to the variance of Student's t.
-        spread = (runs - mean) / np.sqrt(count * (count - 3) if count >= ANY_ERROR_BAR else np.nan)
+        states, mismatch = np.split(
+            self.progress.finished[:, 0].mean(axis=0), [len(self.progress.state)], axis=1
+        )
+        bias = np.array([self.sampler.bias(state) for state in states])
+        if self.sampler.healing:
+            bias += np.maximum.accumulate(np.abs(mismatch).max(axis=1))[:, None]
+        if self.sampler.repeatable:
+            bias += ROUNDING * np.sqrt(len(self._schedule())) * np.abs(mean[0]).max()
+        # Scaled so that their outer products sum to the variance of Student's t.
+        spread = (runs - mean) / np.sqrt(
+            count * (count - 3) if count >= ANY_ERROR_BAR else 1 if self.exact else np.nan
+        )
         scale = self._error_scale(mean[0])
         step_error, model_bias = 0.0, float(np.max(bias / scale))
         if self._method:
@@ -144,12 +173,59 @@ class Replicas:
             noise = np.linalg.norm(spread[:, 1] - spread[:, 0], axis=0)
             # The noise of a few replicas is poorly known, and each false alarm makes steps dearer.
             clear = gap > np.std(runs[:, 1] - runs[:, 0], axis=0) * _significant(count)
-            step_error = float(np.max(clear * (gap - 3 * noise) / scale)) / richardson
+            step_error = (
+                float(np.max((clear | self.exact) * (gap - 3 * noise) / scale)) / richardson
+            )
             bias = bias + np.sqrt(np.maximum(gap**2 - noise**2, 0)) / richardson
         error = np.hypot(np.linalg.norm(spread[:, 0], axis=0), bias)
         factor = (spread[:, 0] / scale).reshape(count, -1).T
-        bound = largest_error(factor, (bias / scale).ravel()) if count >= ANY_ERROR_BAR else np.inf
+        if not np.isfinite(error).all() and (self.exact or count < ANY_ERROR_BAR):
+            bound = np.inf
+        elif self.exact:
+            bound = float(np.max(bias / scale))
+        else:
+            bound = largest_error(factor, (bias / scale).ravel())
         return Estimate(mean[0], error, bound, step_error, model_bias)
+
+    def _advance(self) -> None:
+        progress, schedule = self.progress, self._schedule()
+        length, is_output, is_last = schedule[progress.position]
+        first_call = progress.evolver_calls
+        carried = (
+            Carried(progress.offset, progress.mismatch)
+            if progress.offset.size
+            else self.fresh_start()
+        )
+
+        def burst(state: Array, burst_time: float) -> Array:
+            return self.burst(state, burst_time, carried, progress.evolver_calls == first_call)
+
+        state = progress.state
+        if length > 0:
+            state = projective.advance(state, length, self._method, burst, self.sampler.combine)
+        if is_output:
+            progress.outputs = np.vstack([*progress.outputs, np.append(state, carried.mismatch)])
+        if is_last:
+            state, carried = self.sampler.initial_state(), self.fresh_start()
+        progress.state, progress.offset, progress.mismatch = state, carried.offset, carried.mismatch
+        progress.position, progress.planned_limit = progress.position + 1, self._limit()
+        if progress.position == len(schedule):
+            self._judge()
+        elif progress.particles > self.goal.max_particles and len(progress.finished):
+            progress.verdict = self.goal.exceeded()
+
+    def _limit(self) -> float:
+        return min(
+            self.goal.max_particles, 0.8 * self.goal.max_runs * self.sampler.particle_range[1]
+        )
+
+    def _keep_unfinished(self) -> None:
+        """As the only replica, with NaN at the times that it did not reach."""
+        progress = self.progress
+        width = len(progress.state) + len(self.fresh_start().mismatch)
+        replica = np.full((2 if self._method else 1, len(self._times), width), np.nan)
+        replica.reshape(-1, width)[: len(progress.outputs)] = progress.outputs.reshape(-1, width)
+        progress.finished = replica[None]
 
     def _schedule(self) -> list[tuple[float, bool, bool]]:
         return _schedule(tuple(self._times), self.progress.step, bool(self._method))
@@ -160,7 +236,7 @@ class Replicas:
         progress.finished = np.array([*progress.finished, replica])
         progress.position, progress.outputs = 0, np.zeros(0)
         estimate, count = self.estimate(), len(progress.finished)
-        enough = count >= self._fewest
+        enough = count >= self._fewest or self.exact
         progress.record("replica", np.nan, estimate.bound if enough else np.nan)
         if enough and estimate.bound <= tol:
             progress.verdict = CONVERGED
@@ -168,11 +244,13 @@ class Replicas:
             progress.verdict = self.goal.exceeded()
         elif enough and estimate.model_bias > max(0.9 * tol, 0.4 * estimate.bound):
             progress.verdict = f"{self.sampler.too_biased}, so the estimate may be low"
-        elif count >= ANY_ERROR_BAR and estimate.step_error > STEP_SHARE * tol:
+        elif (count >= ANY_ERROR_BAR or self.exact) and estimate.step_error > STEP_SHARE * tol:
             shorter = (0.6 * STEP_SHARE * tol / estimate.step_error) ** (
                 1 / projective.ORDERS[self._method]
             )
             self._shorten_steps(shorter, estimate.step_error)
+        elif self.exact:
+            progress.verdict = f"{self.sampler.too_biased}, so the estimate may be low"
         elif count == 2 * round(CROWDED * self._fewest / 2):
             progress.finished = (progress.finished[::2] + progress.finished[1::2]) / 2
             progress.effort *= 2
@@ -180,8 +258,12 @@ class Replicas:
     def _shorten_steps(self, factor: float, step_error: float) -> None:
         """Start again; or finish now, if the replicas that this calls for are beyond the limit."""
         progress = self.progress
-        replica = progress.history[-1].particles - progress.history[-2].particles
-        if progress.particles + self._fewest * replica / factor > self.goal.max_particles:
+        before, after = [0, *(step.particles for step in progress.history)][-2:]
+        replicas = 1 if self.exact else self._fewest
+        if len(self._schedule()) / factor > MOST_STEPS:
+            progress.verdict = f"steps that are short enough would be more than {MOST_STEPS:.0e}"
+            return
+        if progress.particles + replicas * (after - before) / factor > self.goal.max_particles:
             progress.verdict = f"with steps short enough, {self.goal.exceeded()}"
             return
         progress.step *= max(factor, 1 / 8)

@@ -18,7 +18,7 @@ assert len(set(world.allgather(result.beta))) == 1
 
 
 class Dice:
-    strata = width = 1
+    strata = width = magnitude = 1
 
     def lift(self, state):
         return state
@@ -29,7 +29,7 @@ class Dice:
 
 def mean_on(comm):
     ensemble, plan = Ensemble(comm, Dice(), seed=1), Plan(np.array([2]), np.array([1]))
-    tally = Tally.empty(1, 1)
+    tally = Tally()
     if comm.rank == 0:
         with ensemble.leading():
             ensemble.measure(np.zeros(1), plan, 0, tally)

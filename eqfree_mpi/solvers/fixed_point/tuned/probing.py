@@ -8,8 +8,8 @@ from scipy.fft import dct
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, Tuning
 from eqfree_mpi.solvers.coarse_map import SearchMap
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.secants import Secants
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 
 
 def differencing_samples(tuning: Tuning, progress: SearchProgress, noise: float) -> Array:

@@ -5,35 +5,23 @@ it again and again, on independent samples, and the scatter gives the eigenvalue
 """
 
 import logging
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
-from eqfree_mpi.solvers.coarse_map import OutOfParticles, SearchMap
-from eqfree_mpi.solvers.fixed_point import probing
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.coarse_map import OverLimit, SearchMap
+from eqfree_mpi.solvers.fixed_point.eigenvalues import Eigenvalues, squared_distances
+from eqfree_mpi.solvers.fixed_point.tuned import probing
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.solver import CONVERGED, Goal, Solver
 
 log = logging.getLogger(__name__)
 
-Complex = NDArray[np.complexfloating[Any, Any]]
-
-MOST_EIGENVALUES = 20
 PROJECTIONS = 12
 #: The subspace has twice the wanted eigenvalues, and this many more dimensions. A state up to
 #: three times as large is taken whole: a subspace can mislead if the Jacobian is far from normal.
 SPARE = 16
-
-
-class Eigenvalues(NamedTuple):
-    """By descending modulus. An error is a distance in the complex plane."""
-
-    values: Complex
-    errors: Array
 
 
 class Stability:
@@ -67,7 +55,7 @@ class Stability:
                 self._extend_basis()
             else:
                 self._project()
-        except OutOfParticles:
+        except OverLimit:
             progress.verdict = f"with the eigenvalues, {self._goal.exceeded()}"
 
     def _first_basis(self) -> Array:
@@ -146,8 +134,7 @@ def leading_eigenvalues(progress: SearchProgress, count: int) -> Eigenvalues:
     values, vectors = values[leading].astype(complex), vectors[:, leading]
 
     def variance(other: Array) -> Array:
-        distance = np.abs(values[:, None] - np.linalg.eigvals(basis @ other)) ** 2
-        return np.asarray(distance[linear_sum_assignment(distance)])
+        return squared_distances(values, np.linalg.eigvals(basis @ other))
 
     # Each sample's deviation is applied at the size of the mean's own noise. Unlike the small
     # nudges of a jackknife, that also holds for eigenvalues that the noise pushes about together.

@@ -7,10 +7,10 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import SearchMap
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.search import Search
-from eqfree_mpi.solvers.fixed_point.secants import Secants
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.tuned.search import Search
+from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
 
 #: The samples for a state after so many steps, and whether the schedule ends there.
@@ -59,7 +59,7 @@ class Scheduled(Search):
             secants = Secants(self.map, state, Plan(plan.realizations, particles))
             residual = state - image
             outcome = self._newton_step(
-                lambda move: residual + secants(move, np.inf), secants, np.eye(len(state))
+                lambda move: residual + secants(move, np.inf), secants, len(state)
             )
             image = state + outcome.move
             progress.record("newton", change, krylov=outcome.krylov_iterations)

@@ -9,9 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.fixed_point import probing
-from eqfree_mpi.solvers.fixed_point.accuracy import Accuracy, Budget
-from eqfree_mpi.solvers.fixed_point.search import AIM, Search
+from eqfree_mpi.solvers.fixed_point.tuned import probing
+from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy, Budget
+from eqfree_mpi.solvers.fixed_point.tuned.search import AIM, Search
 
 #: The length of a stretch doubles, between these, while drift outweighs noise.
 SHORTEST_STRETCH, LONGEST_STRETCH = 16, 256

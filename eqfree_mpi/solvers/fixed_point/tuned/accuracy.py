@@ -10,7 +10,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Sampler
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.sampling import LEAST_SHARE, largest_error
 
 #: So many points of the answer for each unknown are enough to share out the samples.

@@ -4,9 +4,9 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
-from eqfree_mpi.solvers.coarse_map import OutOfParticles, SearchMap
-from eqfree_mpi.solvers.fixed_point import probing
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
+from eqfree_mpi.solvers.coarse_map import OverLimit, SearchMap
+from eqfree_mpi.solvers.fixed_point.tuned import probing
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.solver import CONVERGED, RESERVE, Goal
 
 #: The noise is aimed at this share of the tolerance. The rest is for the other errors.
@@ -23,7 +23,7 @@ class Search:
         self.sampler, self.tuning = coarse_map.sampler, coarse_map.sampler.tuning
         self.progress = progress
         self.goal = goal
-        coarse_map.limit = (1 - RESERVE) * goal.max_particles
+        coarse_map.limited_by = goal
 
     def step(self) -> None:
         try:
@@ -31,7 +31,7 @@ class Search:
                 self._warm_up()
             else:
                 self.iterate()
-        except OutOfParticles:
+        except OverLimit:
             self.progress.verdict = self.goal.exceeded()
 
     def warming_up(self) -> bool:

@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.parallel.tally import Tally
 from eqfree_mpi.sampler import FixedPointSampler
 from eqfree_mpi.solvers.progress import Progress, unknown
 
@@ -47,5 +46,4 @@ class SearchProgress(Progress):
         return cls(
             state=sampler.initial_state(),
             samples=np.full(sampler.strata, sampler.tuning.first_samples),
-            tally=Tally.empty(sampler.strata, sampler.width),
         )

@@ -11,12 +11,12 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.coarse_map import SearchMap
-from eqfree_mpi.solvers.fixed_point import probing
-from eqfree_mpi.solvers.fixed_point.accuracy import Accuracy, Budget
-from eqfree_mpi.solvers.fixed_point.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.search import AIM, Search
-from eqfree_mpi.solvers.fixed_point.secants import Secants
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.fixed_point.tuned import probing
+from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy, Budget
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.tuned.search import AIM, Search
+from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
 
 #: Each measurement aims to cut the error by this factor, which one step can do.
@@ -62,7 +62,8 @@ class Newton(Search):
         outcome = self._newton_step(
             lambda move: residual + product(move, longest),
             product,
-            progress.jacobian if near else np.eye(len(state)),
+            len(state),
+            progress.jacobian if near else None,
         )
         move = np.clip(outcome.move, -longest, longest)
         change = self.map.change(state, progress.image)

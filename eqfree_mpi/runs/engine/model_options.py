@@ -1,0 +1,91 @@
+"""What the verbs that take a user's model share."""
+
+import logging
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError, check_number, check_whole
+from eqfree_mpi.model import Model
+from eqfree_mpi.models.user.sampler import PARTICLE_RANGE, ModelSampler
+from eqfree_mpi.runs.engine.options import LARGEST_TOL, LEAST_BUDGET, Options
+from eqfree_mpi.runs.inputs import digest
+from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.solver import SMALLEST_TOL, Goal
+
+log = logging.getLogger(__name__)
+
+#: For a simulator that has no noise.
+FINEST_TOL = 1e-12
+#: The default limit of particles at tol = 1e-3. A slow mode near a bifurcation amplifies noise
+#: a hundred times and more, so it is larger than that of the built-in models.
+MODEL_BUDGET = 2e11
+#: The trials, and the last call.
+LEAST_RUNS = 8
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    particles: int | None
+    healing_time: float
+    max_runs: float | None
+
+    def __post_init__(self) -> None:
+        if self.particles is not None:
+            check_whole("particles", self.particles, 1, 2**40)
+        check_number("healing_time", self.healing_time, 0, 1e300)
+        if self.max_runs is not None:
+            check_number("max_runs", self.max_runs, LEAST_RUNS, np.inf)
+
+    def goal(self, options: Options, tol: float) -> Goal:
+        """A fixed size may be any, so the default limit on particles grows with it."""
+        budget = MODEL_BUDGET * max((self.particles or 0) / PARTICLE_RANGE[1], 1)
+        least = LEAST_BUDGET if self.particles is None else 2 * LEAST_RUNS * self.particles
+        goal = options.goal(tol, budget, least, FINEST_TOL)
+        return goal if self.max_runs is None else replace(goal, max_runs=float(self.max_runs))
+
+    def sampler(self, model: Model, goal: Goal) -> ModelSampler:
+        particles = None if self.particles is None else int(self.particles)
+        sampler = ModelSampler(model, particles, float(self.healing_time))
+        if goal.tol < SMALLEST_TOL and not sampler.repeatable:
+            raise InputError(
+                f"tol must lie between {SMALLEST_TOL:g} and {LARGEST_TOL:g}, not {goal.tol:g}, "
+                f"since {sampler.name} has noise"
+            )
+        return sampler
+
+    def settings(self, sampler: ModelSampler) -> dict[str, Any]:
+        """The name changes with the model's parameters, as far as they show in its behaviour."""
+        time = float(sampler.model.burst_time)
+        content = digest(sampler.start, sampler.scale, np.array([time]), sampler.trials)
+        return {
+            "model": f"{sampler.name} {content}",
+            "burst_time": time,
+            "healing_time": float(self.healing_time),
+            "realization_size": int(self.particles or 0),
+        }
+
+
+def model_attributes(
+    sampler: ModelSampler, progress: Progress, goal: Goal, deterministic: bool
+) -> dict[str, Any]:
+    """What a run found out about the model. If the lift is biased, this also warns of it."""
+    bias, error, warning = progress.lift_bias, progress.lift_bias_error, ""
+    if bias - 3 * error > goal.tol:
+        warning = (
+            f"the lift is biased: longer bursts move the answer by {bias:.1e} of "
+            "`scale`, and the error estimate does not cover that. "
+            + (
+                "Lengthen healing_time"
+                if sampler.healing
+                else "Give a healing_time, or a longer burst_time"
+            )
+        )
+        log.warning(warning)
+    return {
+        "deterministic": int(deterministic),
+        "lift_bias": bias,
+        "lift_bias_error": error,
+        "warning": warning,
+    }

@@ -1,0 +1,445 @@
+"""The fixed point of a simulator that has no noise, which is run once for each state.
+
+Newton–GMRES takes one-sided differences, over a step that balances the measured rounding and
+curvature. Its products are kept: they serve again while the Jacobian holds, and later precondition.
+The certificate needs a bound on J⁻¹, so it solves one system with a random right-hand side, which
+brings out every slow mode. It then tests the Jacobian afresh, over more than the last step.
+"""
+
+import logging
+
+import numpy as np
+from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.fixed_point import verdicts
+from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
+from eqfree_mpi.solvers.fixed_point.adaptive.products import Products, capacity
+from eqfree_mpi.solvers.fixed_point.adaptive.search import DENSE, ModelSearch
+from eqfree_mpi.solvers.fixed_point.adaptive.survey import Survey, survey
+from eqfree_mpi.solvers.fixed_point.eigenvalues import Eigenvalues, squared_distances
+from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+
+log = logging.getLogger(__name__)
+
+EPSILON = float(np.finfo(np.float64).eps)
+#: A survey first spans this share of each component's size, and at most this share of `scale`.
+SPAN, WIDEST = 1e-5, 0.03
+#: It is made this many times longer if noise is over the first share of its span, or shorter if
+#: curvature is over the second.
+RESCALING, NOISY, CURVED = 30.0, 1e-3, 1e-2
+#: Products are kept while they predict a step's effect to this share of the residual.
+HOLDS = 0.01
+#: The Jacobian may be off by this share between the answer and the root. At a fold it is 1/2.
+LARGEST_KAPPA = 0.25
+#: A leftover is judged in the sup norm, and J⁻¹ is known in the 2-norm.
+SAFETY = 3.0
+#: No component moves further in one step than this, or than the state's own size.
+LONGEST_MOVE = 2.0
+#: A step is halved up to so many times.
+HALVINGS = 10
+#: Newton steps, and plain ones, that may fail to lower the residual.
+PATIENCE, PLAIN_PATIENCE = 16, 2500
+#: A model that draws random numbers has to repeat its answer so often.
+REPEATS = 16
+
+
+class Deterministic(ModelSearch):
+    def step(self) -> None:
+        progress = self.progress
+        if not progress.sample.size:
+            progress.sample = self._run(progress.state)
+        elif self.newton_step is None:
+            self._renormalize()
+        elif not progress.lengths.size:
+            self._find_step()
+        elif self._worth_certifying():
+            self._certify()
+        elif self.may_step(self.newton_step):
+            self._newton(self.newton_step)
+        if progress.verdict and progress.drew_random:
+            self._make_sure_of_no_noise()
+
+    def linearisation(self) -> Linearisation:
+        scaled = self._products(self.progress.current).linearisation()
+        rows = (
+            rows * self.progress.lengths
+            for rows in (scaled.moves, scaled.changes, scaled.responses)
+        )
+        return Linearisation(next(rows), next(rows), next(rows), self.progress.lengths)
+
+    def plan_for_check(self, effort: float) -> Plan:
+        return self.map.plan(np.zeros(1), 1)
+
+    def eigenvalues(self, count: int) -> Eigenvalues:
+        """ARPACK finds the subspace. Differences to both sides then give the values and errors."""
+        basis = np.eye(self.size) if self.size <= max(DENSE, 3 * count) else self._leading(count)
+        sides = []
+        for sign in (1, -1):
+            rows = np.array([sign * self._difference(sign * direction) for direction in basis])
+            sides.append(
+                np.array([basis, rows[:, 1] if self.sampler.healing else basis, rows[:, 0]])
+            )
+        blur, units = 10 * self._precision() * bool(self.sampler.healing), np.ones(self.size)
+        centred, *others = (
+            Linearisation(rows[0], rows[1], rows[2], units, blur)
+            for rows in (np.mean(sides, axis=0), *sides)
+        )
+        values, mixes = (part[:count] for part in centred.multipliers())
+        variance = sum(squared_distances(values, other.multipliers()[0]) for other in others)
+        stray = mixes @ centred.responses - (1 - values[:, None]) * (mixes @ centred.changes)
+        # The state is off by its error, over which the Jacobian changes as it does over a step.
+        offset = 2 * np.max(self.progress.answer_error / self.progress.lengths) / self.progress.step
+        variance = variance * (1 + offset**2) + np.linalg.norm(stray, axis=1) ** 2
+        return Eigenvalues(values, np.sqrt(variance) + self._precision())
+
+    def _newton(self, newton_step: NewtonStep) -> None:
+        progress, lengths = self.progress, self.progress.lengths
+        residual, products = self._residual(progress.sample), self._products(progress.current)
+        older = self._products(len(progress.moves)).linearisation()
+        longest = max(LONGEST_MOVE, float(np.abs(progress.state).max()))
+        visited = {progress.state.tobytes(): progress.sample}
+
+        def visit(move: Array, share: float = 1.0) -> tuple[Array, Array]:
+            """The state after a share of a preconditioned move, and its sample."""
+            shift = older.solve(move).move * lengths
+            shift *= share / max(np.abs(shift).max() / longest, 1)
+            state = self.admissible(progress.state + shift) if move.any() else progress.state
+            if state.tobytes() not in visited:
+                visited[state.tobytes()] = self._run(state)
+            return state, visited[state.tobytes()]
+
+        # No use in solving far below what the certificate needs.
+        needed = self._goal_for(older) / np.abs(residual).max() / 3
+        outcome = newton_step(
+            lambda move: self._residual(visit(move)[1]),
+            lambda move: products(older.solve(move).move)[0],
+            self.size,
+            ksp_rtol=np.clip(needed, progress.forcing, 0.3),
+            ksp_gmres_restart=capacity(self.size),
+            ksp_max_it=10 * capacity(self.size),
+            snes_linesearch_type="basic",
+            snes_divergence_tolerance=-1,
+        )
+        progress.record("newton", self._largest_residual(), krylov=outcome.krylov_iterations)
+        self._keep(products)
+        known = products.linearisation()
+        # A step is good if it lowers the residual, or the next step. The latter lets a slow mode
+        # advance though fast ones are stirred up, as the next step removes those (Deuflhard, 2004).
+        before = np.linalg.norm([residual, known.solve(residual).shift], axis=1)
+        for share in [] if outcome.refusal else 0.5 ** np.arange(HALVINGS):
+            state, sample = visit(outcome.move, share)
+            new = self._residual(sample)
+            after = np.linalg.norm([new, known.solve(new).shift], axis=1)
+            if np.any(after < before * (1 - share * np.array([1e-4, 0.25]))):
+                break
+        else:
+            self._after_refusal(outcome.refusal)
+            return
+
+        moved = progress.moves[: progress.current] @ ((state - progress.state) / lengths)
+        surprise = np.linalg.norm(new - residual - moved @ progress.responses[: progress.current])
+        surprise = max(surprise - 2 * np.linalg.norm(progress.rounding / lengths), 0) / before[0]
+        progress.state, progress.sample = state, sample
+        # The next step's curvature error is about the square of this one's.
+        progress.forcing = float(np.clip(surprise**2, 1e-6, 0.1))
+        if surprise > HOLDS:
+            self._retire_products()
+        self.note_gain(self._largest_residual(), float(after[1] * lengths.max()))
+        if progress.setbacks >= PATIENCE:
+            self._give_up()
+
+    def _after_refusal(self, reason: str) -> None:
+        """The step may have failed for old products or a wrong length, so those are made anew."""
+        progress = self.progress
+        progress.setbacks += PATIENCE // 2
+        if reason.startswith("CONVERGED"):
+            progress.verdict = verdicts.snes_stopped(reason)
+        elif progress.setbacks >= PATIENCE:
+            self._give_up()
+        else:
+            self._find_step()
+
+    def _renormalize(self) -> None:
+        progress = self.progress
+        residual = self._largest_residual()
+        if progress.plain_steps <= 0 and residual <= self.goal.tol:
+            self._find_step()
+            self._certify()
+            # Each attempt costs a Jacobian, so they thin out.
+            progress.stretch_length = progress.plain_steps = max(2 * progress.stretch_length, 8)
+            return
+        self.iterate_plainly(progress.sample)
+        progress.sample = np.zeros(0)
+        progress.plain_steps = 0 if residual == 0 else progress.plain_steps - 1
+        self.note_gain(residual)
+        if progress.setbacks >= PLAIN_PATIENCE:
+            progress.verdict = verdicts.UNSETTLED
+
+    def _find_step(self) -> None:
+        """Survey the map, over lengths that show neither too much noise nor too much curvature."""
+        progress = self.progress
+        lengths, widest = SPAN * self._sizes(), WIDEST * np.maximum(np.abs(progress.state), 1)
+        if not self.dense:
+            widest = np.full(self.size, widest.max())
+        direction = np.random.default_rng(0).uniform(0.5, 1, self.size)
+        growing = shrinking = True
+        while True:
+            progress.lengths = lengths
+            along, seen = self._survey(direction)
+            noise = np.maximum(self._folded(seen.noise), self._least_rounding()) / lengths
+            curvature = float(np.max(self._folded(seen.curvature) / lengths))
+            # An output of few digits may not have moved at all.
+            change = self.healed(along * lengths, seen.slope) - seen.slope[: self.size]
+            still = np.abs(change / lengths).max() < 1e-9
+            blurred = (lengths < widest) & ((noise > NOISY) | still)
+            if (
+                growing
+                and blurred.any()
+                and (still or curvature < 100 * noise.max() or curvature < CURVED)
+            ):
+                longer = np.minimum(RESCALING * lengths, widest)
+                lengths = np.where(blurred, longer, lengths) if self.dense else longer
+                shrinking = False
+            elif shrinking and curvature > max(CURVED, 100 * noise.max()):
+                lengths, growing = lengths / RESCALING, False
+            else:
+                break
+        progress.rounding = noise * lengths
+        progress.step = float(np.clip(2 * np.sqrt(noise.max() / max(curvature, 1e-300)), 1e-3, 1))
+        progress.moves = progress.changes = progress.responses = np.zeros((0, self.size))
+        progress.current, progress.probed = 0, False
+
+    def _worth_certifying(self) -> bool:
+        progress = self.progress
+        if progress.history and progress.history[-1].kind == "certificate":
+            return False
+        known = self._products(len(progress.moves)).linearisation()
+        residual = self._residual(progress.sample)
+        near = np.abs(residual).max() <= self._goal_for(known) and len(progress.moves) > 0
+        return near or self._at_rounding()
+
+    def _certify(self) -> None:
+        progress, lengths = self.progress, self.progress.lengths
+        products = self._products(progress.current)
+        if not progress.probed:
+            progress.probed = self._probe(products)
+        known = products.linearisation()
+        solution = known.solve(self._residual(progress.sample))
+        error = self._rounding_error(known)
+        error += SAFETY * known.amplification * np.abs(solution.leftover).max()
+        reach = np.abs(solution.shift) + error
+        bound, kappa = float(np.max(reach * lengths)), np.inf
+        final = self._at_rounding()
+        if (
+            progress.probed
+            and (bound < self.goal.tol or final)
+            and np.abs(solution.shift).max() < 1
+        ):
+            kappa, rounding = self._test(products, known, solution.shift, float(reach.max()))
+            progress.rounding = np.maximum(progress.rounding, rounding)
+            reach = np.abs(solution.shift) + np.maximum(error, self._rounding_error(known))
+        self._keep(products)
+        if kappa < LARGEST_KAPPA:
+            bound = float(np.max(reach * lengths)) / (1 - kappa)
+            answer = self.healed(progress.state, progress.sample) - solution.shift * lengths
+            self.offer(answer, reach * lengths / SAFETY, bound)
+        elif np.isfinite(kappa):
+            self._retire_products()
+        residual = self._largest_residual()
+        progress.record("certificate", residual, bound if kappa < LARGEST_KAPPA else np.nan)
+        if final and not progress.verdict:
+            progress.setbacks += PATIENCE // 2
+            if kappa < LARGEST_KAPPA or progress.setbacks >= PATIENCE or not residual:
+                self._give_up()
+
+    def _probe(self, products: Products) -> bool:
+        """Whether every slow mode is now among the products."""
+        if self.dense:
+            for direction in np.eye(self.size):
+                products(direction)
+            return True
+        older = self._products(len(self.progress.moves)).linearisation()
+        shape, most = (self.size, self.size), capacity(self.size)
+        target = np.random.default_rng(1).standard_normal(self.size)
+        if self.sampler.healing:
+            # Only what survives healing has to be solved for.
+            target = products(target)[1]
+        operator = LinearOperator(
+            shape, lambda move: products(older.solve(move).move)[0], dtype=float
+        )
+        # A mode has a share of about 1/√n in the target, and 1% of modes have a 30th of that.
+        leftover = 0.03 * np.linalg.norm(target) / np.sqrt(self.size)
+        return bool(gmres(operator, target, atol=leftover, restart=most, maxiter=20)[1] == 0)
+
+    def _test(
+        self, products: Products, known: Linearisation, shift: Array, reach: float
+    ) -> tuple[float, Array]:
+        """κ, the share by which the Jacobian may be off within reach; and the rounding there."""
+        slowest = known.slowest() / np.abs(known.slowest()).max()
+        toward = shift / max(np.abs(shift).max(), 1e-300)
+        direction = (
+            known.coefficients(slowest + np.copysign(0.7, slowest @ toward) * toward) @ known.moves
+        )
+        direction = direction / np.abs(direction).max() if direction.any() else slowest
+        along, seen = self._survey(direction)
+        product = products(along)
+        length = max(float(np.abs(product[-1] if self.sampler.healing else along).max()), 1e-300)
+        misfit = known.solve(self._residual(seen.slope) - product[0]).shift
+        bend = known.solve(self._residual(seen.curvature)).shift
+        bend -= self.healed(np.zeros(self.size), seen.curvature) / self.progress.lengths
+        kappa = np.abs(misfit).max() / length + np.abs(bend).max() * reach / length**2
+        return float(kappa), self._folded(seen.noise)
+
+    def _give_up(self) -> None:
+        progress = self.progress
+        if np.isfinite(progress.error_estimate):
+            progress.verdict = verdicts.too_fine(progress.error_estimate)
+        elif self._at_rounding():
+            progress.verdict = verdicts.SINGULAR
+        else:
+            progress.verdict = verdicts.stubborn(progress.best_residual)
+
+    def _make_sure_of_no_noise(self) -> None:
+        """The trials may have been at a state with no noise, or have missed a rare event."""
+        progress = self.progress
+        plan = self.map.plan(np.zeros(1), REPEATS)
+        if self.sample(progress.state, plan, progress.evolver_calls)[1:].any():
+            log.info("the simulator has noise after all")
+            progress.deterministic, progress.verdict = False, ""
+            progress.answer = progress.lengths = np.zeros(0)
+            progress.error_estimate = progress.best_residual = np.inf
+            progress.setbacks = progress.plain_steps = progress.stretch_length = 0
+
+    def _leading(self, count: int) -> Array:
+        """Orthonormal rows that span the leading modes."""
+        products, shape = self._products(0), (self.size, self.size)
+
+        def burst(direction: Array) -> Array:
+            response, *healed = products(direction)
+            return np.asarray((healed[0] if healed else direction) - response)
+
+        start = np.random.default_rng(2).standard_normal(self.size)
+        operator = LinearOperator(shape, burst, dtype=float)
+        try:
+            _, vectors = eigs(operator, count + 1, v0=start, tol=1e-7, maxiter=200)
+        except ArpackNoConvergence as error:
+            vectors = np.column_stack([error.eigenvectors, products.rows()[0][-count:].T])
+        _, sizes, rows = np.linalg.svd(np.vstack([vectors.real.T, vectors.imag.T]), False)
+        return np.asarray(rows[sizes > 1e-6 * sizes[0]])
+
+    def _products(self, count: int) -> Products:
+        """With so many of the stored rows."""
+        progress = self.progress
+        products = Products(self._difference, self.size, self.sampler.healing, self._precision())
+        changes = progress.changes if self.sampler.healing else progress.moves
+        products.restore(progress.moves[:count], changes[:count], progress.responses[:count])
+        return products
+
+    def _keep(self, products: Products) -> None:
+        """Store these products, and after them the older ones that they do not replace."""
+        progress = self.progress
+        old = (
+            progress.moves,
+            progress.changes if self.sampler.healing else progress.moves,
+            progress.responses,
+        )
+        current = products.count
+        products.adopt(*(rows[progress.current :] for rows in old))
+        progress.moves, changes, progress.responses = products.rows()
+        progress.changes = changes if self.sampler.healing else np.zeros(0)
+        progress.current = current
+
+    def _retire_products(self) -> None:
+        progress = self.progress
+        progress.current, progress.probed = 0, False
+        # A component that has changed much in size needs another length.
+        ratio = SPAN * self._sizes() / progress.lengths
+        if ratio.max() > RESCALING or (ratio.min() < 1 / RESCALING and progress.step < 0.1):
+            self._find_step()
+
+    def _difference(self, direction: Array) -> Array:
+        """One product, in units of `lengths`: the residual's row, and with healing that of y."""
+        progress = self.progress
+        length = progress.step / np.abs(direction).max()
+        move = length * direction * progress.lengths
+        start, end = progress.state, self.admissible(progress.state + move)
+        first = progress.sample
+        if np.abs((end - start - move) / progress.lengths).max() > 1e-3 * progress.step:
+            # Both ends move inside the bounds.
+            start = self.admissible(end - move)
+            first = self._run(start)
+        change = self._run(end) - first
+        if self.sampler.healing:
+            rows = np.array([change[: self.size], self.healed(end - start, change)])
+        else:
+            # What `admissible` takes away has no effect on y′.
+            rows = (change + (move - (end - start)))[None]
+        return rows / (length * progress.lengths)
+
+    def _survey(self, direction: Array) -> tuple[Array, Survey]:
+        """The direction is turned where it would leave the bounds. Gives the one that was taken."""
+        state, lengths = self.progress.state, self.progress.lengths
+        end = state + direction * lengths
+        direction = np.where(
+            np.abs(self.admissible(end) - end) > 1e-3 * lengths, -direction, direction
+        )
+        move = self.admissible(state + direction * lengths) - state
+
+        def at(place: float) -> Array:
+            return self._run(self.admissible(state + place * move))
+
+        first = self.progress.sample
+        return (
+            direction if np.allclose(move / lengths, direction, 0, 1e-9) else move / lengths
+        ), survey(at, first, np.resize(lengths, len(first)))
+
+    def _run(self, state: Array) -> Array:
+        return self.sample(state, self.map.plan(np.zeros(1), 1), self.progress.evolver_calls)[0]
+
+    def _sizes(self) -> Array:
+        """Of the components. Those of a large state are taken to be alike, as a field's are."""
+        state, residual = self.progress.state, self.progress.sample[: self.size]
+        sizes = np.maximum(np.abs(state), np.abs(state - residual))
+        largest = sizes.max() or 1.0
+        return np.where(sizes > 0, sizes, largest) if self.dense else np.full(self.size, largest)
+
+    def _residual(self, row: Array) -> Array:
+        return row[: self.size] / self.progress.lengths
+
+    def _largest_residual(self) -> float:
+        return float(np.abs(self.progress.sample[: self.size]).max())
+
+    def _folded(self, row: Array) -> Array:
+        """For each component, the larger of its entries in a row."""
+        return np.abs(row).reshape(-1, self.size).max(axis=0)
+
+    def _least_rounding(self) -> Array:
+        return EPSILON * np.abs(self.progress.state)
+
+    def _precision(self) -> float:
+        """The error of a product."""
+        return float(
+            2 * np.max(self.progress.rounding / self.progress.lengths) / self.progress.step
+        )
+
+    def _at_rounding(self) -> bool:
+        floor = np.maximum(self.progress.rounding, self._least_rounding())
+        residual = np.abs(self.progress.sample[: self.size])
+        return bool(np.all(residual <= 2 * (floor if self.dense else floor.max())))
+
+    def _rounding_error(self, known: Linearisation) -> Array:
+        """What rounding of either sign may do to the answer, in `lengths`."""
+        rounding = (
+            np.maximum(self.progress.rounding, self._least_rounding()) / self.progress.lengths
+        )
+        signs = np.random.default_rng(3).choice([-1.0, 1.0], (8 if self.dense else 2, self.size))
+        solution = known.solve(np.vstack([signs, np.ones(self.size)]) * rounding)
+        hidden = known.amplification * np.sqrt(np.mean(solution.leftover**2))
+        return np.asarray(np.abs(solution.shift).max(axis=0) + hidden)
+
+    def _goal_for(self, known: Linearisation) -> float:
+        """A residual, in `lengths`, at which a certificate is likely to succeed."""
+        reach = min(self.goal.tol / float(self.progress.lengths.max()), 1)
+        return reach * known.weakest / (2 * SAFETY)

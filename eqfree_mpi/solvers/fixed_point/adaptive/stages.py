@@ -1,0 +1,97 @@
+"""The stages of `fixed_point`: the search, a check of the lift, and the eigenvalues."""
+
+import logging
+from typing import Any
+
+import numpy as np
+
+from eqfree_mpi.errors import RunError
+from eqfree_mpi.sampler import SteppingSampler
+from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
+from eqfree_mpi.solvers.fixed_point.adaptive.deterministic import Deterministic
+from eqfree_mpi.solvers.fixed_point.adaptive.noisy import Noisy
+from eqfree_mpi.solvers.fixed_point.adaptive.progress import (
+    CHECKING_LIFT,
+    MEASURING_EIGENVALUES,
+    SEARCHING,
+    AdaptiveProgress,
+)
+from eqfree_mpi.solvers.fixed_point.adaptive.search import ModelSearch
+from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.sampling import most_significant
+from eqfree_mpi.solvers.solver import CHECK_BURSTS, CONVERGED, Goal
+
+log = logging.getLogger(__name__)
+
+#: If the first look at the lift leaves a doubt, the second has this many times the samples.
+SECOND_LOOK = 6
+#: The check's burst is shortened until an unstable mode grows by no more than this.
+MOST_GROWTH = 4.0
+
+
+class Stages:
+    """A `Solver`."""
+
+    def __init__(
+        self,
+        coarse_map: CoarseMap[SteppingSampler[Any]],
+        progress: AdaptiveProgress,
+        goal: Goal,
+        newton_step: NewtonStep | None,
+        eigenvalues: int,
+        check_lift: bool,
+    ) -> None:
+        coarse_map.limited_by = goal
+        self._progress, self._count, self._check_lift = progress, eigenvalues, check_lift
+        self._noisy = Noisy(coarse_map, progress, goal, newton_step)
+        self._deterministic = Deterministic(coarse_map, progress, goal, newton_step)
+
+    def step(self) -> None:
+        progress = self._progress
+        search = self._deterministic if progress.deterministic else self._noisy
+        if progress.stage == CHECKING_LIFT:
+            if self._check_lift:
+                self._check(search)
+            progress.stage = MEASURING_EIGENVALUES
+            return
+        try:
+            if progress.stage == SEARCHING:
+                search.step()
+                if progress.verdict == CONVERGED:
+                    progress.verdict, progress.stage = "", CHECKING_LIFT
+                return
+            if self._count:
+                values, errors = search.eigenvalues(self._count)
+                progress.eigenvalues = np.array([values.real, values.imag, errors])
+                progress.record("eigenvalues", np.nan)
+            progress.verdict = CONVERGED
+        except OverLimit as limit:
+            progress.verdict = "with the eigenvalues, " * (progress.stage != SEARCHING) + str(limit)
+
+    def _check(self, search: ModelSearch) -> None:
+        """A steady state stays so for any burst. If a longer one moves it, the lift is at fault."""
+        progress, linear = self._progress, search.linearisation()
+        if not progress.deterministic:
+            site = search.healed(progress.pool_states[-1], progress.pool_rows[-1, 0])
+            progress.state = search.admissible(
+                progress.pool_states[-1] + linear.move_for(progress.answer - site)
+            )
+        growth = np.log(np.abs(linear.multipliers()[0]).max(initial=1.001))
+        bursts = int(np.clip(np.log(MOST_GROWTH) / growth, 2, CHECK_BURSTS))
+        for effort in (1, SECOND_LOOK):
+            plan = search.plan_for_check(effort)
+            try:
+                rows = search.sample(progress.state, plan, progress.evolver_calls, bursts)
+            except (OverLimit, RunError) as error:
+                log.info("the lift was not checked with a longer burst: %s", error)
+                return
+            shifts = linear.solve_repeated(rows[:, : search.size], bursts)
+            if search.sampler.healing:
+                shifts[1:] -= rows[1:, search.size :]
+            gaps = np.abs(search.healed(progress.state, rows[0]) - shifts[0] - progress.answer)
+            progress.lift_bias, progress.lift_bias_error = bias, noise = most_significant(
+                gaps, shifts[1:]
+            )
+            progress.record("lift check", bias)
+            if not noise / 2 < bias - search.goal.tol < 3 * noise:
+                return

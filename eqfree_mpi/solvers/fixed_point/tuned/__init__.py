@@ -1,0 +1,1 @@
+"""For the built-in models, whose steps are known and whose samples come in strata."""

@@ -1,0 +1,53 @@
+"""A burst from a healed state, by the implicit scheme of Marschler, Sieber and others (2014).
+
+Healing moves the coarse state too. So the lift starts from another state x, which is sought such
+that healing takes it to the wanted one, y. Anderson's secant method does that, on frozen random
+numbers. The offset x − y changes slowly, so that of the last burst is a good first guess.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Plan, SteppingSampler
+from eqfree_mpi.solvers.coarse_map import CoarseMap
+
+MOST_CALLS = 12
+
+
+class HealedBurst(NamedTuple):
+    #: As the sampler has it, with the length of a burst at its end.
+    state: Array
+    offset: Array
+    #: By how much the healed state missed y, beyond what the secants could make up for.
+    mismatch: Array
+
+
+def healed_burst(
+    coarse_map: CoarseMap[SteppingSampler[Any]], state: Array, offset: Array, plan: Plan, aim: float
+) -> HealedBurst:
+    """The search ends once the mismatch is below `aim`, or lost in the noise of a difference."""
+    wanted, size, stream = state[:-1], len(state) - 1, coarse_map.progress.evolver_calls
+    lifts, samples = [], []
+    for _ in range(MOST_CALLS):
+        lifted = coarse_map.sampler.admissible(np.append(wanted + offset, state[-1]))
+        lifts.append(lifted[:-1])
+        samples.append(coarse_map.scattered(lifted, plan, stream))
+        after, healed = samples[-1][0, :size], samples[-1][0, size + 1 :]
+
+        differences = np.array(samples)[:-1] - samples[-1]
+        secants = differences[:, 0, size + 1 :]
+        noise = np.linalg.norm(differences[:, 1:, size + 1 :], axis=(1, 2))
+        # A secant counts as far as it stands above its noise.
+        system = np.hstack([secants, np.diag(2 * noise)]).T
+        mix = np.linalg.lstsq(system, np.append(wanted - healed, 0 * noise), rcond=1e-10)[0]
+        mismatch = wanted - healed - mix @ secants
+        offset = lifts[-1] + mix @ (np.array(lifts)[:-1] - lifts[-1]) + mismatch - wanted
+        miss = np.abs(wanted - healed).max()
+        if miss <= aim or (len(noise) > 1 and miss <= 2 * noise[-1]):
+            after = after + mix @ differences[:, 0, :size]
+            break
+    else:
+        mismatch = wanted - healed
+    return HealedBurst(np.append(after + mismatch, 0.0), offset, mismatch)

@@ -1,0 +1,75 @@
+"""A check of a model's lift: the same course with longer bursts, and so with fewer lifts."""
+
+import logging
+
+import numpy as np
+
+from eqfree_mpi.errors import RunError
+from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.coarse_map import OverLimit
+from eqfree_mpi.solvers.sampling import most_significant
+from eqfree_mpi.solvers.solver import CHECK_BURSTS, CONVERGED
+from eqfree_mpi.solvers.stepping.replicas import Replicas
+
+log = logging.getLogger(__name__)
+
+#: The check's replicas, unless the simulator has no noise.
+REPLICAS = 2
+
+
+class LiftCheck:
+    """A `Solver` that takes the steps of `replicas`, and then makes the check."""
+
+    def __init__(self, replicas: Replicas, times: Array) -> None:
+        self._replicas, self._times = replicas, times
+
+    def step(self) -> None:
+        progress = self._replicas.progress
+        if not progress.checking_lift:
+            self._replicas.step()
+            if progress.verdict == CONVERGED:
+                progress.verdict, progress.checking_lift = "", True
+            return
+        try:
+            self._check()
+        except (OverLimit, RunError) as error:
+            log.info("the lift was not checked with longer bursts: %s", error)
+        progress.verdict = CONVERGED
+
+    def _check(self) -> None:
+        replicas, progress = self._replicas, self._replicas.progress
+        # Only times that are far enough apart leave room for a long burst.
+        kept: list[int] = []
+        last = 0.0
+        for index, time in enumerate(self._times):
+            if time - last >= max(min(CHECK_BURSTS / 2, self._times[-1]), 2):
+                kept, last = [*kept, index], time
+        if not kept or last / CHECK_BURSTS > progress.evolver_calls:
+            return
+        if replicas.exact and (bound := self._one_lift() * last) <= replicas.goal.tol:
+            progress.lift_bias, progress.lift_bias_error = bound, 0.0
+            return
+
+        answers = replicas.answers()[:, 0, kept].reshape(len(progress.finished), -1)
+        count = 1 if replicas.exact else REPLICAS
+        longer = np.mean([self._course(self._times[kept]) for _ in range(count)], axis=0)
+        mean = answers.mean(axis=0)
+        # A replica of the check has about the noise of the others.
+        share = (1 / count + 1 / len(answers)) / max(len(answers) - 1, 1)
+        gaps, deviations = np.abs(longer.ravel() - mean), (answers - mean) * np.sqrt(share)
+        progress.lift_bias, progress.lift_bias_error = most_significant(gaps, deviations)
+        progress.record("lift check", progress.lift_bias)
+
+    def _course(self, times: Array) -> Array:
+        replicas, carried = self._replicas, self._replicas.fresh_start()
+        state, outputs = replicas.sampler.initial_state(), []
+        for span in np.diff(times, prepend=0):
+            for _ in range(bursts := int(np.ceil(span / CHECK_BURSTS - 1e-9))):
+                state = replicas.burst(state, span / bursts, carried)
+            outputs.append(replicas.sampler.observe(state))
+        return np.array(outputs)
+
+    def _one_lift(self) -> float:
+        """What lifting anew after the first burst changes. For an exact lift that is all."""
+        once, twice = self._course(np.array([2.0])), self._course(np.array([1.0, 2.0]))[-1]
+        return float(np.abs(once - twice).max())
