@@ -7,7 +7,7 @@ ensemble at once, so that it can share work among realizations and run them in c
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Generic, TypeVar
+from typing import Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -120,6 +120,8 @@ class Tuning:
     #: that are extrapolated for eigenvalues.
     step: float
     eigenvalue_step: float
+    #: How far the Jacobian's weakest direction may be differenced, to each side.
+    weak_step: float
     #: The noise of the state in a differencing call: far from the solution, and near it.
     rough_noise: float
     fine_noise: float
@@ -136,10 +138,29 @@ class Tuning:
     secant_error: float
 
 
+class FaintMode(Protocol):
+    """A slowest mode that is too faint to difference at the root, but linear in other coordinates.
+
+    So the solver keeps it thicker than it is, and extrapolates the answer from there.
+    """
+
+    #: The slope of each of those coordinates against its component of the state.
+    slopes: Array
+
+    def moved(self, move: Array) -> Array:
+        """The state after a move of the mode, on a path that is straight in those coordinates."""
+
+    def share(self, move: Array) -> float:
+        """How much of the move leaves the mode thick enough."""
+
+
 class FixedPointSampler(Sampler[Lifted]):
     """A map whose fixed point is sought."""
 
     tuning: Tuning
+
+    def faint_mode(self, state: Array) -> FaintMode | None:
+        return None
 
 
 class SteppingSampler(Sampler[Lifted]):

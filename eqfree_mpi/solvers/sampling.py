@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from eqfree_mpi.model import Array
 
@@ -12,6 +12,8 @@ from eqfree_mpi.model import Array
 LEAST_SHARE = 0.05
 #: The error estimate is this quantile of the largest error.
 CONFIDENCE = 0.99
+#: For one normal error, that is so many standard deviations.
+Z = float(ndtri((1 + CONFIDENCE) / 2))
 DRAWS = 1000
 
 

@@ -22,10 +22,19 @@ def test_profiles_to_a_tenth_of_a_per_cent(rho, method):
     np.testing.assert_allclose(result.density[bulk], expected, rtol=0.03)
 
 
-def test_newton_settles_the_slow_mode():
-    result = ef.self_similar(ef.BurgersLevy(0.98), seed=21)
+@pytest.mark.parametrize("rho", [0.98, 0.99, 0.997])
+def test_newton_settles_the_slow_mode(rho):
+    result = ef.self_similar(ef.BurgersLevy(rho), seed=21)
     assert result.converged
     assert true_error(result) <= 1e-3
+
+
+@pytest.mark.parametrize("kind", ["ngmres", "qn", "anderson", "nrichardson"])
+def test_no_kind_of_snes_converges_outside_the_tolerance(kind):
+    for seed in range(4):
+        options = {"seed": seed, "max_particles": 1e9, "petsc_options": f"-snes_type {kind}"}
+        result = ef.self_similar(ef.BurgersLevy(0.6), **options)
+        assert true_error(result) <= result.error_estimate
 
 
 def test_a_jacobian_that_noise_made_singular_does_not_stall_newton():
@@ -33,7 +42,7 @@ def test_a_jacobian_that_noise_made_singular_does_not_stall_newton():
     assert true_error(result) < result.error_estimate < 3e-3
 
 
-def test_a_mode_too_slow_to_resolve_counts_as_error():
+def test_a_slow_mode_that_is_not_yet_resolved_counts_as_error():
     result = ef.self_similar(ef.BurgersLevy(0.995), tol=2e-3, max_particles=1e9)
     assert not result.converged
     assert true_error(result) < result.error_estimate

@@ -29,4 +29,32 @@ class Linear(ef.Model):
         return x
 
 
+class Hidden(ef.Model):
+    """x' = y/2 − x + 1/2, and y' = 10 (x − y), which rest at 1. The lift sets y to 0."""
+
+    GENERATOR = np.array([[-1, 0.5], [10, -10]])
+    FAST_RATE, SLOW_RATE = np.sort(np.linalg.eigvals(GENERATOR))
+
+    def __init__(self, noise):
+        self.noise = noise
+
+    @classmethod
+    def left_after(cls, time):
+        """A bound on what is left of the lift's error."""
+        return np.exp(cls.FAST_RATE * time)
+
+    def initial_state(self):
+        return [0.0]
+
+    def lift(self, state, particles, random):
+        spread = self.noise and self.noise * random.normal() / particles**0.5
+        return np.append(state + spread, 0)
+
+    def evolve(self, x, time, random):
+        return 1 + expm(time * self.GENERATOR) @ (x - 1)
+
+    def restrict(self, x):
+        return x[:1]
+
+
 SPIRAL = block_diag([[0.4, 1], [-1, 0.4]], -0.7)

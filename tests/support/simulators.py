@@ -84,6 +84,8 @@ class Sirs(ef.Model):
     burst_time = 2.0
     #: For 1,000 agents: the fixed point, and its multipliers.
     ROOT, MULTIPLIER = np.array([497.180, 9.8414]) / 1000, 0.9153 + 0.2643j
+    #: The standard deviation that one run gives the fixed point.
+    SIGMA = 0.155
 
     def __init__(self, start=(0.45, 0.015)):
         self.start, self.runs = start, 0
@@ -191,6 +193,11 @@ class Front(Deterministic):
 
 class Bratu(Deterministic):
     """u′ = Δu + λ eᵘ on the unit interval or square, with u = 0 around it."""
+
+    #: On the interval at λ = 3, the largest u is 2 log cosh(θ/4), where θ = √(2λ) cosh(θ/4).
+    PEAK_AT_3 = 2 * np.log(
+        np.cosh(optimize.brentq(lambda t: t - 6**0.5 * np.cosh(t / 4), 0, 4) / 4)
+    )
 
     def __init__(self, shape, heat, time):
         self.shape, self.heat, self.burst_time = shape, heat, time

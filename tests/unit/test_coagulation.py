@@ -99,3 +99,14 @@ def test_data_too_broad_for_a_realization_is_refused(tmp_path):
     (path := tmp_path / "broad.csv").write_text("size,number\n1,1e6\n1e6,1\n")
     with pytest.raises(ef.InputError, match="too broad"):
         ef.evolve(path, [1], kernel="constant")
+
+
+def test_longs_kernel_in_si_units_is_not_taken_for_homogeneous(tmp_path):
+    """It is additive for all sizes from a drop of 50 µm up, and cloud droplets are smaller."""
+
+    def long(x, y):
+        return np.where(np.maximum(x, y) <= 5.236e-13, 9.44e15 * (x**2 + y**2), 5780 * (x + y))
+
+    (path := tmp_path / "cloud.csv").write_text("volume,number\n4e-15,2e8\n8e-15,4e7\n")
+    with pytest.raises(ef.InputError, match="not homogeneous"):
+        ef.evolve(path, [900], kernel=long)

@@ -6,7 +6,6 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 from launching import true_error
-from scipy import stats
 
 import eqfree_mpi as ef
 from eqfree_mpi.models.burgers.banded_profile import BandedProfile
@@ -17,21 +16,10 @@ from eqfree_mpi.sampler import FixedPointSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
 from eqfree_mpi.solvers.fixed_point.tuned.newton import Newton
-from eqfree_mpi.solvers.fixed_point.tuned.probing import checked_where_weakest
+from eqfree_mpi.solvers.fixed_point.tuned.probing import measure_weakest
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
-
-
-@pytest.mark.parametrize(("probed", "kept"), [(1e-4, 0.1), (0.15, 0.15)])
-def test_the_weakest_direction_of_a_probed_jacobian_is_checked(probed, kept):
-    left, right = stats.ortho_group.rvs(4, size=2, random_state=1)
-
-    def jacobian(least):
-        return left * [2, 1, 0.5, least] @ right
-
-    checked = checked_where_weakest(jacobian(probed), jacobian(0.2).dot)
-    np.testing.assert_allclose(checked, jacobian(kept), atol=1e-12)
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -104,16 +92,60 @@ class Affine(FixedPointSampler):
         return measures[0]
 
 
+def map_of(sampler, progress, seed=0):
+    return CoarseMap(Ensemble(stack.mpi().COMM_SELF, sampler, seed), progress)
+
+
+@pytest.mark.parametrize("probed", [1e-4, -0.05])
+def test_the_weakest_direction_of_a_probed_jacobian_is_measured_again(probed):
+    progress = SearchProgress.start(sampler := Affine())
+    left, values, right = np.linalg.svd(exact := np.eye(3) - sampler.matrix)
+    progress.jacobian = left * [*values[:2], probed] @ right
+    progress.unit_noise = np.zeros((1, 3, 3))
+    measure_weakest(map_of(sampler, progress), progress, progress.state)
+    np.testing.assert_allclose(progress.jacobian, exact, atol=1e-12)
+
+
+class PastAFold(Affine):
+    """The residual is at least `gap`, far less than the tolerance."""
+
+    gap = 1e-4
+
+    def evolve(self, lifted, stratum, particles, keys):
+        image = np.append(lifted[0] - self.gap - lifted[0] ** 2, lifted[1:] / 2)
+        noise = [np.random.default_rng(key).standard_normal(3) for key in keys]
+        return image + 0.1 * np.array(noise) / particles**0.5
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("gap", [1e-4, -0.09])
+def test_newton_certifies_a_root_and_no_bottleneck(gap, seed):
+    sampler = PastAFold()
+    sampler.gap = gap
+    progress = SearchProgress.start(sampler)
+    newton = Newton(map_of(sampler, progress, seed), progress, Goal(3e-2, 3e7), NewtonStep())
+    while not progress.verdict:
+        newton.step()
+    assert (progress.verdict == "converged") == (gap < 0)
+    if gap < 0:
+        assert np.abs(np.abs(progress.answer) - [0.3, 0, 0]).max() <= progress.error_estimate
+
+
 def test_gmres_multiplies_by_the_map_itself_and_not_by_its_preconditioner():
     sampler = Affine()
     progress = SearchProgress.start(sampler)
     # With products by this matrix, the step would miss the fixed point by a third of its length.
-    progress.jacobian = (np.eye(3) - sampler.matrix) * [1.5, 0.7, 1.3]
-    progress.probed_at = progress.state
-    coarse_map = CoarseMap(Ensemble(stack.mpi().COMM_SELF, sampler, seed=0), progress)
+    # It is right only along the weakest direction, where the probes are taken as they are.
+    exact = np.eye(3) - sampler.matrix
+    progress.weakest, across, last = np.linalg.svd(exact)[2][::-1]
+    progress.jacobian = exact @ (
+        np.eye(3) + np.outer(across, across) / 2 - np.outer(last, last) / 3
+    )
+    progress.probed_at = progress.weakest_at = progress.state
+    coarse_map = map_of(sampler, progress)
     newton = Newton(coarse_map, progress, Goal(1e-3, 1e9), NewtonStep(["-ksp_rtol", "1e-9"]))
     while not progress.history:
         newton.step()
-    assert progress.history[0].krylov_iterations == 3
-    assert progress.evolver_calls > 2 * 3
+    assert progress.history[0].krylov_iterations >= 2
+    assert progress.evolver_calls > 2 * 2
     np.testing.assert_allclose(progress.state, 0, atol=1e-9)

@@ -10,6 +10,7 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers import bands
 from eqfree_mpi.models.burgers.bands import Bands
+from eqfree_mpi.models.burgers.faint_tail import FAINT, FAINT_TAIL_RHO, FIRST_AMPLITUDE, FaintTail
 from eqfree_mpi.models.burgers.tuning import BURST_TIME, DUST_SHARE, RING_SIZES, SHOCK_TUNING
 from eqfree_mpi.models.distributions.grid import Curve, Grid
 from eqfree_mpi.models.distributions.pinning import pinning_shift
@@ -19,11 +20,8 @@ from eqfree_mpi.sampler import FixedPointSampler, Keys
 #: A burst is measured at sizes larger than the nodes by exp(2τ), the growth of the mean size
 #: of a unit of mass. Otherwise a light tail would run off the grid.
 FRAME_SHIFT = 2 * BURST_TIME
-#: Above this exponent the tail's amplitude changes by under 1% in a burst. Differences on small
-#: samples cannot resolve that, so the Jacobian says nothing of how far off the amplitude is.
-UNRESOLVED_RHO = 0.985
-#: The guess for a fat tail has 1 − F of at least exp(−FAINTEST_TAIL) s^(−ρ).
-FAINTEST_TAIL = 5.0
+#: The guess for a fat tail has 1 − F of at least FAINTEST_TAIL · s^(−ρ).
+FAINTEST_TAIL = np.exp(-5.0)
 
 
 class BandedProfile(FixedPointSampler[Bands]):
@@ -42,7 +40,7 @@ class BandedProfile(FixedPointSampler[Bands]):
         self.nodes = self.grid.nodes
         self.strata = len(self.grid.nodes)
         self.dust_bias = DUST_SHARE * tol
-        self._guess = guess
+        self._guess, self._faint = guess, FAINT_TAIL_RHO < rho < 1
         # Close enough together that users can interpolate the result linearly.
         first, last = self.grid.nodes[[0, -1]]
         step = min(0.2, 0.08 * np.sqrt(tol / 1e-3)) / rho
@@ -57,7 +55,8 @@ class BandedProfile(FixedPointSampler[Bands]):
             skirt = min(state[node + 1], -2) - grid.rho * grid.steps[node]
             state[node] = max(state[node], skirt)
         if grid.rho < 1:
-            state = np.minimum(state, grid.rho * np.maximum(grid.nodes, 0) + FAINTEST_TAIL)
+            faintest = FIRST_AMPLITUDE if self._faint else FAINTEST_TAIL
+            state = np.minimum(state, grid.rho * np.maximum(grid.nodes, 0) - np.log(faintest))
         return np.append(state, 0.0)
 
     def admissible(self, state: Array) -> Array:
@@ -93,12 +92,11 @@ class BandedProfile(FixedPointSampler[Bands]):
         closure = np.exp(-self.grid.rho * self.grid.nodes[-1]) if self.grid.rho < 1 else 0.0
         each_burst = (self.dust_bias + closure) * 4 * cdf * tail + curve.error(self.log_size)
         # Half of an error survives the next burst, so the fixed point holds twice one burst's.
-        bias = 2 * each_burst
-        if UNRESOLVED_RHO < self.grid.rho < 1:
-            # The tail's whole effect on the core is in doubt: as it stands, and as it would be.
-            amplitude = tail[-1] * np.exp(self.grid.rho * self.log_size[-1])
-            bias += max(amplitude, 1 - self.grid.rho) / 2 * 4 * cdf * tail
-        return bias
+        return 2 * each_burst
+
+    def faint_mode(self, state: Array) -> FaintTail | None:
+        amplitude = float(np.exp(self.grid.rho * self.nodes[-1] - state[-2]))
+        return FaintTail(state, amplitude) if self._faint and amplitude < FAINT else None
 
     def density(self, state: Array) -> Array:
         return density_of(self._curve(state), self.log_size)

@@ -117,6 +117,7 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
         first_samples=2.0**15,
         step=0.15,
         eigenvalue_step=0.08,
+        weak_step=0.15,
         rough_noise=0.012,
         fine_noise=0.004,
         most_for_differencing=2**19,

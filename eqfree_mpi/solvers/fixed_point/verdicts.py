@@ -5,6 +5,10 @@ UNSETTLED = (
     "the iteration does not settle. The fixed point may be unstable or absent, or the state may "
     "oscillate; try the method newton"
 )
+UNCERTIFIED = (
+    "the error bar cannot be trusted, as independent differences keep contradicting the Jacobian "
+    "on which it rests. Try a tighter tolerance, which takes larger samples"
+)
 SINGULAR = (
     "the Jacobian is singular, as far as differences can tell, so no single fixed point stands "
     "out. That is so at a bifurcation, or if the state has a conserved quantity: leave such out, "

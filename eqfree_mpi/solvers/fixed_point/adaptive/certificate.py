@@ -12,15 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import brentq
-from scipy.special import ndtr, ndtri, stdtrit
+from scipy.special import ndtr, stdtrit
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
 from eqfree_mpi.solvers.fixed_point.adaptive.stencils import Jacobian, errors_of, shares
-from eqfree_mpi.solvers.sampling import CONFIDENCE, largest_error
+from eqfree_mpi.solvers.sampling import CONFIDENCE, Z, largest_error
 
-Z = float(ndtri((1 + CONFIDENCE) / 2))
 LARGEST_KAPPA = 0.7
 #: Fewer runs, at a point of a stencil and in all near the answer, say too little of the noise.
 FEWEST_FOR_STENCILS, FEWEST_RUNS = 8, 24

@@ -19,7 +19,6 @@ from eqfree_mpi.solvers.fixed_point.adaptive.certificate import (
     MOST_BATCHES,
     Certificate,
     Pool,
-    Z,
     certify,
 )
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
@@ -37,6 +36,7 @@ from eqfree_mpi.solvers.fixed_point.adaptive.stencils import (
 from eqfree_mpi.solvers.fixed_point.adaptive.subspace import covering
 from eqfree_mpi.solvers.fixed_point.eigenvalues import Eigenvalues
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep, Outcome
+from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.solver import SMALLEST_TOL
 
 #: A realization's first size, if the solver may choose; and the fewest runs at a stencil's point.

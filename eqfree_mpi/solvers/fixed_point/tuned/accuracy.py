@@ -29,8 +29,11 @@ class Accuracy:
         self._slopes = np.ascontiguousarray((np.array(moved) - base).T / nudge)
         self.bias = sampler.bias(state)
 
+    def observed(self, error: Array) -> Array:
+        return self._slopes @ error
+
     def size(self, error: Array) -> float:
-        return float(np.abs(self._slopes @ error).max())
+        return float(np.abs(self.observed(error)).max())
 
     def variance(self, covariance: Array, thinned: bool = False) -> Array:
         """At each point of the answer; or, thinned, at just enough of them to show its shape."""

@@ -10,10 +10,13 @@ GMRES's own products correct it, and show how far it is off.
 import numpy as np
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import FaintMode
 from eqfree_mpi.solvers.coarse_map import SearchMap
+from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
 from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy, Budget
+from eqfree_mpi.solvers.fixed_point.tuned.certificate import ProbeCertificate
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.fixed_point.tuned.search import AIM, Search
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
@@ -21,6 +24,8 @@ from eqfree_mpi.solvers.solver import Goal
 
 #: Each measurement aims to cut the error by this factor, which one step can do.
 GAIN = 5.0
+#: With the Jacobian's own error, the noise is aimed at no more than this share of the tolerance.
+HIGHEST_AIM = 0.9
 #: If the probed Jacobian's step is this many moves away from GMRES's, it is probed again. As a
 #: preconditioner it could stall the state, and so never grow stale.
 CONTRADICTED = 5.0
@@ -36,9 +41,7 @@ class Newton(Search):
     def iterate(self) -> None:
         progress = self.progress
         if progress.steps("newton") >= self._newton_step.max_steps:
-            progress.verdict = (
-                f"the limit of {self._newton_step.max_steps} Newton steps was reached"
-            )
+            progress.verdict = verdicts.out_of_steps(self._newton_step.max_steps)
         elif not progress.image.size:
             # A step of its own, so that a checkpoint can keep this, the costly part.
             progress.image = self.measure(self.map.plan(progress.samples), memory=0.3)
@@ -58,7 +61,8 @@ class Newton(Search):
             probing.refresh_jacobian(self.map, progress, state)
         noise = self.tuning.fine_noise if near else self.tuning.rough_noise
         secants = Secants(self.map, state, probing.differencing_plan(self.map, progress, noise))
-        product = secants.centred if near else secants
+        certificate = ProbeCertificate(secants, progress, state, residual)
+        product = certificate.product if near else secants
         outcome = self._newton_step(
             lambda move: residual + product(move, longest),
             product,
@@ -68,7 +72,7 @@ class Newton(Search):
         move = np.clip(outcome.move, -longest, longest)
         change = self.map.change(state, progress.image)
         if near:
-            estimate = self._weigh(residual, move)
+            estimate = self._weigh(move, certificate)
         else:
             estimate = np.nan
             progress.state = self.sampler.admissible(state + move)
@@ -79,41 +83,52 @@ class Newton(Search):
         if outcome.refusal and residual.any():
             progress.probed_at = np.full(len(state), np.inf)
             if outcome.refusal.startswith("CONVERGED") and not progress.verdict:
-                progress.verdict = f"SNES stopped on its own test, {outcome.refusal}"
+                progress.verdict = verdicts.snes_stopped(outcome.refusal)
         progress.record("newton", change, estimate, outcome.krylov_iterations)
 
-    def _weigh(self, residual: Array, move: Array) -> float:
+    def _weigh(self, move: Array, certificate: ProbeCertificate) -> float:
         """Take the move, as far as it is to be trusted; estimate the error; plan the next."""
         progress, state = self.progress, self.progress.state
-        errors = Accuracy(self.sampler, self.sampler.admissible(state + move))
+        faint = self.sampler.faint_mode(state) if progress.faint_mode.size else None
+        errors = Accuracy(self.sampler, state if faint else self.sampler.admissible(state + move))
         budget = Budget(progress, errors)
 
-        # What the step left undone: the gap between GMRES and the probed Jacobian, which are
-        # independent, and the curvature that both ignore.
-        gap = move + budget.inverse @ residual
-        if errors.size(gap) > CONTRADICTED * errors.size(move):
-            progress.probed_at = np.full(len(state), np.inf)
-        curvature = np.minimum(self.tuning.secant_error + np.abs(move), 1) * move
+        # The probed Jacobian's step is the yardstick, so nothing rests on what PETSc's options did.
+        step = certificate.step
+        curved = certificate.across(step) if faint else step
+        curvature = np.minimum(self.tuning.secant_error + np.abs(curved), 1) * curved
         covariance = budget.covariance(
             self.map.plan(progress.samples).by_stratum.astype(np.float64)
         )
-        covariance += np.outer(gap, gap) + np.outer(curvature, curvature)
+        covariance += np.outer(curvature, curvature)
 
-        # The last answer is an independent estimate. If the move bears out its error bar, the
+        # The last answer is an independent estimate. If the step bears out its error bar, the
         # two are averaged by their precisions, so that no sample is wasted.
-        weight = 1.0
-        if np.array_equal(state, progress.answer):
-            old, new = (errors.bound(c, with_bias=False) for c in (progress.covariance, covariance))
-            if errors.size(move) < np.hypot(old, new):
+        weight, last = 1.0, progress.held_back if faint and progress.held_back.size else 0 * state
+        if (known := progress.state_covariance).size:
+            old, new = (errors.bound(c, with_bias=False) for c in (known, covariance))
+            if errors.size(step - last) < np.hypot(old, new):
                 weight = old**2 / (old**2 + new**2)
-                covariance = weight**2 * covariance + (1 - weight) ** 2 * progress.covariance
-        progress.state = self.sampler.admissible(state + weight * move)
-        estimate = errors.bound(covariance)
-        self.offer(progress.state, covariance, estimate)
+                covariance = weight**2 * covariance + (1 - weight) ** 2 * known
+        # GMRES's products are independent of the probes, so the gap between them is an error too.
+        gap = move - step
+        progress.state_covariance = covariance = covariance + weight**2 * np.outer(gap, gap)
+
+        taken = last + weight * (move - last)
+        weak = taken - certificate.across(taken)
+        answer = progress.state = self.sampler.admissible(state + taken)
+        if faint:
+            answer = self._extrapolate(faint, weak, taken - weak)
+        weak *= np.hypot(progress.weakest_error, self.tuning.secant_error)
+        estimate = self.offer(answer, covariance + np.outer(weak, weak), errors, certificate)
+        if errors.size(gap) > CONTRADICTED * errors.size(move):
+            progress.probed_at = np.full(len(state), np.inf)
         if progress.verdict:
             return estimate
 
-        now, aim = errors.bound(covariance, with_bias=False), AIM * self.goal.tol
+        now = errors.bound(covariance, with_bias=False)
+        widening = errors.bound(certificate.widened(answer, covariance), with_bias=False) / now
+        aim = self.goal.tol * min(AIM, HIGHEST_AIM / widening)
         # Plan backwards from the aim, so that the last two samples are not both large.
         stages = max(np.ceil(np.log(now / aim) / np.log(GAIN)), 1)
         goal = min(aim * (now / aim) ** (1 - 1 / stages), 0.9 * now)
@@ -121,3 +136,11 @@ class Newton(Search):
         least = probing.differencing_samples(self.tuning, progress, self.tuning.fine_noise)
         progress.samples = self.affordable(np.maximum(samples, least))
         return estimate
+
+    def _extrapolate(self, faint: FaintMode, weak: Array, rest: Array) -> Array:
+        """The answer after these two parts of a move. The state makes what it may of the first."""
+        progress, share = self.progress, faint.share(weak)
+        progress.state = self.sampler.admissible(faint.moved(share * weak) + rest)
+        there = self.sampler.faint_mode(progress.state) or faint
+        progress.held_back = (1 - share) * weak * faint.slopes / there.slopes
+        return self.sampler.admissible(faint.moved(weak) + rest)

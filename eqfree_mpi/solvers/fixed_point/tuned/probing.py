@@ -1,15 +1,19 @@
 """A dense, rough Jacobian of the residual, from one small evolver call for each unknown."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.fft import dct
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, Tuning
 from eqfree_mpi.solvers.coarse_map import SearchMap
+from eqfree_mpi.solvers.fixed_point.tuned.certificate import RESOLVED
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
+
+#: The relative error that is wanted of the least singular value, and the rounds that it may take.
+WEAK_ERROR, MOST_ROUNDS = 0.13, 6
+#: A call of such a round takes at most this share of the particles that are left.
+WEAK_SHARE = 0.03
 
 
 def differencing_samples(tuning: Tuning, progress: SearchProgress, noise: float) -> Array:
@@ -31,19 +35,79 @@ def refresh_jacobian(coarse_map: SearchMap, progress: SearchProgress, state: Arr
     noise than a move of one component would.
     """
     tuning = coarse_map.sampler.tuning
-    if progress.jacobian.size and np.abs(state - progress.probed_at).max() < tuning.stale:
-        return
+    if progress.weakest.size and np.isfinite(moved := state - progress.probed_at).all():
+        along = (progress.weakest @ moved) * progress.weakest
+        if (
+            np.abs(moved - along).max() < tuning.stale
+            and np.abs(along).max() < 2 * tuning.weak_step
+        ):
+            if not np.abs(state - progress.weakest_at).max() < tuning.stale:
+                measure_weakest(coarse_map, progress, state)
+            return
     plan = differencing_plan(coarse_map, progress, tuning.fine_noise)
     secants = Secants(coarse_map, state, plan)
     probes = dct(np.eye(len(state)), norm="ortho", axis=0)
     jacobian = np.array([secants(probe) for probe in probes]).T @ probes
-    progress.jacobian = checked_where_weakest(jacobian, Secants(coarse_map, state, plan))
-    progress.probed_at = state
+    progress.jacobian, progress.probed_at = jacobian, state
+    measure_weakest(coarse_map, progress, state)
 
 
-def checked_where_weakest(jacobian: Array, product: Callable[[Array], Array]) -> Array:
-    """Noise and curvature in the probes can make the Jacobian nearly singular, and its inverse
-    useless. So its least singular value is at least half of what an independent product gives."""
-    left, values, right = np.linalg.svd(jacobian)
-    measured = left[:, -1] @ product(right[-1])
-    return jacobian + max(measured / 2 - values[-1], 0) * np.outer(left[:, -1], right[-1])
+def measure_weakest(coarse_map: SearchMap, progress: SearchProgress, state: Array) -> None:
+    """The probes' noise may swamp the least singular value, on which the error bar depends most.
+
+    So its direction is differenced again, over a longer step and then on more samples, until that
+    value stands above the noise. Each round also corrects the direction, as inverse iteration does.
+    """
+    tuning, faint = coarse_map.sampler.tuning, coarse_map.sampler.faint_mode(state)
+    progress.weakest_at = state
+    if faint and progress.faint_mode.size:
+        # It was measured where it stood out more. Here it would be lost in the noise.
+        _impose(progress, progress.faint_mode / faint.slopes)
+        return
+    samples = differencing_samples(tuning, progress, tuning.fine_noise)
+    most, affordable = 1.0, max(WEAK_SHARE * coarse_map.room()[0] / samples.sum(), 1)
+    left, values, right = np.linalg.svd(progress.jacobian)
+    for _ in range(MOST_ROUNDS):
+        direction, largest = right[-1], np.abs(right[-1]).max()
+        variances = left[:, -1] @ progress.unit_noise @ left[:, -1] * largest**2 / 2
+        probe_noise = np.sqrt(variances @ (1 / samples))
+        # Over this half step, a probe's samples would just do.
+        needed = probe_noise / (0.9 * WEAK_ERROR * max(values[-1], 1e-100))
+        half = float(np.clip(needed, tuning.step / 2, tuning.weak_step))
+        effort = float(np.clip((needed / half) ** 2, 1, min(most, affordable)))
+        plan = coarse_map.plan(effort * samples, realizations=6)
+        secants = Secants(coarse_map, state, plan)
+        above, below = (secants.change(side * half / largest * direction) for side in (1, -1))
+        misfit = (above - below) / 2 * largest / half - progress.jacobian @ direction
+        progress.jacobian = progress.jacobian + np.outer(misfit, direction)
+
+        left, values, right = np.linalg.svd(progress.jacobian)
+        # As far as the direction has turned, its slope is still that of the probes.
+        turn = np.sqrt(max(1 - (right[-1] @ direction) ** 2, 0))
+        noise = np.sqrt(variances @ (1 / plan.by_stratum)) / half
+        error, least = (
+            np.hypot(noise, turn * 2 * probe_noise / tuning.step),
+            max(values[-1], 1e-100),
+        )
+        progress.weakest, progress.weakest_error = right[-1], float(error / least)
+        progress.weakest_bend = float(
+            left[:, -1] @ (above + below) * largest / (2 * least * half**2)
+        )
+        if error <= 1.2 * WEAK_ERROR * least or (effort == affordable and error < 1.5 * noise):
+            break
+        most = 8 * effort
+
+    if least < 2 * error:
+        # Not even its sign is known. Newton is to move no further than for a mode that decays.
+        _impose(progress, right[-1] / (2 * error))
+    elif faint and progress.weakest_error <= RESOLVED:
+        progress.faint_mode, progress.weakest_bend = faint.slopes * right[-1] / least, 0.0
+
+
+def _impose(progress: SearchProgress, mode: Array) -> None:
+    """Make this the Jacobian's weakest direction: a mode that decays, with a residual of 1."""
+    progress.weakest = weakest = mode / np.linalg.norm(mode)
+    others = progress.jacobian - np.outer(progress.jacobian @ weakest, weakest)
+    left = np.linalg.svd(others)[0][:, -1]
+    slope = np.copysign(1 / np.linalg.norm(mode), left @ weakest)
+    progress.jacobian = others + slope * np.outer(left, weakest)

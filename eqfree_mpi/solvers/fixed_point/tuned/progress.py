@@ -28,9 +28,21 @@ class SearchProgress(Progress):
     #: The probed Jacobian of the residual, and the state at which it was probed.
     jacobian: Array = unknown()
     probed_at: Array = unknown()
+    #: The direction that it shrinks most, and the state at which that was differenced. Along it,
+    #: the relative noise of the slope, and the curvature over the slope.
+    weakest: Array = unknown()
+    weakest_at: Array = unknown()
+    weakest_error: float = 0.0
+    weakest_bend: float = 0.0
+    #: For a faint mode: the error that a unit of residual makes, in its linear coordinates.
+    faint_mode: Array = unknown()
 
     #: Newton: H(state), between the measurement and the step that uses it.
     image: Array = unknown()
+    #: Newton: the covariance of the error of `state`, which need not have a certificate.
+    state_covariance: Array = unknown()
+    #: Newton: the move from `state` to the answer, if a faint mode is kept from making it.
+    held_back: Array = unknown()
     #: Renormalization: the iterates of the stretch being averaged, and its planned length.
     stretch: Array = unknown()
     stretch_length: int = 0

@@ -9,9 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy, Budget
+from eqfree_mpi.solvers.fixed_point.tuned.certificate import ProbeCertificate
 from eqfree_mpi.solvers.fixed_point.tuned.search import AIM, Search
+from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 
 #: The length of a stretch doubles, between these, while drift outweighs noise.
 SHORTEST_STRETCH, LONGEST_STRETCH = 16, 256
@@ -36,7 +39,7 @@ class Renormalization(Search):
         image = self.measure(self.map.plan(progress.samples), memory=done / (done + 1))
         progress.record("renormalize", self.map.change(progress.state, image))
         if np.abs(image - self._start).max() > RUNAWAY:
-            progress.verdict = "the iteration ran away; only Newton finds an unstable fixed point"
+            progress.verdict = verdicts.RAN_AWAY
             return
         progress.stretch = np.vstack([*progress.stretch, progress.state])
         progress.state = self.sampler.admissible(image)
@@ -55,8 +58,11 @@ class Renormalization(Search):
         # Far from the fixed point the Jacobian is not the same all the way there.
         drift *= 1 + np.minimum(np.abs(drift), 1)
         covariance = noise + np.outer(drift, drift)
-        estimate = errors.bound(covariance)
-        self.offer(mean, covariance, estimate)
+        plan = probing.differencing_plan(self.map, progress, self.tuning.fine_noise)
+        certificate = ProbeCertificate(
+            Secants(self.map, mean, plan), progress, mean, mean - mean_image
+        )
+        estimate = self.offer(mean, covariance, errors, certificate)
         progress.record("average", self.map.change(mean, mean_image), estimate)
         if progress.verdict:
             return

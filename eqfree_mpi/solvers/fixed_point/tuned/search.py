@@ -5,7 +5,10 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import OverLimit, SearchMap
+from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.tuned import probing
+from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
+from eqfree_mpi.solvers.fixed_point.tuned.certificate import ProbeCertificate
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.solver import CONVERGED, RESERVE, Goal
 
@@ -48,17 +51,33 @@ class Search:
         progress.unit_noise = noise + memory * (known - noise)
         return image
 
-    def offer(self, state: Array, covariance: Array, estimate: float) -> None:
-        """Keep this answer if it is the best yet, and finish if it is good enough."""
-        progress = self.progress
+    def offer(
+        self, state: Array, covariance: Array, errors: Accuracy, certificate: ProbeCertificate
+    ) -> float:
+        """Keep this answer if it is the best yet, and finish if it is good enough and certified.
+
+        Gives its error estimate, or NaN if there is none.
+        """
+        progress, tol = self.progress, self.goal.tol
         progress.setbacks += 1
+        widened = certificate.widened(state, covariance)
+        estimate = errors.bound(widened)
+        if not certificate.holds(state, covariance):
+            if estimate <= tol:
+                progress.weakest_at = np.full(len(state), np.inf)
+            estimate = np.inf
+        if estimate <= tol and certificate.contradicted(errors, self.tuning.step / 2):
+            progress.probed_at, estimate = np.full(len(state), np.inf), np.inf
+
         if estimate < progress.error_estimate:
-            progress.answer, progress.covariance = state, covariance
+            progress.answer, progress.covariance = state, widened
             progress.error_estimate, progress.setbacks = estimate, 0
-        if estimate <= self.goal.tol:
+        if estimate <= tol:
             progress.verdict = CONVERGED
         elif progress.setbacks >= PATIENCE:
-            progress.verdict = f"the error estimate did not fall in {PATIENCE} attempts"
+            stalled = f"the error estimate did not fall in {PATIENCE} attempts"
+            progress.verdict = stalled if estimate < np.inf else verdicts.UNCERTIFIED
+        return estimate if estimate < np.inf else np.nan
 
     def affordable(self, samples: Array) -> Array:
         """The samples, cut down to what is left of the budget; finish if that is too little."""

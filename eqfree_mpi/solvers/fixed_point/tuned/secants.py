@@ -20,8 +20,8 @@ class Secants:
         self._map, self._state, self._plan = coarse_map, state, plan
         self._stream = coarse_map.progress.evolver_calls
         self._step = coarse_map.sampler.tuning.step
-        #: The last direction that `centred` took, and the change along it.
-        self._last = np.zeros_like(state), np.zeros_like(state)
+        #: The directions that `centred` took, and the change along each.
+        self._taken: list[tuple[Array, Array]] = []
 
     @cached_property
     def _image(self) -> Array:
@@ -48,13 +48,17 @@ class Secants:
         if largest == 0 or min(abs(largest), longest) > self._step:
             return self(move, longest)
         direction = move / largest
-        # A line search asks for one direction several times.
-        if not np.allclose(direction, self._last[0], rtol=0, atol=1e-9):
-            change = self._moved(self._step / 2 * direction) - self._moved(
-                -self._step / 2 * direction
-            )
-            self._last = direction, direction - change / self._step
-        return self._last[1] * largest
+        # The line search and the certificate ask for a direction again.
+        for taken, change in self._taken:
+            if np.allclose(direction, taken, rtol=0, atol=1e-9):
+                return change * largest
+        change = self._moved(self._step / 2 * direction) - self._moved(-self._step / 2 * direction)
+        self._taken.append((direction, direction - change / self._step))
+        return self._taken[-1][1] * largest
+
+    def change(self, move: Array) -> Array:
+        """Of the residual, over the whole move."""
+        return move - (self._moved(move) - self._image)
 
     def _moved(self, move: Array | float) -> Array:
         return self._map.frozen(self._state + move, self._plan, self._stream)

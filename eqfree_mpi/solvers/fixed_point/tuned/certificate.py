@@ -1,0 +1,88 @@
+"""The test that an answer has to pass: whether the probed Jacobian holds between it and the root.
+
+The error bar is J⁻¹ times the noise. That is worth nothing if J is wrong, or if no root is there.
+Both show first along J's weakest direction, whose slope and curvature `probing` has measured. A
+root exists if the slope is off by less than half over all of the error, as in Kantorovich's
+theorem. The other directions are tested by fresh differences.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
+from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
+from eqfree_mpi.solvers.sampling import Z
+
+#: The share by which the weakest slope may be off. Beyond a fold it is at least 1/2.
+LARGEST_KAPPA = 0.4
+#: The noise of a slope that counts as known; and how far a fresh difference may be off.
+RESOLVED, MISFIT = 0.25, 0.5
+
+
+class ProbeCertificate:
+    """For the residual that was measured at a state."""
+
+    def __init__(
+        self, secants: Secants, progress: SearchProgress, state: Array, residual: Array
+    ) -> None:
+        self._secants, self._progress, self._state = secants, progress, state
+        self._weakest, self._residual = progress.weakest, residual
+
+    @cached_property
+    def step(self) -> Array:
+        """Newton's, by the probed Jacobian."""
+        return -np.linalg.pinv(self._progress.jacobian) @ self._residual
+
+    def product(self, move: Array, longest: float = 0.0) -> Array:
+        """The Jacobian by a fresh difference. Along the weakest direction that would be all noise,
+        so there it is the long difference that `probing` took."""
+        rest = self.across(move)
+        return self._progress.jacobian @ (move - rest) + self._secants.centred(rest, longest)
+
+    def holds(self, answer: Array, covariance: Array) -> bool:
+        return self._progress.weakest_error + self._variation(answer, covariance) < LARGEST_KAPPA
+
+    def _variation(self, answer: Array, covariance: Array) -> float:
+        """The share by which the weakest slope falls, from where it was measured to the far end
+        of the error; infinite if that slope is not known."""
+        progress, weakest = self._progress, self._weakest
+        if progress.weakest_error > RESOLVED or np.isinf(progress.weakest_at).any():
+            return np.inf
+        reach = Z * np.sqrt(abs(weakest @ covariance @ weakest))
+        # Only where the slope falls can the root be lost, or be further off than it seems.
+        falling = -np.sign(progress.weakest_bend) * weakest
+        places = np.array([self._state, self._state + self.step, answer]) - progress.weakest_at
+        far = max(np.max(places @ falling + [0, reach, reach]), 0)
+        return float(2 * abs(progress.weakest_bend) * far * np.abs(weakest).max())
+
+    def widened(self, answer: Array, covariance: Array) -> Array:
+        """With the weakest slope's noise and variation, as far as they leave a bound."""
+        noise = min(self._progress.weakest_error, RESOLVED)
+        factor = (
+            np.hypot(1, Z * noise) + min(self._variation(answer, covariance), LARGEST_KAPPA) / 2
+        )
+        weakest = self._weakest
+        stretch = np.eye(len(weakest)) + (factor - 1) * np.outer(weakest, weakest)
+        return stretch @ covariance @ stretch
+
+    def contradicted(self, errors: Accuracy, step: float) -> bool:
+        """Whether a fresh difference gives another slope: along the last step, or along the way
+        from where the probes were made, if that is longer than their `step`."""
+        inverse = np.linalg.pinv(self._progress.jacobian)
+
+        def differs(move: Array, weighted: Callable[[Array], Array]) -> bool:
+            first, second = weighted(move), weighted(self.across(inverse @ self.product(move)))
+            return bool(abs(first @ (second - first)) > MISFIT * (first @ first))
+
+        way = self.across(self._state - self._progress.probed_at)
+        return differs(self.across(self.step), errors.observed) or (
+            np.abs(way).max() > step and differs(way, np.asarray)
+        )
+
+    def across(self, move: Array) -> Array:
+        """What is left of a move without its part along the weakest direction."""
+        return move - (self._weakest @ move) * self._weakest
