@@ -22,7 +22,7 @@ class Model:
     #: The time for which a realization is evolved.
     burst_time: float = 1.0
     #: The size of a large change of the state: one number, or one for each component. The
-    #: tolerance is relative to it, and derivatives are taken over about 0.15 of it.
+    #: tolerance is relative to it.
     scale: ArrayLike = 1.0
 
     def initial_state(self) -> ArrayLike:
@@ -32,8 +32,8 @@ class Model:
     def lift(self, state: Array, particles: int, random: np.random.Generator) -> Any:
         """A realization with this coarse state, as any object.
 
-        Its size is `particles`, a power of two from 512 to 131072. The variance of what
-        `restrict` measures should fall in proportion.
+        Its size is `particles`, a power of two from 512 to 131072 unless the call fixes it. The
+        variance of what `restrict` measures should fall in proportion.
         """
         raise NotImplementedError
 

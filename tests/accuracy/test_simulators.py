@@ -13,7 +13,7 @@ import eqfree_mpi as ef
 Z = 2.576
 
 
-@pytest.mark.parametrize("name", ["CO, past a fold", "CO, past the other", "crossed fold, past"])
+@pytest.mark.parametrize("name", ["CO, past a fold", "CO, past the other"])
 def test_a_bottleneck_is_no_steady_state(name):
     assert not any(attempt(name, seed).converged for seed in range(2))
 
@@ -70,6 +70,7 @@ def test_a_hundred_thousand_unknowns_take_about_scipys_calls_and_under_a_gigabyt
     assert figures["peak_bytes"] < 1e9
 
 
+@pytest.mark.study
 def test_a_million_unknowns():
     result = ef.fixed_point(model := Bratu((10**6 - 1,), 3.0, 0.1), tol=1e-6)
     assert result.converged

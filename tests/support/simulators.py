@@ -120,6 +120,28 @@ class Sirs(ef.Model):
         return np.array(realization[:2]) / realization[2]
 
 
+class Molecules(ef.Model):
+    """They come at the rate 0.06 and each leaves at 0.6. So most bursts from none end with none."""
+
+    ROOT = 0.1
+
+    def initial_state(self):
+        return [0.0]
+
+    def admissible(self, state):
+        return np.maximum(state, 0)
+
+    def lift(self, state, particles, random):
+        return int(state[0] + random.random())
+
+    def evolve(self, count, time, random):
+        stays = np.exp(-0.6 * time)
+        return random.binomial(count, stays) + random.poisson(self.ROOT * (1 - stays))
+
+    def restrict(self, count):
+        return [count]
+
+
 class Ising(ef.Model):
     """A square lattice at T = 2 under Glauber's rule, lifted by independent spins. Time is in
     sweeps, each of which visits the two colours of the chessboard in turn."""

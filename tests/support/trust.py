@@ -9,7 +9,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from simulators import Flow, Sirs, binomial_spread, oxidation
+from simulators import Flow, Molecules, Sirs, binomial_spread, oxidation
 
 import eqfree_mpi as ef
 from eqfree_mpi.parallel import stack
@@ -49,6 +49,11 @@ def ring(y):
     )
 
 
+def overflow(y):
+    """A slow leak, and a fast one above 1/2."""
+    return 0.01 * (0.42 - y) - 0.008 * np.logaddexp(0, 100 * (y - 0.5))
+
+
 HOPF = [0.292465, 0.029463, 0.649217]
 CASES = {
     "CO, upper": Case(lambda: oxidation(4, [0.9, 0.01])),
@@ -84,6 +89,17 @@ CASES = {
     ),
     "pitchfork": Case(line(lambda y: -0.01 * y - y**3, [0.0], common=False), options={"tol": 1e-2}),
     "narrow switch": Case(line(lambda y: 0.03 * np.tanh(y / 0.01) - y, [0.002], 0.3, time=0.2)),
+    "overflow": Case(line(overflow, [1.0], 0.1), options={"tol": 1e-2}),
+    "corner, past": Case(
+        line(lambda y: np.minimum(0, 0.5 - y) - 5e-4, [2.0], 0.1), False, {"tol": 1e-2}
+    ),
+    "saturation": Case(
+        line(
+            lambda y: 0.018 - 0.02 * y / (0.01 + abs(y)), [0.5], 0.06, bounds=(0, 9), common=False
+        ),
+        options={"tol": 1e-2},
+    ),
+    "few molecules": Case(Molecules, options={"particles": 1, "tol": 0.1}),
     "drift": Case(line(lambda y: np.array([1 - y[0], 1e-4]), [0.5, 0.5]), False, {"tol": 1e-2}),
     "Brusselator": Case(line(brusselator, [1.2, 1.8], common=False), options={"tol": 3e-3}),
     "Lorenz": Case(line(lorenz, [7.0, 9.0, 25.0], 10, time=0.1), options={"tol": 1e-2}),
@@ -113,7 +129,7 @@ def attempt(name, seed):
     result = ef.fixed_point(
         model, seed=seed, comm=stack.mpi().COMM_SELF, **CASES[name].options or {}
     )
-    root = Sirs.ROOT if isinstance(model, Sirs) else model.root_near(result.state)
+    root = model.root_near(result.state) if isinstance(model, Flow) else model.ROOT
     miss = np.inf if root is None else np.abs(result.state - root).max() / result.error_estimate
     about = result.attributes
     return Outcome(name, result.converged, miss, about["simulator_runs"], about["verdict"])

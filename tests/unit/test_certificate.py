@@ -9,14 +9,18 @@ from trust import attempt, line
 import eqfree_mpi as ef
 
 
-@pytest.mark.parametrize("name", ["fold, past, loose", "drift", "CO, no noise, past"])
+@pytest.mark.parametrize(
+    "name", ["fold, past, loose", "drift", "corner, past", "CO, no noise, past"]
+)
 def test_no_fixed_point_is_certified_where_there_is_none(name):
     outcome = attempt(name, seed=0)
     assert not outcome.converged
     assert "will not vanish" in outcome.verdict or "singular" in outcome.verdict
 
 
-@pytest.mark.parametrize("name", ["CO, unstable", "narrow switch", "unlike sizes", "Lorenz"])
+@pytest.mark.parametrize(
+    "name", ["CO, unstable", "narrow switch", "unlike sizes", "Lorenz", "overflow", "saturation"]
+)
 def test_the_steps_are_found_with_no_help_from_the_scale(name):
     outcome = attempt(name, seed=0)
     assert outcome.converged
@@ -109,3 +113,15 @@ def test_any_units_will_do(unit, spread):
     result = ef.fixed_point(model, tol=3e-3)
     assert result.converged
     assert abs(result.state[0] / unit - 1) <= result.error_estimate
+
+
+def test_a_count_that_seldom_changes_is_not_taken_for_a_constant():
+    outcomes = [attempt("few molecules", seed) for seed in range(6)]
+    assert all(each.converged and each.miss <= 1 for each in outcomes)
+
+
+def test_a_step_that_was_found_at_a_singular_point_is_found_again():
+    tank = Flow(lambda y: 0.03 - np.sqrt(np.abs(y)), [1.0], time=0.01, bounds=(0, 9), steps=1)
+    result = ef.fixed_point(tank, tol=1e-6)
+    assert result.converged
+    assert abs(result.state[0] - 9e-4) <= result.error_estimate

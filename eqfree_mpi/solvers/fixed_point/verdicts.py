@@ -2,8 +2,8 @@
 
 RAN_AWAY = "the iteration ran away; only Newton finds an unstable fixed point"
 UNSETTLED = (
-    "the iteration does not settle. The fixed point may be unstable or absent, or the state may "
-    "oscillate; try the method newton"
+    "the iteration does not settle. The fixed point may be unstable, absent or very slow to "
+    "attract; try the method newton"
 )
 UNCERTIFIED = (
     "the error bar cannot be trusted, as independent differences keep contradicting the Jacobian "
@@ -37,3 +37,10 @@ def out_of_steps(limit: int) -> str:
 
 def snes_stopped(reason: str) -> str:
     return f"SNES stopped on its own test, {reason}"
+
+
+def uncertified(limit: str) -> str:
+    return (
+        f"{limit}, and no fixed point has stood out from the noise so far. There may be none, or "
+        "a slow mode may need a longer burst"
+    )

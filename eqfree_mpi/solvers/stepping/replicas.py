@@ -169,6 +169,8 @@ class Replicas:
         step_error, model_bias = 0.0, float(np.max(bias / scale))
         if self._method:
             richardson = (2 ** projective.ORDERS[self._method] - 1) / STEP_SAFETY
+            # With no noise, nothing else in the bound would make up for a low estimate.
+            richardson /= STEP_SAFETY**self.exact
             gap = np.abs(mean[1] - mean[0])
             noise = np.linalg.norm(spread[:, 1] - spread[:, 0], axis=0)
             # The noise of a few replicas is poorly known, and each false alarm makes steps dearer.

@@ -35,7 +35,7 @@ def mean_on(comm):
             ensemble.measure(np.zeros(1), plan, 0, tally)
     else:
         ensemble.serve()
-    return comm.bcast(tally.mean(plan).item())
+    return comm.bcast(tally.done and tally.mean(plan).item())
 
 
 assert mean_on(world) == mean_on(MPI.COMM_SELF) != 0

@@ -5,6 +5,9 @@ their noise; the noise of the Jacobian, times the length of that step and of the
 in Fieller's interval for a ratio; and the curvature. As in Kantorovich's theorem, a root exists if
 the Jacobian is off by a share κ well below 1 in all of that range. Beyond a fold it never is.
 
+A stencil is often far longer than the error. If its two halves differ in slope, all of that change
+may lie at the answer. Unless the stencil shows that it is smooth, the flatter half counts.
+
 Distances are counted in two ways: as changes of the state, and in steps of each stencil.
 """
 
@@ -21,8 +24,13 @@ from eqfree_mpi.solvers.fixed_point.adaptive.stencils import Jacobian, errors_of
 from eqfree_mpi.solvers.sampling import CONFIDENCE, Z, largest_error
 
 LARGEST_KAPPA = 0.7
-#: Fewer runs, at a point of a stencil and in all near the answer, say too little of the noise.
-FEWEST_FOR_STENCILS, FEWEST_RUNS = 8, 24
+#: Fewer runs at a point of a stencil say too little of the noise. Fewer in all near the answer may
+#: miss an event that one run in fifteen has; and if they all agree, one in sixty.
+FEWEST_FOR_STENCILS, FEWEST_RUNS, FEWEST_ALIKE = 8, 64, 300
+#: The shares by which a half of a stencil may be flatter: with no change of the bound, and at all.
+HARMLESS_CORNER, LARGEST_CORNER = 0.2, 0.6
+#: A curvature beyond this share of the slope counts, even if it may be noise.
+SUSPECT_BEND = 0.35
 #: A sample further from the answer than so many steps is beyond what the stencils have seen.
 FURTHEST = 1.5
 MOST_BATCHES = 24
@@ -83,13 +91,22 @@ class Certificate(NamedTuple):
     spreads: Array
     bends: Array
     cubics: Array
+    #: For each stencil: how much flatter one of its halves may be; and the bound, in its steps.
+    corners: Array
+    reach: Array
+    #: For each stencil: its step, if no run's output changed along it at all. Otherwise zeros.
+    mute: Array
 
 
 def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
     linear, curvature = jacobian.linear, jacobian.curvature
     batches = _Batches.of(linear, pool)
     fits = (_fit(jacobian, batches, used) for used in range(len(pool.states), 0, -1))
-    best = min((each for each in fits if each.sound), key=lambda each: each.bound(Z))
+    widest = next(each for each in fits if each.sound)
+    # Fewer batches may have less bias. But they must not be chosen for having missed an event.
+    variance = np.sum(widest.rows**2, axis=0) * pool.sizes[-widest.used :, 0].sum()
+    fits = (_fit(jacobian, batches, used, variance) for used in range(widest.used - 1, 0, -1))
+    best = min([widest, *(each for each in fits if each.sound)], key=lambda each: each.bound(Z))
     pool, own = pool.last(best.used), np.linalg.norm(best.rows, axis=0)
     z = _widened(best.rows, own)
 
@@ -107,13 +124,21 @@ def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
 
     cubics = matters(*jacobian.cubic.significant())
     # What is left after a cubic term is taken out is about its square.
-    kappa = Z * spread + staleness + variation + cubics.max() ** 2
-    enough = jacobian.stencils.runs >= FEWEST_FOR_STENCILS and pool.sizes[:, 1].sum() >= FEWEST_RUNS
+    kappa = Z * spread + staleness + variation + min(cubics.max(), 1) ** 2
+    corners = _corners(jacobian)
+    response, length = (
+        np.abs(rows / linear.units).max(axis=1)
+        for rows in (linear.changes - linear.responses, linear.moves)
+    )
+    flatter = 1 - np.clip((corners.max() - HARMLESS_CORNER) / (1 - HARMLESS_CORNER), 0, 0.9)
+    enough = jacobian.stencils.runs >= FEWEST_FOR_STENCILS and (
+        pool.sizes[:, 1].sum() >= fewest_runs(pool)
+    )
     return Certificate(
         answer=best.answer,
-        error=np.hypot(best.scatter, best.bias + best.uncovered),
-        bound=best.bound(z),
-        holds=bool(enough and kappa <= LARGEST_KAPPA),
+        error=np.hypot(best.scatter / flatter, best.bias + best.uncovered),
+        bound=float(best.bound(z) / flatter),
+        holds=bool(enough and kappa <= LARGEST_KAPPA and corners.max() <= LARGEST_CORNER),
         noise=z * float(own.max()),
         uncovered=float(best.uncovered.max()),
         pool=pool,
@@ -126,7 +151,22 @@ def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
         spreads=matters(jacobian.slope.noise, jacobian.slope.noise_in_steps),
         bends=matters(*curvature.significant()),
         cubics=cubics,
+        corners=corners,
+        reach=best.reach + best.step,
+        mute=linear.moves * (response < 1e-9 * length)[:, None],
     )
+
+
+def fewest_runs(pool: Pool) -> int:
+    return FEWEST_RUNS if pool.rows[:, 1:].any() else FEWEST_ALIKE
+
+
+def _corners(jacobian: Jacobian) -> Array:
+    curvature, corner = jacobian.curvature, jacobian.corner
+    bends = np.maximum(
+        shares(curvature.significant()[1]), np.abs(np.diag(curvature.mean_in_steps)) - SUSPECT_BEND
+    )
+    return np.minimum(bends, shares(np.abs(corner.mean_in_steps) + 2 * corner.noise_in_steps))
 
 
 class _Batches(NamedTuple):
@@ -174,16 +214,22 @@ class _Fit(NamedTuple):
         return float(np.max(z * self.scatter + self.bias + self.uncovered))
 
 
-def _fit(jacobian: Jacobian, batches: _Batches, used: int) -> _Fit:
+def _fit(jacobian: Jacobian, batches: _Batches, used: int, variance: Array | float = 0.0) -> _Fit:
+    """The noise is at least `variance` over the particles."""
     linear, slope, curvature = jacobian.linear, jacobian.slope, jacobian.curvature
     sites, roots, deviations, leftovers, sizes = (part[-used:] for part in batches)
     weights = sizes[:, 0] / sizes[:, 0].sum()
     answer = weights @ roots
     rows = deviations * weights[:, None, None]
-    # The variance is itself an estimate, with Welch's degrees of freedom.
-    parts = (rows**2).sum(axis=1).max(axis=1) + 1e-300
-    freedom = 1 / np.sum((parts / parts.sum()) ** 2 / (sizes[:, 2] - 1))
+    # The variance is itself an estimate. It has Welch's degrees of freedom, or fewer if it rests
+    # on a few large deviations.
+    squares = rows[..., (rows**2).sum(axis=(0, 1)).argmax()] ** 2
+    parts, groups = squares / (squares.sum() + 1e-300), sizes[:, 2]
+    unevenness = np.sum((parts**2).sum(axis=1) - parts.sum(axis=1) ** 2 / groups) / 2
+    freedom = 1 / max(np.sum(parts.sum(axis=1) ** 2 / (groups - 1)), unevenness, 1e-9)
     rows = rows.reshape(-1, len(answer)) * stdtrit(freedom, (1 + CONFIDENCE) / 2) / Z
+    lacking = np.maximum(variance / sizes[:, 0].sum() - np.sum(rows**2, axis=0), 0)
+    rows = np.vstack([rows, np.sqrt(lacking)])
 
     away, site = (linear.coefficients(each - answer) for each in (sites, jacobian.stencils.site))
     step, own = np.abs(weights @ away), (linear.coefficients(rows) ** 2).sum(axis=0)

@@ -14,6 +14,7 @@ from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.fixed_point import verdicts
+from eqfree_mpi.solvers.fixed_point.adaptive.certificate import FEWEST_ALIKE
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
 from eqfree_mpi.solvers.fixed_point.adaptive.products import Products, capacity
 from eqfree_mpi.solvers.fixed_point.adaptive.search import DENSE, ModelSearch
@@ -41,8 +42,8 @@ LONGEST_MOVE = 2.0
 HALVINGS = 10
 #: Newton steps, and plain ones, that may fail to lower the residual.
 PATIENCE, PLAIN_PATIENCE = 16, 2500
-#: A model that draws random numbers has to repeat its answer so often.
-REPEATS = 16
+#: A model that draws random numbers has to repeat its answer so often near the fixed point.
+NEAR_REPEATS = 16
 
 
 class Deterministic(ModelSearch):
@@ -206,7 +207,7 @@ class Deterministic(ModelSearch):
                 lengths, growing = lengths / RESCALING, False
             else:
                 break
-        progress.rounding = noise * lengths
+        progress.rounding, progress.surveyed_at = noise * lengths, progress.state
         progress.step = float(np.clip(2 * np.sqrt(noise.max() / max(curvature, 1e-300)), 1e-3, 1))
         progress.moves = progress.changes = progress.responses = np.zeros((0, self.size))
         progress.current, progress.probed = 0, False
@@ -214,7 +215,7 @@ class Deterministic(ModelSearch):
     def _worth_certifying(self) -> bool:
         progress = self.progress
         if progress.history and progress.history[-1].kind == "certificate":
-            return False
+            return not len(progress.moves) and self._at_rounding()
         known = self._products(len(progress.moves)).linearisation()
         residual = self._residual(progress.sample)
         near = np.abs(residual).max() <= self._goal_for(known) and len(progress.moves) > 0
@@ -249,7 +250,10 @@ class Deterministic(ModelSearch):
             self._retire_products()
         residual = self._largest_residual()
         progress.record("certificate", residual, bound if kappa < LARGEST_KAPPA else np.nan)
-        if final and not progress.verdict:
+        if final and not progress.verdict and not np.allclose(progress.surveyed_at, progress.state):
+            # The step and the rounding were found elsewhere, perhaps at a singular point.
+            progress.lengths = np.zeros(0)
+        elif final and not progress.verdict:
             progress.setbacks += PATIENCE // 2
             if kappa < LARGEST_KAPPA or progress.setbacks >= PATIENCE or not residual:
                 self._give_up()
@@ -304,8 +308,15 @@ class Deterministic(ModelSearch):
     def _make_sure_of_no_noise(self) -> None:
         """The trials may have been at a state with no noise, or have missed a rare event."""
         progress = self.progress
-        plan = self.map.plan(np.zeros(1), REPEATS)
-        if self.sample(progress.state, plan, progress.evolver_calls)[1:].any():
+        near = WIDEST * np.maximum(np.abs(progress.state), 1)
+        trials = (
+            (progress.state, FEWEST_ALIKE),
+            *((self.admissible(progress.state + side * near), NEAR_REPEATS) for side in (1, -1)),
+        )
+        if any(
+            self.sample(state, self.map.plan(np.zeros(1), runs), progress.evolver_calls)[1:].any()
+            for state, runs in trials[::-1]
+        ):
             log.info("the simulator has noise after all")
             progress.deterministic, progress.verdict = False, ""
             progress.answer = progress.lengths = np.zeros(0)

@@ -16,10 +16,12 @@ from eqfree_mpi.solvers.fixed_point.adaptive import lengths
 from eqfree_mpi.solvers.fixed_point.adaptive.certificate import (
     FEWEST_FOR_STENCILS,
     FEWEST_RUNS,
+    LARGEST_CORNER,
     MOST_BATCHES,
     Certificate,
     Pool,
     certify,
+    fewest_runs,
 )
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
 from eqfree_mpi.solvers.fixed_point.adaptive.noisy_eigenvalues import from_stencils, leading_steps
@@ -42,7 +44,7 @@ from eqfree_mpi.solvers.solver import SMALLEST_TOL
 #: A realization's first size, if the solver may choose; and the fewest runs at a stencil's point.
 FIRST_PARTICLES, FIRST_RUNS = 2**11, 4
 #: A sample of the residual has at least so many realizations before they are made larger.
-BULK_RUNS = 32
+BULK_RUNS = FEWEST_RUNS
 #: The most groups of a call: of a small state, of a large one, and for a large one's stencils.
 MOST_GROUPS, LARGE_GROUPS, LARGE_STENCIL_GROUPS = 64, 12, 4
 #: The Jacobian's relative noise that is wanted for a step, and that beyond which it is unknown.
@@ -96,7 +98,9 @@ class Noisy(ModelSearch):
         steps = progress.axes if self.dense else leading_steps(self.linearisation(), count)
         # Together they cost about half as much as all that came before.
         particles = max(progress.particles / (8 * len(steps)), 2 * progress.stencil_particles)
-        return from_stencils(self, self._plan(particles, BULK_RUNS, LARGE_GROUPS), steps, count)
+        return from_stencils(
+            self, self._plan(particles, BULK_RUNS // 2, LARGE_GROUPS), steps, count
+        )
 
     def _sample(self) -> None:
         progress = self.progress
@@ -115,7 +119,9 @@ class Noisy(ModelSearch):
     def _linearise(self) -> None:
         progress, pool = self.progress, self._pool()
         runs = FEWEST_FOR_STENCILS if progress.near or not self.dense else FIRST_RUNS
-        plan = self._plan(progress.stencil_particles, runs, LARGE_STENCIL_GROUPS)
+        plan = self._plan(
+            progress.stencil_particles, max(runs, progress.least_runs), LARGE_STENCIL_GROUPS
+        )
         differencer = Differencer(self, plan)
         if self.dense or not pool.states.size:
             pool = pool.plus(progress.state, differencer.centre, plan)
@@ -178,6 +184,9 @@ class Noisy(ModelSearch):
         """Record the step, move, and plan the next. An offset means that the stencils are new."""
         progress, linear = self.progress, jacobian.linear
         residual = float(np.abs(found.pool.rows[-1, 0, : self.size]).max())
+        longest = lengths.longest(progress.state, self.goal.tol)
+        unfit = lengths.unfit(found, longest, progress.stencil_runs)
+        found = found._replace(holds=found.holds and not unfit)
         progress.record(kind, residual, found.bound if found.holds else np.nan, krylov)
         self._store(found.pool)
         # Plain iteration is to find only what it could have reached by itself.
@@ -199,7 +208,7 @@ class Noisy(ModelSearch):
 
         progress.near = not far and found.spread < UNKNOWN
         if progress.near:
-            self._plan_near(found)
+            self._plan_near(found, unfit)
             return
         # Where the curvature bars the way to a root, a finer Jacobian would not open it.
         barred = far and 2 * found.bends @ steps > BARRED
@@ -221,12 +230,14 @@ class Noisy(ModelSearch):
         share /= 1 + np.sum(found.noise_in_steps**2) / max(distance, 1) ** 2
         self.progress.state = self.admissible(self.progress.state - share * linear.move_for(offset))
 
-    def _plan_near(self, found: Certificate) -> None:
+    def _plan_near(self, found: Certificate, unfit: bool) -> None:
         """More samples; or first a better Jacobian, once the answer is known well enough for it."""
         progress, tol = self.progress, self.goal.tol
         have, runs = found.pool.sizes[:, :2].sum(axis=0)
         need = have * max(
-            (found.noise / tol) ** 2, (found.sure_variation / STALE) ** 2, FEWEST_RUNS / runs
+            (found.noise / tol) ** 2,
+            (found.sure_variation / STALE) ** 2,
+            fewest_runs(found.pool) / runs,
         )
         # The Jacobian's noise ε costs a share 2z²ε² of the samples, and its own cost goes as 1/ε².
         cost = 4 * len(found.spreads) * progress.stencil_particles * found.spread**2
@@ -234,13 +245,12 @@ class Noisy(ModelSearch):
         lacking = (
             found.spread > 1.3 * wanted
             or found.staleness > STALE
+            or found.corners.max() > LARGEST_CORNER
             or (found.variation > STALE and have >= need)
             or progress.stencil_runs < FEWEST_FOR_STENCILS
             or found.uncovered > max(found.noise, tol / 2)
         )
-        wrong = found.cubics.max() > lengths.MOST_CUBIC or (
-            max(found.spread, found.staleness) > ROUGH and runs >= FEWEST_RUNS
-        )
+        wrong = unfit or (max(found.spread, found.staleness) > ROUGH and runs >= FEWEST_RUNS / 2)
         if wrong or (lacking and have >= need / 8):
             self._plan_stencils(found, False, wanted if have >= need / 8 else 0.7 * ROUGH, 8)
             progress.setbacks += 1
@@ -260,6 +270,14 @@ class Noisy(ModelSearch):
         progress = self.progress
         factors = lengths.factors(found, far, found.spread < UNKNOWN)
         longest = lengths.longest(progress.state, self.goal.tol)
+        progress.least_runs = lengths.RUNS_IF_MUTE if found.mute.any() and not far else 0
+        if far or found.mute.any():
+            progress.ceilings = np.zeros(0)
+        elif lengths.cornered(found).any() and self.dense and found.spread < UNKNOWN:
+            # Noise would hide the corner from a shorter step, which would then grow back.
+            progress.ceilings = np.abs(progress.axes * factors[:, None]).max(axis=0) + 1e-300
+        if progress.ceilings.size:
+            longest = np.minimum(longest, progress.ceilings)
         if self.dense:
             progress.axes, gains = lengths.next_axes(
                 progress.axes, factors, longest, found.noise_in_steps

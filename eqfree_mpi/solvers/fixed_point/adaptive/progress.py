@@ -41,6 +41,8 @@ class AdaptiveProgress(Progress):
     #: Deterministic: the sample at `state`, and the rounding error of each component.
     sample: Array = unknown()
     rounding: Array = unknown()
+    #: The state at which that was measured.
+    surveyed_at: Array = unknown()
     #: The step of a product, in `lengths`.
     step: float = 0.0
     #: So many of the rows are products at about this state. The rest are older, and only
@@ -54,10 +56,14 @@ class AdaptiveProgress(Progress):
     #: Noisy: the particles for each point of a stencil, and for the next sample at `state` alone.
     stencil_particles: float = 0.0
     bulk_particles: float = 0.0
+    #: The fewest runs at such a point, if more are needed than usual.
+    least_runs: int = 0
     #: Whether the answer is near, so that the next stencils may serve a certificate.
     near: bool = False
     #: For a small state: the steps of the next stencils, as rows.
     axes: Array = unknown()
+    #: For each component, the longest step since a corner was seen.
+    ceilings: Array = unknown()
     #: The fields of `Stencils`.
     stencil_moves: Array = unknown()
     stencil_rows: Array = unknown()

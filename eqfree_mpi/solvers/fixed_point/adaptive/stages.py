@@ -8,6 +8,7 @@ import numpy as np
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.sampler import SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
+from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.adaptive.deterministic import Deterministic
 from eqfree_mpi.solvers.fixed_point.adaptive.noisy import Noisy
 from eqfree_mpi.solvers.fixed_point.adaptive.progress import (
@@ -27,6 +28,8 @@ log = logging.getLogger(__name__)
 SECOND_LOOK = 6
 #: The check's burst is shortened until an unstable mode grows by no more than this.
 MOST_GROWTH = 4.0
+#: After so many Newton steps, most searches have a first certificate.
+FEW_STEPS = 6
 
 
 class Stages:
@@ -67,6 +70,8 @@ class Stages:
             progress.verdict = CONVERGED
         except OverLimit as limit:
             progress.verdict = "with the eigenvalues, " * (progress.stage != SEARCHING) + str(limit)
+            if not progress.answer.size and progress.steps("newton") >= FEW_STEPS:
+                progress.verdict = verdicts.uncertified(str(limit))
 
     def _check(self, search: ModelSearch) -> None:
         """A steady state stays so for any burst. If a longer one moves it, the lift is at fault."""

@@ -14,8 +14,9 @@ from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
 from eqfree_mpi.solvers.fixed_point.adaptive.search import ModelSearch
 
-#: The parts of a stencil. The last is what the cubic term adds to the slope.
-SLOPE, CURVATURE, CUBIC = range(3)
+#: The parts of a stencil. CUBIC is what that term adds to the slope. CORNER is the part of the
+#: curvature that is a sudden change of slope at the centre.
+SLOPE, CURVATURE, CUBIC, CORNER = range(4)
 #: Noise alone seldom reaches this many standard errors.
 SIGNIFICANT = 2.5
 #: A cubic term of this share of its slope is not left in, even if it may be noise.
@@ -58,8 +59,8 @@ class Differencer:
 
     def __call__(self, steps: Array) -> Stencils:
         """A stencil for each row."""
-        moves = np.empty((len(steps), 3, len(self._state)))
-        rows = np.empty((len(steps), 3, *self.centre.shape))
+        moves = np.empty((len(steps), 4, len(self._state)))
+        rows = np.empty((len(steps), 4, *self.centre.shape))
         for index, step in enumerate(steps):
             places = self._places(step)
             points = np.array([self._search.admissible(self._state + p * step) for p in places])
@@ -67,7 +68,10 @@ class Differencer:
                 np.linalg.pinv(np.vander(np.append(0, places), terms, increasing=True))[:, 1:]
                 for terms in (3, 4)
             )
-            weights = np.array([parabola[1], parabola[2], parabola[1] - cubic[1]])
+            corner = parabola[2]
+            if places.min() < 0 < places.max():
+                corner = np.linalg.inv(np.column_stack([abs(places), np.vander(places)[:, :-1]]))[0]
+            weights = np.array([parabola[1], parabola[2], parabola[1] - cubic[1], corner])
             moves[index] = weights @ (points - self._state)
             samples = [self._search.sample(point, self._plan, self._stream) for point in points]
             rows[index] = np.tensordot(weights, np.array(samples) - self.centre, 1)
@@ -142,27 +146,26 @@ class Jacobian(NamedTuple):
     slope: Effect
     curvature: Effect
     cubic: Effect
+    corner: Effect
 
 
 def jacobian_from(search: ModelSearch, stencils: Stencils) -> Jacobian:
     """Taking out a cubic term triples a slope's noise. So it is done as far as that term is seen,
     or may be expected: a function that bends by q over a step has a cubic term of about ⅔ q²."""
 
-    def effects(linear: Linearisation) -> tuple[Effect, Effect]:
-        curvature, cubic = (
-            effect_of(linear, stencils, stencils.moves[:, part], stencils.rows[:, part])
-            for part in (CURVATURE, CUBIC)
-        )
-        return curvature, cubic
+    def effect(linear: Linearisation, part: int) -> Effect:
+        return effect_of(linear, stencils, stencils.moves[:, part], stencils.rows[:, part])
 
-    curvature, cubic = effects(linearise(search, stencils))
+    linear = linearise(search, stencils)
+    curvature, cubic = effect(linear, CURVATURE), effect(linear, CUBIC)
     expected = 2 / 3 * shares(curvature.significant()[1]) ** 2 + 2 * shares(cubic.significant()[1])
     # One that makes the Jacobian seem stronger than it is would understate the error.
     expected += 3 * np.maximum(np.diag(cubic.mean_in_steps) - SUSPECT, 0)
     corrected = expected**2 / (expected**2 + shares(cubic.noise_in_steps) ** 2 + 1e-30)
     linear = linearise(search, stencils, corrected)
     slope = effect_of(linear, stencils, *stencils.slopes(corrected))
-    return Jacobian(linear, stencils, corrected, slope, *effects(linear))
+    rest = (effect(linear, part) for part in (CURVATURE, CUBIC, CORNER))
+    return Jacobian(linear, stencils, corrected, slope, *rest)
 
 
 def shares(errors: Array) -> Array:

@@ -50,7 +50,7 @@ class ProbeCertificate:
         """The share by which the weakest slope falls, from where it was measured to the far end
         of the error; infinite if that slope is not known."""
         progress, weakest = self._progress, self._weakest
-        if progress.weakest_error > RESOLVED or np.isinf(progress.weakest_at).any():
+        if progress.weakest_error > RESOLVED:
             return np.inf
         reach = Z * np.sqrt(abs(weakest @ covariance @ weakest))
         # Only where the slope falls can the root be lost, or be further off than it seems.

@@ -36,12 +36,12 @@ def refresh_jacobian(coarse_map: SearchMap, progress: SearchProgress, state: Arr
     """
     tuning = coarse_map.sampler.tuning
     if progress.weakest.size and np.isfinite(moved := state - progress.probed_at).all():
-        along = (progress.weakest @ moved) * progress.weakest
-        if (
-            np.abs(moved - along).max() < tuning.stale
-            and np.abs(along).max() < 2 * tuning.weak_step
-        ):
-            if not np.abs(state - progress.weakest_at).max() < tuning.stale:
+        along = _along(progress.weakest, moved)
+        near = np.abs(moved - along).max() < tuning.stale
+        if near and np.abs(along).max() < 2 * tuning.weak_step:
+            # The weakest slope is known only as far as it was differenced.
+            since = np.abs(_along(progress.weakest, state - progress.weakest_at)).max()
+            if since >= min(progress.weakest_span, tuning.stale):
                 measure_weakest(coarse_map, progress, state)
             return
     plan = differencing_plan(coarse_map, progress, tuning.fine_noise)
@@ -90,6 +90,7 @@ def measure_weakest(coarse_map: SearchMap, progress: SearchProgress, state: Arra
             max(values[-1], 1e-100),
         )
         progress.weakest, progress.weakest_error = right[-1], float(error / least)
+        progress.weakest_span = half
         progress.weakest_bend = float(
             left[:, -1] @ (above + below) * largest / (2 * least * half**2)
         )
@@ -111,3 +112,7 @@ def _impose(progress: SearchProgress, mode: Array) -> None:
     left = np.linalg.svd(others)[0][:, -1]
     slope = np.copysign(1 / np.linalg.norm(mode), left @ weakest)
     progress.jacobian = others + slope * np.outer(left, weakest)
+
+
+def _along(direction: Array, move: Array) -> Array:
+    return (direction @ move) * direction

@@ -28,10 +28,11 @@ class SearchProgress(Progress):
     #: The probed Jacobian of the residual, and the state at which it was probed.
     jacobian: Array = unknown()
     probed_at: Array = unknown()
-    #: The direction that it shrinks most, and the state at which that was differenced. Along it,
-    #: the relative noise of the slope, and the curvature over the slope.
+    #: The direction that it shrinks most; the state at which that was differenced, and how far to
+    #: each side. Along it, the relative noise of the slope, and the curvature over the slope.
     weakest: Array = unknown()
     weakest_at: Array = unknown()
+    weakest_span: float = 0.0
     weakest_error: float = 0.0
     weakest_bend: float = 0.0
     #: For a faint mode: the error that a unit of residual makes, in its linear coordinates.

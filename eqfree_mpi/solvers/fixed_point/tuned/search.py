@@ -64,7 +64,7 @@ class Search:
         estimate = errors.bound(widened)
         if not certificate.holds(state, covariance):
             if estimate <= tol:
-                progress.weakest_at = np.full(len(state), np.inf)
+                progress.weakest_span = 0.0
             estimate = np.inf
         if estimate <= tol and certificate.contradicted(errors, self.tuning.step / 2):
             progress.probed_at, estimate = np.full(len(state), np.inf), np.inf
