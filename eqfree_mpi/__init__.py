@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from eqfree_mpi import exact
     from eqfree_mpi.model import Model
     from eqfree_mpi.models.markov.data import MarkovChain, MarkovField
+    from eqfree_mpi.models.user.program import run_program
     from eqfree_mpi.results.coarse import FixedPoint, Trajectory
     from eqfree_mpi.results.distributions import Evolution, Result
     from eqfree_mpi.results.kinetics import Kinetics
@@ -52,6 +53,7 @@ __all__ = [
     "integrate",
     "kinetics",
     "load",
+    "run_program",
     "self_similar",
 ]
 
@@ -63,6 +65,7 @@ _PLACES = {
         "model:Model",
         "models.markov.data:MarkovChain",
         "models.markov.data:MarkovField",
+        "models.user.program:run_program",
         "runs.load:load",
         "runs.problems:BurgersLevy",
         "runs.problems:Coagulation",

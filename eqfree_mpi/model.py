@@ -33,7 +33,8 @@ class Model:
         """A realization with this coarse state, as any object.
 
         Its size is `particles`, a power of two from 512 to 131072 unless the call fixes it. The
-        variance of what `restrict` measures should fall in proportion.
+        variance of what `restrict` measures should fall in proportion. Under `ranks_per_run`, a
+        fourth argument is the communicator of the ranks that share the realization.
         """
         raise NotImplementedError
 

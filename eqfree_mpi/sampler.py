@@ -5,9 +5,10 @@ ensemble at once, so that it can share work among realizations and run them in c
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +18,7 @@ from eqfree_mpi.model import Array
 Integers = NDArray[np.int64]
 Keys = NDArray[np.uint64]
 Lifted = TypeVar("Lifted")
+T = TypeVar("T")
 
 GROUPS = 16
 
@@ -43,6 +45,22 @@ class Plan:
         return int(self.by_stratum.sum())
 
 
+class Crew(Protocol):
+    """The ranks, as a user's model needs them. A *team* runs one realization at a time."""
+
+    #: The team's communicator, if the simulator is parallel itself.
+    comm: Any
+
+    def together(self) -> AbstractContextManager[None]:
+        """If the block fails on one rank of the team, it does on all."""
+
+    def by_all(self, task: Callable[[], T]) -> T:
+        """Collective. Every team does the task."""
+
+    def shared(self, tasks: Sequence[Callable[[], T]]) -> list[T]:
+        """Collective. One team does each task, and all ranks get all answers."""
+
+
 class Sampler(ABC, Generic[Lifted]):
     """The coarse map H(state) = rescale(restrict(mean of evolve(lift(state)))).
 
@@ -60,6 +78,12 @@ class Sampler(ABC, Generic[Lifted]):
     magnitude: Array | float = 1.0
     #: The realizations of each stratum in the last call, which is made for the record.
     recorded = GROUPS
+    #: On (stratum, measure): whether `restrict` reads it.
+    used: Array | float = 1.0
+    #: Whether a run's time is in proportion to its particles, and `restrict` is worth sharing out.
+    built_in = True
+    #: 2 if the last measures are whether the run drew a random number, and how often it failed.
+    notes = 0
 
     @abstractmethod
     def initial_state(self) -> Array:
@@ -92,10 +116,6 @@ class Sampler(ABC, Generic[Lifted]):
     def bias(self, state: Array) -> Array:
         """An estimate of the error in `observe` that no number of samples would remove."""
         return np.zeros_like(self.observe(state))
-
-    def drew_random(self, measures: Array) -> bool:
-        """Whether the realizations with these mean measures may have used their keys."""
-        return True
 
     def plan(self, samples: Array, realizations: int) -> Plan:
         """Cut each stratum's particles into at least so many realizations, as large as can be."""

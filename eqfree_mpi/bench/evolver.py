@@ -14,9 +14,11 @@ from eqfree_mpi.models.burgers.bands import Bands
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.parallel.agreement import Comm
 from eqfree_mpi.parallel.ensemble import Ensemble
-from eqfree_mpi.parallel.tally import Tally
+from eqfree_mpi.parallel.teams import Teams
 from eqfree_mpi.results.distributions import Result
 from eqfree_mpi.sampler import GROUPS, Keys, Plan
+from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.solvers.progress import Progress
 
 
 def report(result: Result, alone: Comm) -> None:
@@ -29,9 +31,8 @@ def report(result: Result, alone: Comm) -> None:
     plan = ours.plan(result._realizations.plan.by_stratum * 8.0, GROUPS)
 
     def call(sampler: BandedProfile, plan: Plan) -> None:
-        ensemble, tally = Ensemble(alone, sampler, seed=0), Tally()
-        ensemble.measure(state, plan, 0, tally)
-        sampler.rescale(sampler.restrict(ensemble.lifted(state), tally.mean(plan)))
+        ensemble = Ensemble(Teams(alone), sampler, seed=0)
+        CoarseMap(ensemble, Progress()).frozen([state], plan, stream=0)
 
     for factor in (4, 40):
         larger = ours.plan(plan.by_stratum * float(factor), GROUPS)

@@ -1,47 +1,78 @@
-"""Timing one rank while the others are idle, and where a solve's time goes."""
+"""Where a run's time goes, and what it would take on more ranks."""
 
 import logging
-import time
+import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
+
+import numpy as np
 
 from eqfree_mpi.bench.timing import seconds_of
 from eqfree_mpi.parallel import ensemble
-from eqfree_mpi.parallel.agreement import Comm, on_root
+from eqfree_mpi.parallel.batch import Batch
+from eqfree_mpi.parallel.dealing import Deal
+from eqfree_mpi.parallel.waiting import NAP_SHARE
 
-T = TypeVar("T")
-
-#: An idle rank looks this often for the end of the wait.
-POLL_SECONDS = 0.02
+#: The network that the projection assumes: a modest one.
+LATENCY_SECONDS, BYTES_A_SECOND = 5e-6, 1e9
 
 
 class Trace(NamedTuple):
-    """A solve, as one rank saw it."""
+    """A run, as one rank saw it."""
 
     seconds: float
     rounds: list[ensemble.Round]
 
     @property
-    def sampling(self) -> float:
-        return sum(each.sampling for each in self.rounds)
-
-    @property
-    def repeated(self) -> float:
-        return sum(each.repeated for each in self.rounds)
-
-    @property
-    def serial(self) -> float:
-        """On one rank, this is the time between the calls."""
-        return self.seconds - self.sampling - self.repeated
-
-    @property
-    def calls(self) -> list[ensemble.Round]:
-        """The first round of each."""
-        return [each for each in self.rounds if each.start == 0]
+    def batches(self) -> list[Batch]:
+        return [each.batch for each in self.rounds if each.batch and not each.start]
 
     @property
     def particles(self) -> int:
-        return sum(call.plan.cost for call in self.calls)
+        return sum(batch.cost for batch in self.batches)
+
+    @property
+    def sampling(self) -> float:
+        return sum(each.working for each in self.rounds if each.batch)
+
+    @property
+    def serial(self) -> float:
+        """On one rank, this is the time between the rounds."""
+        return self.seconds - sum(each.working + each.lifting + each.other for each in self.rounds)
+
+    def ceiling(self, ranks: int) -> float:
+        """The speed-up if only realizations took time, in proportion to their particles."""
+        return self.particles / sum(busiest_share(batch, ranks) for batch in self.batches)
+
+    def projected_seconds(self, ranks: int) -> float:
+        """Amdahl's law, batch by batch, from a run on one rank."""
+        levels, own = (ranks - 1).bit_length(), [each for each in self.rounds if each.batch]
+        lift = sum(each.lifting for each in own) / sum(len(batch.calls) for batch in self.batches)
+        part = sum(each.other for each in own) / sum(each.parts for each in own)
+        # At each level of a tree, a rank that has waited is half a nap late.
+        total = self.sampling / self.ceiling(ranks) + self.serial * (1 + levels * NAP_SHARE / 2)
+        calls = 0
+        for each in (each for each in self.rounds if not each.start):
+            if each.batch:
+                # A rank's share may straddle two calls. Rank 0 lifts a few itself, meanwhile.
+                calls = len(each.batch.calls)
+                touched = calls if calls < ensemble.FEWEST_SHARED else math.ceil(calls / ranks) + 1
+                total += touched * lift + max(min(touched, 2), each.parts / ranks) * part
+            else:
+                mine = math.ceil(each.parts / ranks)
+                total += mine * (each.working / each.parts + (calls > 1) * lift)
+            # An order's length and its content go down a tree; then come a barrier and a sum.
+            content = each.broadcast_bytes + 2 * each.summed_bytes
+            total += 5 * levels * LATENCY_SECONDS + min(levels, 2) * content / BYTES_A_SECOND
+        return total
+
+
+def busiest_share(batch: Batch, ranks: int) -> int:
+    """The most particles that one rank gets, if the batch is cut up evenly."""
+    cuts = Deal.of(batch, batch.particles, 0, ranks, whole=True).cuts
+    return int(
+        np.diff(np.append(0, np.cumsum(np.repeat(batch.particles, batch.counts)))[cuts]).max()
+    )
 
 
 def trace(solve: Callable[[], object]) -> Trace:
@@ -56,22 +87,6 @@ def trace(solve: Callable[[], object]) -> Trace:
         log.removeHandler(collector)
         log.setLevel(level)
         log.propagate = propagate
-
-
-def alone_on_root(comm: Comm, action: Callable[[], T]) -> T:
-    """Like `on_root`, but the others sleep. Spinning in MPI would slow a core that they share."""
-
-    def then_wake() -> T:
-        try:
-            return action()
-        finally:
-            comm.Ibarrier().Wait()
-
-    if comm.rank != 0:
-        done = comm.Ibarrier()
-        while not done.Test():
-            time.sleep(POLL_SECONDS)
-    return on_root(comm, then_wake)
 
 
 class _Collector(logging.Handler):

@@ -9,7 +9,7 @@ from typing import NoReturn
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.version import __version__
 
-_PETSC_OPTION = re.compile(r"-(snes|ksp|pc|npc|mat)_\w+")
+_PETSC_OPTION = re.compile(r"-(snes|ksp|pc|npc|mat|log)_\w+")
 _EXIT_CODES = (
     "exit codes: 0 done, 1 failure, 2 bad input, 3 tolerance not reached, "
     "75 stopped early (use --resume)"
@@ -22,7 +22,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def parse(words: Sequence[str]) -> argparse.Namespace:
-    ours, petsc = _split_off_petsc(words)
+    ours, petsc = (words, []) if tuple(words[:1]) == ("run",) else _split_off_petsc(words)
     arguments = _parser().parse_args(ours)
     if petsc and arguments.command != "solve":
         raise InputError(f"{petsc[0]} is a PETSc option, which only `eqfree solve` takes")
@@ -100,7 +100,7 @@ def _parser() -> argparse.ArgumentParser:
     solve = command(
         "solve",
         "find a self-similar profile",
-        "PETSc's -snes_..., -ksp_... and -pc_... options are passed on. ",
+        "PETSc's -snes_..., -ksp_... and -pc_... options and -log_view are passed on. ",
     )
     solve.add_argument(
         "--rho",
@@ -147,6 +147,15 @@ def _parser() -> argparse.ArgumentParser:
     output(kinetics, "the result file (default: kinetics.h5)", "kinetics.h5")
     long_run(kinetics)
 
+    run = command(
+        "run", "run a Python script of your own, with the messages and exit codes of eqfree"
+    )
+    run.add_argument("--resume", action="store_true", help="for all of its runs with an output")
+    run.add_argument("--max-minutes", type=float, metavar="M", help="stop them early, with exit 75")
+    run.add_argument("--quiet", action="store_true", help="show no progress")
+    run.add_argument("script", type=Path, metavar="SCRIPT.py")
+    run.add_argument("words", nargs=argparse.REMAINDER, metavar="...", help="its own arguments")
+
     exact = command("exact", "tabulate an exact profile, as CSV")
     exact.add_argument("--rho", type=float, required=True, help="from 0.05 to 1")
     exact.add_argument("--sizes", type=_numbers, metavar="S,S,...", help="default: the whole range")
@@ -166,5 +175,7 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--rho", type=float, default=0.5, help="the job's tail exponent (0.5)")
     bench.add_argument("--tol", type=float, default=1e-4, help="of the solve that is timed (1e-4)")
     bench.add_argument("--pysdm", metavar="PYTHON", help="race the PySDM of this interpreter")
+    bench.add_argument("--long", action="store_true", help="project the other runs at full size")
+    bench.add_argument("--sleeper", action="store_true", help="only time a model whose runs sleep")
     command("doctor", "check MPI, PETSc, HDF5 and the launcher")
     return parser

@@ -4,8 +4,7 @@ import argparse
 import logging
 import shutil
 
-from eqfree_mpi.bench import evolver, golovin, scaling
-from eqfree_mpi.bench.ranks import alone_on_root
+from eqfree_mpi.bench import evolver, golovin, other_runs, scaling
 from eqfree_mpi.cli.exit_codes import DONE
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.parallel import stack
@@ -21,6 +20,9 @@ PILOT_TOL = 1e-3
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
     logging.getLogger("eqfree_mpi").setLevel(logging.WARNING)
     problem, tol = BurgersLevy(arguments.rho), Options().goal(arguments.tol).tol
+    if arguments.sleeper:
+        other_runs.report_sleeper(comm, tol)
+        return DONE
     python, alone = arguments.pysdm, stack.mpi().COMM_SELF
     if python is not None and not on_root(comm, lambda: shutil.which(python)):
         raise InputError(f"--pysdm takes a Python interpreter, and {python!r} cannot be run")
@@ -29,6 +31,7 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
         golovin.report(python, alone)
         evolver.report(self_similar(problem, tol=PILOT_TOL, comm=alone), alone)
 
-    alone_on_root(comm, on_one_core)
+    on_root(comm, on_one_core)
     scaling.report(problem, tol, comm)
+    on_root(comm, lambda: other_runs.project_all(alone, arguments.long))
     return DONE

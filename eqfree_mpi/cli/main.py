@@ -4,6 +4,7 @@ import contextlib
 import importlib
 import io
 import os
+import signal
 import sys
 import traceback
 from collections.abc import Sequence
@@ -18,14 +19,20 @@ from eqfree_mpi.parallel.agreement import on_root
 from eqfree_mpi.parallel.stopping import hold_signals
 
 _RESUMABLE = (*(name for name, kind in KINDS.items() if kind.summary), "paper")
-_PARALLEL = (*_RESUMABLE, "bench")
+_PARALLEL = (*_RESUMABLE, "bench", "run")
 
 
 def main(words: Sequence[str] | None = None) -> int:
     words = sys.argv[1:] if words is None else words
     command = words[0] if words else ""
+    # A user who wants threads says so with OMP_NUM_THREADS, and no other variable.
+    chosen = bool(os.environ.get("OMP_NUM_THREADS"))
     for variable in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"):
-        os.environ.setdefault(variable, "1")
+        os.environ[variable] = os.environ.get(variable, "1") if chosen else "1"
+    if command == "run":
+        hold_signals((signal.SIGUSR1,))
+    else:
+        stack.keep_petsc_on_rank_0()
     if command in _RESUMABLE:
         hold_signals()
     for stream in (sys.stdout, sys.stderr):

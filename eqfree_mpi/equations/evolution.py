@@ -7,8 +7,8 @@ variable of the Bromwich integral removes the implicit equation:
 """
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.optimize import brentq
 
 _Real = NDArray[np.float64]
 _Complex = NDArray[np.complex128]
@@ -54,7 +54,9 @@ class _Contour:
 
     def invert(self, sizes: _Real) -> _Real:
         # With q(γ) = 1.5 and a step of γ/4, the trapezoid rule errs by exp(6 − 8π) at most.
-        gamma = brentq(lambda p: self._q(p, 0, 1)[0].real - 1.5, 1, 2 / self._left, rtol=1e-2)
+        gamma = scipy.optimize.brentq(
+            lambda p: self._q(p, 0, 1)[0].real - 1.5, 1, 2 / self._left, rtol=1e-2
+        )
         step = gamma / 4
         cdf, count = np.full(len(sizes), np.inf), _FEWEST_POINTS
         while count <= _MOST_POINTS:

@@ -4,9 +4,8 @@ from functools import cache
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.integrate import cumulative_trapezoid, solve_ivp
-from scipy.special import ai_zeros, airy, erf
 
 Array = NDArray[np.floating[Any]]
 
@@ -28,19 +27,23 @@ def lax(generator: Array, shock_speeds: Array, times: Array) -> Array:
     # A tiny rate may grow to be the largest, so it needs its own digits.
     least = np.abs(generator[generator != 0]).min() / unit
     span, start = (0, times[-1]), generator.ravel() / unit
-    solution = solve_ivp(rate, span, start, "DOP853", times, rtol=1e-11, atol=1e-14 * least)
+    solution = scipy.integrate.solve_ivp(
+        rate, span, start, "DOP853", times, rtol=1e-11, atol=1e-14 * least
+    )
     return unit * solution.y.T.reshape(-1, *generator.shape)
 
 
 def bertoin_mass(size: ArrayLike, time: float) -> Array:
     """∫ s n ds up to each size, for Burgers' flux and Brownian data of variance 2x."""
-    return np.asarray(erf(np.sqrt(np.asarray(size) / time) / 2) / time)
+    return np.asarray(scipy.special.erf(np.sqrt(np.asarray(size) / time) / 2) / time)
 
 
 def groeneboom_mass(size: ArrayLike, time: float) -> Array:
     """The same for white noise."""
     root = np.linspace(1e-6, 3, 1501)
-    mass = cumulative_trapezoid(2 * root**3 * groeneboom_jump_density(root**2, 1), root, initial=0)
+    mass = scipy.integrate.cumulative_trapezoid(
+        2 * root**3 * groeneboom_jump_density(root**2, 1), root, initial=0
+    )
     return np.interp(np.sqrt(np.asarray(size) * np.cbrt(time)), root, mass) / time
 
 
@@ -66,13 +69,15 @@ def groeneboom_kernel(u: Array, v: Array, time: float) -> Array:
 
 def _k(s: Array) -> Array:
     """2 s Σ exp(a s) over the zeros a of Ai. Beyond the first 400 they are a continuum."""
-    zeros = ai_zeros(401)[0]
+    zeros = scipy.special.ai_zeros(401)[0]
     edge = -(zeros[-1] + zeros[-2]) / 2 * s
-    rest = (np.sqrt(edge) * np.exp(-edge) + np.sqrt(np.pi) / 2 * (1 - erf(np.sqrt(edge)))) / np.pi
+    rest = (
+        np.sqrt(edge) * np.exp(-edge) + np.sqrt(np.pi) / 2 * (1 - scipy.special.erf(np.sqrt(edge)))
+    ) / np.pi
     return 2 * (s * np.exp(np.multiply.outer(s, zeros[:-1])).sum(axis=-1) + rest / np.sqrt(s))
 
 
 @cache
 def _inverse_airy() -> tuple[Array, NDArray[Any]]:
     frequency = np.linspace(-20, 20, 801)
-    return frequency, 1 / airy(1j * frequency)[0]
+    return frequency, 1 / scipy.special.airy(1j * frequency)[0]

@@ -12,10 +12,8 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike, NDArray
-from scipy.interpolate import CubicSpline
-from scipy.optimize import brentq
-from scipy.special import erf
 
 _Real = NDArray[np.float64]
 _Complex = NDArray[np.complex128]
@@ -31,7 +29,7 @@ def mass_cdf(rho: float, size: ArrayLike) -> _Real:
     """F_ρ(s) = ∫₀ˢ r n_ρ(r) dr, to about 1e-13."""
     sizes = _checked(rho, size)
     if rho == 1:
-        return np.asarray(erf(np.sqrt(sizes) / 2))
+        return np.asarray(scipy.special.erf(np.sqrt(sizes) / 2))
 
     # Integrating by parts, with w = s (z + z^(1+ρ)), trades the slow decay of 1/(1 + z^ρ)
     # as r → 0 for the fast decay of dw/dlog r, and absorbs the constant θ/π.
@@ -70,13 +68,15 @@ def fitted_ks_distance(rho: float, size: ArrayLike, cdf: ArrayLike) -> float:
     log_size = np.log(np.asarray(size, dtype=np.float64))
     reach = 8 / rho
     grid = np.arange(log_size.min() - reach, log_size.max() + reach + 1, 0.1 / rho)
-    profile = CubicSpline(grid, mass_cdf(rho, np.exp(np.clip(grid, -700, 700))))
+    profile = scipy.interpolate.CubicSpline(grid, mass_cdf(rho, np.exp(np.clip(grid, -700, 700))))
 
     # The largest error of each sign is monotone in the scale, so the best makes them equal.
     def error(shift: float) -> _Real:
         return np.asarray(np.asarray(cdf) - profile(log_size + shift))
 
-    shift = brentq(lambda shift: error(shift).max() + error(shift).min(), -reach, reach)
+    shift = scipy.optimize.brentq(
+        lambda shift: error(shift).max() + error(shift).min(), -reach, reach
+    )
     return float(np.abs(error(shift)).max())
 
 

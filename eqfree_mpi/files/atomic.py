@@ -1,5 +1,7 @@
 """Files that appear whole or not at all, and never replace another by surprise."""
 
+import hashlib
+import itertools
 import os
 import tempfile
 from collections.abc import Iterator
@@ -22,14 +24,35 @@ def check_writable(path: Path, overwrite: bool) -> None:
                 "choose another name"
             )
         # The longest name that is used beside it.
-        with tempfile.NamedTemporaryFile(dir=path.parent, prefix=f"{path.name}.checkpoint.x"):
-            pass
+        for folder in {path.parent, target_of(path).parent}:
+            with tempfile.NamedTemporaryFile(dir=folder, prefix=f"{path.name}.checkpoint.x"):
+                pass
     except OSError as error:
         raise InputError(f"cannot write {path}: {error.strerror}") from None
 
 
+def target_of(path: Path) -> Path:
+    """A link stays, and the file that it points to is written."""
+    return Path(os.path.realpath(path)) if os.path.islink(path) else path
+
+
+def beside(path: Path, kind: str) -> Path:
+    """A hidden file for this one. Its name is short and plain, as MPI-IO needs."""
+    target = target_of(path)
+    return (
+        target.parent
+        / f".eqfree-{hashlib.sha256(os.fsencode(target.name)).hexdigest()[:12]}.{kind}"
+    )
+
+
 def draft_of(path: Path) -> Path:
-    return path.with_name(f"{path.name}.part")
+    return beside(path, "part")
+
+
+def free_name(path: Path) -> Path:
+    """The path; or if it is taken, the first of a-1.h5, a-2.h5, … that is not."""
+    others = (path.with_name(f"{path.stem}-{k}{path.suffix}") for k in itertools.count(1))
+    return next(each for each in itertools.chain([path], others) if not each.exists())
 
 
 @contextmanager
@@ -55,7 +78,7 @@ def publish(path: Path, keep_as: Path | None = None) -> None:
             os.fsync(stream.fileno())
         if keep_as is not None and path.exists():
             os.replace(path, keep_as)
-        os.replace(draft_of(path), path)
+        os.replace(draft_of(path), target_of(path))
 
 
 def write(path: Path, content: bytes, keep_as: Path | None = None) -> None:

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqfree_mpi.errors import InputError
-from eqfree_mpi.files import atomic, layout
+from eqfree_mpi.files import atomic, journal, layout
 from eqfree_mpi.files.layout import HistoryRow
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel import stack
@@ -33,11 +33,10 @@ class Checkpoint(NamedTuple):
     #: The sampler's nodes, without which the state would have no meaning.
     nodes: Array
     history: Sequence[HistoryRow]
-    #: The sums of the evolver call that was under way.
-    tally: Tally
+    #: The sums of the batches of the step that was under way, by their digests.
+    tallies: dict[bytes, Tally]
     #: The rest of the solver's state: arrays and scalars, by the names that they are stored under.
     values: dict[str, Any]
-    version: int = FORMAT_VERSION
 
 
 class Checkpoints:
@@ -47,6 +46,8 @@ class Checkpoints:
         self.output = output
         self.latest = Path(f"{output}.checkpoint")
         self.previous = Path(f"{output}.checkpoint.previous")
+        #: The folder of the journal.
+        self.runs = Path(f"{output}.runs")
         self._latest_is_sound = True
 
     def existing(self) -> list[Path]:
@@ -57,6 +58,7 @@ class Checkpoints:
         keep_as = self.previous if self._latest_is_sound else None
         atomic.write(self.latest, image + hashlib.sha256(image).digest(), keep_as)
         self._latest_is_sound = True
+        journal.forget(self.runs, before_step=saved.values["evolver_calls"])
 
     def load(self) -> Checkpoint | None:
         """The newest checkpoint that is whole, or None if there is none at all."""
@@ -77,16 +79,20 @@ class Checkpoints:
     def remove(self) -> None:
         for path in (self.previous, self.latest, atomic.draft_of(self.latest)):
             path.unlink(missing_ok=True)
+        journal.forget(self.runs)
 
 
 def _encode(saved: Checkpoint) -> bytes:
     buffer = io.BytesIO()
     with stack.h5py().File(buffer, "w") as file:
-        file.attrs["format_version"] = saved.version
+        file.attrs["format_version"] = FORMAT_VERSION
         file.attrs["settings"] = json.dumps(saved.settings)
         file["nodes"] = saved.nodes
-        file["tally"] = saved.tally.sums
-        file["tally"].attrs["done"] = saved.tally.done
+        group, tallies = file.create_group("tallies"), saved.tallies.values()
+        group["digest"] = np.frombuffer(b"".join(saved.tallies), np.uint8).reshape(-1, 16)
+        group["done"] = np.array([each.done for each in tallies], np.int64)
+        group["length"] = np.array([len(each.sums) for each in tallies], np.int64)
+        group["sums"] = np.concatenate([np.zeros(0, np.int64), *(each.sums for each in tallies)])
         layout.write_history(file, saved.history)
         for name, value in saved.values.items():
             (file if isinstance(value, np.ndarray) else file.attrs)[name] = value
@@ -97,11 +103,19 @@ def _decode(image: bytes, path: Path) -> Checkpoint:
     with stack.h5py().File(io.BytesIO(image), "r") as file:
         layout.check_version(file, path, FORMAT_VERSION)
         values = layout.read_attributes(file) | layout.read_datasets(file)
+        # Format 1 has the sums of one call, which does not say what it was. It is made again.
+        for name in ("format_version", "tally"):
+            values.pop(name, None)
         return Checkpoint(
             settings=json.loads(values.pop("settings")),
             nodes=values.pop("nodes"),
             history=layout.read_history(file),
-            tally=Tally(values.pop("tally"), int(file["tally"].attrs["done"])),
-            version=values.pop("format_version"),
+            tallies=_tallies(file["tallies"]) if "tallies" in file else {},
             values=values,
         )
+
+
+def _tallies(group: Any) -> dict[bytes, Tally]:
+    sums = np.split(group["sums"][()], np.cumsum(group["length"][()]))
+    rows = zip(group["digest"][()], sums, group["done"][()], strict=False)
+    return {digest.tobytes(): Tally(own, int(done)) for digest, own, done in rows}

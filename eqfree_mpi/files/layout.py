@@ -20,12 +20,25 @@ HISTORY = {
     "error_estimate": "f8",
     "krylov_iterations": "i8",
 }
+MOST_COMPRESSION = 100
 HistoryRow = tuple[str, int, int, float, float, int]
 
 
 def check_version(file: Any, path: Path, latest: int) -> None:
-    if file.attrs["format_version"] > latest:
+    if not isinstance(version := file.attrs["format_version"], int | np.integer):
+        raise TypeError("its format_version is not a whole number")
+    if version > latest:
         raise InputError(f"{path} was written by a later release; upgrade eqfree_mpi")
+
+
+def check_sizes(file: Any, file_bytes: int) -> None:
+    """A small file can declare a huge dataset. One of ours may have been compressed, but not so."""
+
+    def check(name: str, item: Any) -> None:
+        if isinstance(item, stack.h5py().Dataset) and item.nbytes > MOST_COMPRESSION * file_bytes:
+            raise TypeError(f"its dataset {name} is far larger than the file")
+
+    file.visititems(check)
 
 
 def write_axis(group: Any, name: str, values: ArrayLike) -> None:

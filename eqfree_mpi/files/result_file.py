@@ -2,7 +2,9 @@
 
 import io
 import logging
-from collections.abc import Sequence
+import os
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -66,8 +68,10 @@ def write(path: Path, contents: Contents, overwrite: bool) -> None:
 
 def read(path: Path) -> Contents:
     """It needs no MPI. The axes are left out, as the kind of result knows them."""
-    with stack.h5py().File(path, "r") as file:
+    # Given a path, HDF5 would lock the file, which some file systems refuse.
+    with open(path, "rb") as stream, stack.h5py().File(stream, "r") as file:
         layout.check_version(file, path, FORMAT_VERSION)
+        layout.check_sizes(file, os.fstat(stream.fileno()).st_size)
         group = file["realizations"]
         _, first, count = np.unique(group["stratum"][()], return_index=True, return_counts=True)
         plan = Plan(count, group["particles"][()][first])
@@ -116,8 +120,21 @@ def _write_rows(path: Path, realizations: Realizations) -> None:
     with (
         errors_shared(comm),
         atomic.reporting(path),
-        stack.h5py().File(draft, "r+", driver="mpio", comm=comm) as file,
+        _within(draft.parent),
+        stack.h5py().File(draft.name, "r+", driver="mpio", comm=comm) as file,
     ):
         dataset = file["realizations/measures"]
         if len(measures):
             dataset[rows] = measures
+
+
+@contextmanager
+def _within(folder: Path) -> Iterator[None]:
+    """MPI-IO aborts on a long path, and takes what precedes a colon for the name of a driver."""
+    before = os.open(".", getattr(os, "O_PATH", os.O_RDONLY))
+    try:
+        os.chdir(folder)
+        yield
+    finally:
+        os.fchdir(before)
+        os.close(before)

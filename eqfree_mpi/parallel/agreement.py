@@ -3,12 +3,12 @@
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import TypeVar
 
 from eqfree_mpi.errors import InputError, Interrupted, RunError
+from eqfree_mpi.parallel import waiting
+from eqfree_mpi.parallel.waiting import Comm as Comm
 
-#: An mpi4py intracommunicator. The name keeps MPI from starting on import.
-Comm = Any
 T = TypeVar("T")
 
 
@@ -29,9 +29,11 @@ def errors_shared(comm: Comm) -> Iterator[None]:
     """Collective at its end. If the block fails on one rank, all raise that error."""
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
+        waiting.meet(comm)
         shared = next(filter(None, comm.allgather(shareable(error, comm.rank))))
         raise shared from error
+    waiting.meet(comm)
     for other in filter(None, comm.allgather(None)):
         raise other
 

@@ -1,89 +1,97 @@
-"""Replicas calls, shared among the ranks.
+"""Batches of evolver calls, shared among the ranks.
 
-Rank 0 runs the solver and broadcasts each state. All ranks, rank 0 too, then run their share of
-the realizations, and one Allreduce sums the measures. As only one rank decides, unlike nodes
-cannot take different branches.
+Rank 0 runs the solver and broadcasts each batch. The ranks take its realizations as they fall
+idle, and one Allreduce sums the measures. As only one rank decides, unlike nodes cannot take
+different branches.
 """
 
 import logging
-import math
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager, suppress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from eqfree_mpi.errors import Interrupted, RunError
+from eqfree_mpi.errors import Interrupted
 from eqfree_mpi.model import Array
-from eqfree_mpi.parallel import exact_sum, sharing
-from eqfree_mpi.parallel.agreement import Comm, shareable
-from eqfree_mpi.parallel.stopping import StopRequest
+from eqfree_mpi.parallel import exact_sum, waiting
+from eqfree_mpi.parallel.agreement import shareable
+from eqfree_mpi.parallel.batch import Batch, Call
+from eqfree_mpi.parallel.dealing import DEDICATED, Chunk, Deal, Dealer, requested
+from eqfree_mpi.parallel.running import RunMemory, Runner
+from eqfree_mpi.parallel.stopping import SIGNAL
 from eqfree_mpi.parallel.tally import Tally
-from eqfree_mpi.sampler import Integers, Plan, Sampler
+from eqfree_mpi.parallel.teams import Teams
+from eqfree_mpi.sampler import Integers, Sampler
 
 log = logging.getLogger(__name__)
 
-
-#: A long call goes in rounds of about this length, so that a stop or a failure is soon noticed.
-ROUND_SECONDS = 0.3
-#: Particles a second on one rank, until it has been measured.
-FIRST_SPEED = 5e7
-#: A rank holds no more measures than this in a round, unless one realization has more.
-MOST_MEASURES = 2**21
+#: Until they have been measured: the seconds of a built-in model's particle, and of a user's run.
+FIRST_PARTICLE_SECONDS, FIRST_RUN_SECONDS = 5e-9, 1.0
+#: A run this slow is not begun after a stop, if the finished ones are kept one by one.
+SLOW_SECONDS = 0.1
+#: The time limit ends no round sooner than this, so that every start gets somewhere.
+SHORTEST_ROUND_SECONDS = 0.3
+#: Fewer restrictions than this are not worth a message.
+FEWEST_SHARED = 6
 #: The level at which each round is logged. It is below DEBUG, which the progress bar shows.
 TIMING = 5
-
-
-@dataclass(frozen=True)
-class Records:
-    """What one rank's realizations measured in the last round."""
-
-    #: Its rows among those of all ranks.
-    rows: slice
-    stratum: Integers
-    index: Integers
-    measures: Array
+#: What follows the sums in a round's Allreduce.
+_TROUBLE, _SKIPPED, _NANOSECONDS, _RUNS, _PARTICLES = _NOTES = range(-5, 0)
 
 
 class Round(NamedTuple):
-    """Where one rank's time went in a round. The log carries it, for `eqfree bench`."""
+    """Where one rank's time went. The log carries it, for `eqfree bench`."""
 
-    plan: Plan
-    #: The round's first realization, which is 0 if it begins a call.
+    #: The batch, and the realization at which the round began; or None, for restrictions.
+    batch: Batch | None
     start: int
-    #: Seconds in this rank's realizations, and in the work around them that every rank repeats.
-    sampling: float
-    repeated: float
+    #: Pieces of calls, or restrictions.
+    parts: int
+    #: Seconds in this rank's runs, in its lifts, and in the rest of the round.
+    working: float
+    lifting: float
+    other: float
     broadcast_bytes: int
     summed_bytes: int
 
 
-@dataclass(frozen=True)
-class _Order:
-    state: Array
-    plan: Plan
-    stream: int
+class _Order(NamedTuple):
+    calls: Sequence[Call]
     start: int
-    stop: int
+    weights: Integers
+    #: The solver's step, by its first call; and whether the time limit is to be ignored.
+    step: int
+    patient: bool
+    #: Whether every rank is to keep its measures.
+    recorded: bool = False
+
+
+class _Outcome(NamedTuple):
+    #: With the notes; and the first realization that was not dealt out.
+    sums: Integers
+    dealt: int
+    reason: str | None
+    failure: Exception | None
 
 
 class Ensemble:
     """A sampler's realizations on a communicator. The same seed gives the same bits on any."""
 
     def __init__(
-        self, comm: Comm, sampler: Sampler[Any], seed: int, stop: StopRequest | None = None
+        self, teams: Teams, sampler: Sampler[Any], seed: int, memory: RunMemory | None = None
     ) -> None:
-        self.comm = comm
-        self.sampler = sampler
-        self.seed = seed
-        self.records = Records(slice(0), np.zeros(0, np.int64), np.zeros(0, np.int64), np.zeros(0))
-        #: Called on rank 0 after each round, with the share of the call that is done.
+        self.comm, self.sampler = teams.world, sampler
+        self._teams, self._runner = teams, Runner(sampler, seed, memory)
+        #: This rank's rows of the recorded call, and their measures.
+        self.records: tuple[slice, Array] = slice(0), np.zeros((0, sampler.width))
+        #: On rank 0: called after each round, with the share of the batch that is done.
         self.on_round: Callable[[float], None] = lambda done: None
-        self._stop = stop or StopRequest()
-        self._speed = FIRST_SPEED * comm.size
-        self._last_lift: tuple[bytes, Any] | None = None
+        #: On rank 0: the first call of the solver's step, and the seconds of all teams' runs.
+        self.step, self.busy_seconds = 0, 0.0
+        #: The seconds of a run, and its particles.
+        self._pace = (FIRST_PARTICLE_SECONDS if sampler.built_in else FIRST_RUN_SECONDS), 1.0
 
     @contextmanager
     def leading(self) -> Iterator[None]:
@@ -91,112 +99,151 @@ class Ensemble:
         try:
             yield
         finally:
-            self.comm.bcast(None)
+            waiting.broadcast(self.comm, None)
 
     def serve(self) -> None:
         """On the other ranks: work until rank 0 stops leading."""
-        while (order := self.comm.bcast(None)) is not None:
-            self._work(order)
+        while (order := waiting.broadcast(self.comm)) is not None:
+            if isinstance(order, _Order):
+                self._work(order, Batch(order.calls))
+            else:
+                self._restrict(order)
 
-    def measure(
-        self, state: Array, plan: Plan, stream: int, tally: Tally, may_stop: bool = True
-    ) -> None:
+    def measure(self, batch: Batch, tally: Tally, patient: bool = False) -> None:
         """On rank 0, while `leading`: add to the tally the realizations that it still lacks.
 
-        Calls with the same stream use the same random numbers. After `Interrupted` the tally is
-        sound, and another call finishes it.
+        After `Interrupted` the tally is sound, and another call finishes it.
         """
-        total, cost = plan.runs, plan.cost
-        most = max(MOST_MEASURES // self.sampler.width, 1) * self.comm.size
-        spent = _cost_before(plan, tally.done) if tally.done else 0
-        while tally.done < total:
-            goal = spent + self._speed * ROUND_SECONDS
-            stop = total if goal >= cost else self._end_of_round(plan, tally.done, goal)
-            stop = min(stop, tally.done + most)
-            began = time.monotonic()
-            order = self.comm.bcast(_Order(state, plan, stream, tally.done, stop))
-            sums, reason, failure = self._work(order)
+        while tally.done < batch.runs:
+            order = _Order(batch.calls, tally.done, self._weights(batch), self.step, patient)
+            sums, dealt, reason, failure = self._work(waiting.broadcast(self.comm, order), batch)
             if failure:
                 raise failure
-            work = (cost if stop == total else _cost_before(plan, stop)) - spent
-            spent += work
-            self._speed = max(work / (time.monotonic() - began), self._speed / 2)
-            tally.add(sums, stop)
-            self.on_round(spent / cost)
-            if reason and may_stop:
+            if runs := sums[_RUNS]:
+                self._pace = sums[_NANOSECONDS] / 1e9 / runs, sums[_PARTICLES] / runs
+            self.busy_seconds += sums[_NANOSECONDS] / 1e9
+            if not sums[_SKIPPED]:
+                tally.add(sums[: _NOTES[0]], dealt)
+            self.on_round(batch.before(batch.particles, tally.done) / batch.cost)
+            if reason == SIGNAL or (reason and not patient):
                 raise Interrupted(f"stopped by {reason}")
 
-    def record(self, state: Array, plan: Plan, stream: int) -> None:
-        """On rank 0, while `leading`: make a call in one round, so that `records` covers it all."""
-        order = _Order(state, plan, stream, 0, plan.runs)
-        _, _, failure = self._work(self.comm.bcast(order))
-        if failure:
+    def record(self, call: Call) -> None:
+        """On rank 0, while `leading`: make a call whose measures the ranks keep in `records`."""
+        batch = Batch([call])
+        order = _Order([call], 0, self._weights(batch), self.step, patient=True, recorded=True)
+        if failure := self._work(waiting.broadcast(self.comm, order), batch).failure:
             raise failure
 
-    def lifted(self, state: Array) -> Any:
-        """The sampler's lift of this state. The last one is kept."""
-        if self._last_lift is None or self._last_lift[0] != state.tobytes():
-            self._last_lift = state.tobytes(), self.sampler.lift(state)
-        return self._last_lift[1]
+    def images(self, jobs: list[tuple[Array, Array]]) -> list[Array]:
+        """On rank 0, while `leading`: H for each state and its mean measures."""
+        if len(jobs) < FEWEST_SHARED or not self.sampler.built_in:
+            return [self._runner.image(*job) for job in jobs]
+        images = self._restrict(waiting.broadcast(self.comm, jobs))
+        for failure in (each for each in images if isinstance(each, Exception)):
+            raise failure
+        return images
 
-    def _end_of_round(self, plan: Plan, start: int, goal: float) -> int:
-        ends = np.append(0, np.cumsum(plan.realizations))
-        stop = int(np.interp(goal, np.append(0, np.cumsum(plan.by_stratum)), ends))
-        turns = max((stop - start) // self.comm.size, 1)
-        return int(ends[-1] if stop == ends[-1] else min(start + turns * self.comm.size, ends[-1]))
+    def _weights(self, batch: Batch) -> Integers:
+        """A user's smaller realization may be no quicker."""
+        seconds, particles = self._pace
+        ratio = batch.particles / particles
+        if not self.sampler.built_in:
+            ratio = np.maximum(ratio, 1) if particles > 1 else np.ones(len(ratio))
+        return np.clip(1e9 * seconds * ratio, 100, 2**61 // batch.runs).astype(np.int64)
 
-    def _work(self, order: _Order) -> tuple[Integers, str | None, Exception | None]:
-        """Collective. The round's sums, and any rank's reason to stop or failure."""
-        began = time.perf_counter()
-        # The sums, and a last entry that counts the ranks with something to say.
-        groups = min(order.plan.groups, int(order.plan.realizations.max()))
-        shape = groups, self.sampler.strata, self.sampler.width, exact_sum.LIMBS
-        message = np.zeros(math.prod(shape) + 1, np.int64)
-        sampling, failure = 0.0, None
+    def _restrict(self, jobs: list[tuple[Array, Array]]) -> list[Any]:
+        """Collective. Rank 0 gets the images, or errors in their place."""
+        began, comm, runner = time.perf_counter(), self.comm, self._runner
+        first, end = (-(-len(jobs) * rank // comm.size) for rank in (comm.rank, comm.rank + 1))
         try:
-            self.records, sampling = self._run(order)
-            row = self.records.index % groups * self.sampler.strata + self.records.stratum
-            exact_sum.add_to_rows(message, row, self.records.measures / self.sampler.magnitude)
+            images: list[Any] = [runner.image(*job) for job in jobs[first:end]]
         except Exception as error:
-            failure = shareable(error, self.comm.rank)
-        reason = self._stop.reason()
-        message[-1] = failure is not None or reason is not None
+            images = [shareable(error, comm.rank)]
         if log.isEnabledFor(TIMING):
-            plan, repeated = order.plan, time.perf_counter() - began - sampling
-            sent = order.state.nbytes + plan.realizations.nbytes + plan.particles.nbytes
-            timing = Round(plan, order.start, sampling, repeated, sent, message.nbytes)
-            log.log(TIMING, "a round took %.3g s", sampling + repeated, extra={"round": timing})
-        total = np.empty_like(message)
-        self.comm.Allreduce(message, total)
-        if total[-1]:
+            sent = sum(measures.nbytes for _, measures in jobs), len(jobs) * jobs[0][0].nbytes
+            self._log(Round(None, 0, len(jobs), time.perf_counter() - began, 0.0, 0.0, *sent))
+        waiting.meet(comm)
+        return [image for part in comm.gather(images) or [] for image in part]
+
+    def _work(self, order: _Order, batch: Batch) -> _Outcome:
+        """Collective. One round."""
+        began, teams, runner = time.perf_counter(), self._teams, self._runner
+        length = batch.first_row[-1] * self.sampler.width * exact_sum.LIMBS
+        message = np.zeros(length + len(_NOTES), np.int64)
+        runner.reset(batch)
+        if runner.memory:
+            runner.memory.begin(order.step)
+        dealt, failure = self._take_part(order, batch, message)
+        reason = teams.stop.reason()
+        message[_NANOSECONDS:] = 1e9 * runner.sampling, runner.runs, runner.particles
+        # Of a team, only the first rank's measures count.
+        message *= teams.members.rank == 0
+        message[_TROUBLE] = failure is not None or reason is not None
+        if log.isEnabledFor(TIMING):
+            other = time.perf_counter() - began - runner.sampling - runner.lifting
+            sent = sum(call.state.nbytes for call in order.calls) + 3 * order.weights.nbytes
+            times = runner.sampling, runner.lifting, other
+            self._log(Round(batch, order.start, runner.pieces, *times, sent, message.nbytes))
+        if self.comm.size > 1:
+            waiting.meet(self.comm)
+            own, message = message, np.empty_like(message)
+            self.comm.Allreduce(own, message)
+        if message[_TROUBLE]:
             reasons, failures = zip(*self.comm.allgather((reason, failure)), strict=True)
-            reason, failure = next(filter(None, reasons), None), next(filter(None, failures), None)
-        return total[:-1].reshape(shape), reason, failure
+            reason = SIGNAL if SIGNAL in reasons else next(filter(None, reasons), None)
+            failure = next(filter(None, failures), None)
+        return _Outcome(message, dealt, reason, failure)
 
-    def _run(self, order: _Order) -> tuple[Records, float]:
-        """This rank's realizations, and the seconds that they took."""
-        comm, plan = self.comm, order.plan
-        mine = sharing.owned(order.start, order.stop, comm.rank, comm.size)
-        stratum, index = sharing.locate(plan, mine)
-        keys = sharing.keys(self.seed, order.stream, stratum, index)
-        measures = np.empty((len(index), self.sampler.width))
-        bounds = list(map(int, np.searchsorted(stratum, np.arange(self.sampler.strata + 1))))
-        lifted = self.lifted(order.state)
-        began = time.perf_counter()
-        for which, particles in enumerate(map(int, plan.particles)):
-            if (first := bounds[which]) < (end := bounds[which + 1]):
-                measures[first:end] = self.sampler.evolve(lifted, which, particles, keys[first:end])
-        seconds = time.perf_counter() - began
-        limit = exact_sum.LIMIT * self.sampler.magnitude
-        for row in np.flatnonzero(~np.all(np.abs(measures) < limit, axis=1)):
-            raise RunError(
-                f"realization {index[row]} of stratum {stratum[row]} measured {measures[row]}, "
-                "which is not finite or too large to sum"
-            )
-        return Records(mine, stratum, index, measures), seconds
+    def _take_part(
+        self, order: _Order, batch: Batch, message: Integers
+    ) -> tuple[int, Exception | None]:
+        """Run this team's chunks. After a failure it only asks for more, until there are none."""
+        teams, runner, began = self._teams, self._runner, time.monotonic()
+        deal = Deal.of(batch, order.weights, order.start, teams.count, order.recorded)
+        failure = None
+
+        def halted() -> bool:
+            reason, seconds = teams.stop.reason(), time.monotonic() - began
+            late = reason and not order.patient and seconds > SHORTEST_ROUND_SECONDS
+            return bool(failure or reason == SIGNAL or late)
+
+        dealer = Dealer(deal, teams.leaders, halted) if self.comm.rank == 0 else None
+        chunks = dealer.chunks() if dealer else requested(deal, teams.leaders, halted)
+        if runner.memory and not order.recorded and order.weights.min() > 1e9 * SLOW_SECONDS:
+            chunks = _until(halted, chunks, message)
+        if dealer and teams.count >= DEDICATED and len(batch.calls) < FEWEST_SHARED:
+            # It will restrict these itself, and has time to spare. Any error comes again then.
+            with suppress(Exception):
+                for call in batch.calls:
+                    runner.lifted(call.state)
+        kept = []
+        for chunk in self._within_team(chunks):
+            try:
+                for piece in [] if failure else batch.pieces(*chunk):
+                    measures = runner.measures(batch, piece)
+                    runner.add(message, batch, piece, measures)
+                    kept += [measures] * order.recorded
+            except Exception as error:
+                failure = shareable(error, self.comm.rank)
+        if kept and teams.members.rank == 0:
+            self.records = slice(*deal.first(teams.number)), kept[0]
+        return dealer.dealt if dealer else 0, failure
+
+    def _within_team(self, chunks: Iterator[Chunk]) -> Iterator[Chunk]:
+        """The first rank of a team gets the chunks, and tells the others."""
+        members = self._teams.members
+        while chunk := waiting.broadcast(members, None if members.rank else next(chunks, None)):
+            yield chunk
+
+    def _log(self, timing: Round) -> None:
+        log.log(TIMING, "a round took %.3g s", timing.working, extra={"round": timing})
 
 
-def _cost_before(plan: Plan, number: int) -> int:
-    """The particles in the first `number` realizations."""
-    before = np.cumsum(plan.realizations) - plan.realizations
-    return int(np.clip(number - before, 0, plan.realizations) @ plan.particles)
+def _until(halted: Callable[[], bool], chunks: Iterator[Chunk], notes: Integers) -> Iterator[Chunk]:
+    """After a stop, chunks are dropped. The round's sums are then void."""
+    for chunk in chunks:
+        if halted():
+            notes[_SKIPPED] = 1
+        else:
+            yield chunk

@@ -1,4 +1,6 @@
-"""Which rank runs a realization, and its random key. Both are pure functions."""
+"""A realization's place in its call, and its random key. Both are pure functions."""
+
+from functools import lru_cache
 
 import numpy as np
 
@@ -6,10 +8,7 @@ from eqfree_mpi.sampler import Integers, Keys, Plan
 
 
 def owned(start: int, stop: int, rank: int, ranks: int) -> slice:
-    """A rank's share of the realizations start … stop − 1.
-
-    They are dealt out in turn, so that each rank gets the same mix of cheap and costly strata.
-    """
+    """A rank's share of the rows start … stop − 1, which are dealt out in turn."""
     return slice(start + (rank - start) % ranks, stop, ranks)
 
 
@@ -23,9 +22,7 @@ def locate(plan: Plan, realizations: slice) -> tuple[Integers, Integers]:
 
 def keys(seed: int, stream: int, stratum: Integers, index: Integers) -> Keys:
     """The random keys of realizations. They do not depend on the rank that asks."""
-    key: Keys = np.full(
-        len(index), np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)
-    )
+    key: Keys = np.full(len(index), _first_key(seed, stream))
     for part in (stratum, index):
         # The finaliser of SplitMix64, a bijection that mixes every bit into every other.
         key = key + part.astype(np.uint64)
@@ -33,3 +30,8 @@ def keys(seed: int, stream: int, stratum: Integers, index: Integers) -> Keys:
         key = (key ^ key >> np.uint64(27)) * np.uint64(0x94D049BB133111EB)
         key = key ^ key >> np.uint64(31)
     return key
+
+
+@lru_cache(maxsize=64)
+def _first_key(seed: int, stream: int) -> np.uint64:
+    return np.uint64(np.random.SeedSequence([seed, stream]).generate_state(1, np.uint64)[0])

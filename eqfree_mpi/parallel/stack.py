@@ -19,16 +19,22 @@ from eqfree_mpi.version import __version__
 _LAUNCHERS = (
     ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK"),
     ("PMI_SIZE", "PMI_RANK"),
+    # Cray's gives only the count on this node.
+    ("PALS_LOCAL_SIZE", "PALS_RANKID"),
     ("SLURM_STEP_NUM_TASKS", "SLURM_PROCID"),
 )
 _DEBIAN_PETSC = "/usr/lib/petscdir/*/*-real/lib/python3/dist-packages"
+_commands_only = False
 
 
 def launched() -> tuple[str, int, int] | None:
     """The variable by which a launcher announced itself, its count of ranks, and our rank."""
     for size, rank in _LAUNCHERS:
-        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
-            return size, int(os.environ[size]), int(os.environ[rank])
+        if (own := os.environ.get(rank, "")).isdigit():
+            if (count := os.environ.get(size, "")).isdigit() and int(count) > int(own):
+                return size, int(count), int(own)
+            if rank.startswith("PALS"):
+                return rank, int(own) + 1, int(own)
     return None
 
 
@@ -59,15 +65,32 @@ def mpi_version() -> str:
     return str(mpi().Get_library_version()).split(",")[0].splitlines()[0].strip("\0 ")
 
 
-def petsc() -> Any:
-    """petsc4py's PETSc module. Unless the program started PETSc before, it is local to a rank."""
+def start_petsc(comm: Any) -> None:
+    """Collective. Only rank 0 needs PETSc. But a script may import it later, which is collective
+    too, and would wait for ever if some ranks had done so before."""
+    if not _commands_only:
+        library = mpi()
+        whole = library.Comm.Compare(comm, library.COMM_WORLD) != library.UNEQUAL
+        petsc(library.COMM_WORLD if whole else None)
+    elif comm.rank == 0:
+        petsc()
+
+
+def keep_petsc_on_rank_0() -> None:
+    """For a command, which no script follows. Its other ranks are spared the loading."""
+    global _commands_only
+    _commands_only = True
+
+
+def petsc(world: Any = None) -> Any:
+    """petsc4py's PETSc module. If this starts it, its world is the given one, or else this rank."""
     if "petsc4py.PETSc" not in sys.modules:
         if importlib.util.find_spec("petsc4py") is None:
             # Debian's package is not on the path until PETSC_DIR names a tree.
             sys.path.extend(sorted(glob.glob(_DEBIAN_PETSC))[-1:])
         try:
             petsc4py = importlib.import_module("petsc4py")
-            petsc4py.init(["eqfree", "-no_signal_handler"], comm=mpi().COMM_SELF)
+            petsc4py.init(["eqfree", "-no_signal_handler"], comm=world or mpi().COMM_SELF)
         except ImportError as error:
             raise RunError(
                 f"PETSc cannot be loaded: {error}. `make install` sets it up; the method "

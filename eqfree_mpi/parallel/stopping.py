@@ -1,5 +1,6 @@
 """The wish to stop early: a signal on this rank, or the end of the time allowed."""
 
+import ctypes
 import signal
 import threading
 import time
@@ -7,6 +8,10 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 
 SIGNALS = (signal.SIGUSR1, signal.SIGTERM, signal.SIGINT)
+#: The two reasons to stop.
+SIGNAL, TIME_LIMIT = "a signal", "the time limit"
+#: A second TERM or INT ends the process, unless it is so soon that it may be a launcher's copy.
+ECHO_SECONDS = 1.0
 
 
 class StopRequest:
@@ -18,9 +23,9 @@ class StopRequest:
 
     def reason(self) -> str | None:
         if self._signalled:
-            return "a signal"
+            return SIGNAL
         if self._deadline is not None and time.monotonic() > self._deadline:
-            return "the time limit"
+            return TIME_LIMIT
         return None
 
     @contextmanager
@@ -29,11 +34,25 @@ class StopRequest:
         if not wanted or threading.current_thread() is not threading.main_thread():
             yield
             return
+        urged: list[float] = []
 
         def note(number: int, frame: object) -> None:
             self._signalled = True
+            if number != signal.SIGUSR1:
+                urged.append(time.monotonic())
+                if urged[-1] - urged[0] > ECHO_SECONDS:
+                    signal.signal(number, signal.SIG_DFL)
+                    signal.raise_signal(number)
+                catch(number)
 
-        previous = {number: signal.signal(number, note) for number in SIGNALS}
+        def catch(number: int) -> None:
+            signal.signal(number, note)
+            if number != signal.SIGUSR1:
+                _make_single_use(number)
+
+        previous = {number: signal.getsignal(number) for number in SIGNALS}
+        for number in SIGNALS:
+            catch(number)
         blocked = signal.pthread_sigmask(signal.SIG_UNBLOCK, SIGNALS)
         try:
             yield
@@ -43,6 +62,14 @@ class StopRequest:
                 signal.signal(number, signal.SIG_DFL if handler is None else handler)
 
 
-def hold_signals() -> None:
+def hold_signals(signals: tuple[int, ...] = (signal.SIGUSR1, signal.SIGTERM)) -> None:
     """Keep a scheduler's signals waiting while the libraries load, when they would be fatal."""
-    signal.pthread_sigmask(signal.SIG_BLOCK, (signal.SIGUSR1, signal.SIGTERM))
+    signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+
+
+def _make_single_use(number: int) -> None:
+    """Python's handlers do not run while compiled code hangs. So the kernel itself is told to go
+    back to the fatal default, as it delivers the signal."""
+    if install := getattr(ctypes.CDLL(None), "sysv_signal", None):
+        install.restype, install.argtypes = ctypes.c_void_p, (ctypes.c_int, ctypes.c_void_p)
+        install(number, install(number, int(signal.SIG_IGN)))

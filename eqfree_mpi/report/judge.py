@@ -1,7 +1,7 @@
 """The exact answer to a finished run, for its summary and its plot."""
 
 import numpy as np
-from scipy.special import gammainc
+import scipy
 
 from eqfree_mpi import exact
 from eqfree_mpi.equations.kinetics import bertoin_mass, groeneboom_mass
@@ -24,7 +24,11 @@ def exact_profile(result: Result) -> Array | None:
     """F at the result's sizes. Of the other kernels, only the constant one has a formula."""
     if is_additive(result):
         return exact.mass_cdf(result.rho, result.size)
-    return gammainc(2, result.size) if result.attributes["kernel"] == "constant" else None
+    return (
+        scipy.special.gammainc(2, result.size)
+        if result.attributes["kernel"] == "constant"
+        else None
+    )
 
 
 def exact_cdf(result: Evolution) -> Array | None:

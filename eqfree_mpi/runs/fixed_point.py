@@ -1,6 +1,7 @@
 """`fixed_point`: a steady or self-similar state of a user's model."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,9 +11,9 @@ from eqfree_mpi.models.user.sampler import ModelSampler
 from eqfree_mpi.results.coarse import FixedPoint
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.job import Job
-from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes
+from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes, with_trials
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
-from eqfree_mpi.runs.engine.run import run
+from eqfree_mpi.runs.engine.run import run_model
 from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
@@ -35,6 +36,8 @@ def fixed_point(
     particles: int | None = None,
     healing_time: float = 0,
     max_runs: float | None = None,
+    retries: int = 0,
+    ranks_per_run: int | None = None,
     **keywords: "Unpack[Keywords]",
 ) -> FixedPoint:
     """Solve state = H(state), from the model's initial state.
@@ -50,18 +53,27 @@ def fixed_point(
         healing_time: evolve each lift for so long before the burst, so that what the lift got
             wrong can relax. The answer is then the healed state.
         max_runs: give up before so many runs of the simulator.
+        retries: draw a failed run anew up to so many times. Failures are counted and warned of.
+        ranks_per_run: for a simulator that is parallel itself. So many ranks run each realization
+            together, and `lift` gets their communicator as a fourth argument.
         petsc_options: options for SNES and KSP, such as "-ksp_monitor -ksp_rtol 0.1".
     """
-    options, own = Options(**keywords), ModelOptions(particles, healing_time, max_runs)
+    options, own = (
+        Options(**keywords),
+        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run),
+    )
     strategy, goal = check_strategy(method, petsc_options, eigenvalues), own.goal(options, tol)
-    return run(lambda: _FixedPoint(model, own, strategy, goal), options, everywhere=True)
+    describe = partial(_FixedPoint, own=own, strategy=strategy, goal=goal)
+    return run_model(model, own, goal, describe, options, petsc=method == "newton")
 
 
 class _FixedPoint(Job[ModelSampler, AdaptiveProgress, FixedPoint]):
-    def __init__(self, model: Model, own: ModelOptions, strategy: Strategy, goal: Goal) -> None:
+    def __init__(
+        self, sampler: ModelSampler, own: ModelOptions, strategy: Strategy, goal: Goal
+    ) -> None:
         self._strategy, self.goal = strategy, goal
         self.settings = {"command": "fixed_point"} | strategy.settings()
-        self._sampler = own.sampler(model, goal)
+        self._sampler = sampler
         self.settings |= own.settings(self._sampler)
         self.title = f"a fixed point of {self._sampler.name}, by {strategy.method}"
 
@@ -72,13 +84,9 @@ class _FixedPoint(Job[ModelSampler, AdaptiveProgress, FixedPoint]):
 
     def begin(self, sampler: ModelSampler) -> AdaptiveProgress:
         state, image = sampler.initial_state()[:-1], sampler.first_image()
-        return AdaptiveProgress(
-            state=state,
-            sample=np.zeros(0) if image is None else residual_rows(state, image[None])[0],
-            deterministic=sampler.repeatable,
-            simulator_runs=sampler.trial_runs,
-            particles=sampler.trial_particles,
-        )
+        sample = np.zeros(0) if image is None else residual_rows(state, image[None])[0]
+        progress = AdaptiveProgress(state=state, sample=sample, deterministic=sampler.repeatable)
+        return with_trials(progress, sampler)
 
     def solver(self, coarse_map: CoarseMap[ModelSampler], progress: AdaptiveProgress) -> Solver:
         # A `rescale` may count on the burst's length, so such a model is not run for another.

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -11,9 +12,9 @@ from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.sampler import ModelSampler
 from eqfree_mpi.results.coarse import Trajectory
 from eqfree_mpi.results.stored import Stored
-from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes
+from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes, with_trials
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
-from eqfree_mpi.runs.engine.run import run
+from eqfree_mpi.runs.engine.run import run_model
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.solver import Goal, Solver
@@ -39,6 +40,8 @@ def integrate(
     particles: int | None = None,
     healing_time: float = 0,
     max_runs: float | None = None,
+    retries: int = 0,
+    ranks_per_run: int | None = None,
     **keywords: "Unpack[Keywords]",
 ) -> Trajectory:
     """Follow the coarse state in time, from the model's initial state.
@@ -54,18 +57,25 @@ def integrate(
         healing_time: evolve each lift for so long before the burst, so that what the lift got
             wrong can relax. The answer is then the healed state.
         max_runs: give up before so many runs of the simulator.
+        retries: draw a failed run anew up to so many times. Failures are counted and warned of.
+        ranks_per_run: for a simulator that is parallel itself. So many ranks run each realization
+            together, and `lift` gets their communicator as a fourth argument.
     """
-    options, own = Options(**keywords), ModelOptions(particles, healing_time, max_runs)
+    options, own = (
+        Options(**keywords),
+        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run),
+    )
     (moments, method), goal = check_stepping(times, projective), own.goal(options, tol)
-    return run(lambda: _Integrate(model, own, moments, method, goal), options, everywhere=True)
+    describe = partial(_Integrate, own=own, times=moments, projective=method, goal=goal)
+    return run_model(model, own, goal, describe, options)
 
 
 class _Integrate(SteppingJob[ModelSampler, Trajectory]):
     def __init__(
-        self, model: Model, own: ModelOptions, times: Array, projective: str, goal: Goal
+        self, sampler: ModelSampler, own: ModelOptions, times: Array, projective: str, goal: Goal
     ) -> None:
         super().__init__("integrate", times, projective, goal)
-        self._sampler = sampler = own.sampler(model, goal)
+        self._sampler = sampler
         if sampler.rescales:
             raise InputError(
                 f"{sampler.name} has a method rescale, so its bursts do not follow one another in "
@@ -85,11 +95,7 @@ class _Integrate(SteppingJob[ModelSampler, Trajectory]):
         return self._sampler
 
     def begin(self, sampler: ModelSampler) -> SteppingProgress:
-        return replace(
-            super().begin(sampler),
-            simulator_runs=sampler.trial_runs,
-            particles=sampler.trial_particles,
-        )
+        return with_trials(super().begin(sampler), sampler)
 
     def solver(self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress) -> Solver:
         return LiftCheck(self.replicas(coarse_map, progress), self.clock)
@@ -105,8 +111,9 @@ class _Integrate(SteppingJob[ModelSampler, Trajectory]):
     def last_call(
         self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress
     ) -> tuple[Array, Array]:
-        state = progress.finished[-1, 0, -1, : len(progress.state)]
-        state = state if np.isfinite(state).all() else progress.state
+        start = coarse_map.sampler.initial_state()
+        state = progress.finished[-1, 0, -1, : len(start)]
+        state = state if np.isfinite(state).all() else start
         return coarse_map.sampler.with_burst(state, 1.0), np.zeros(1)
 
     def answer(self, sampler: ModelSampler, estimate: Estimate) -> Trajectory:

@@ -20,5 +20,7 @@ def load(path: str | os.PathLike[str]) -> Any:
     try:
         contents = result_file.read(Path(path))
         return find(KINDS[contents.attributes["command"]].result)._from_contents(contents)
-    except (OSError, KeyError, RuntimeError, TypeError) as error:
+    except InputError:
+        raise
+    except (OSError, LookupError, RuntimeError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is not a whole result file of eqfree_mpi: {error}") from None

@@ -67,7 +67,7 @@ def self_similar(
             return _Preserve(problem, strategy, goal)
         return _Solve(Start.of(problem), problem.scheme, strategy, goal)
 
-    return run(describe, options)
+    return run(describe, options, petsc=method == "newton")
 
 
 def _profile(

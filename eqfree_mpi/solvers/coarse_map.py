@@ -1,18 +1,28 @@
-"""The coarse map H as the solvers see it: an array in, an array and its noise out."""
+"""The coarse map H as the solvers see it: states in, their images and noise out."""
 
+from collections.abc import Generator, Iterator, Sequence
+from dataclasses import replace
 from typing import Any, Generic, TypeVar, cast
 
 import numpy as np
 
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
+from eqfree_mpi.parallel.batch import Batch, Call
 from eqfree_mpi.parallel.ensemble import Ensemble
-from eqfree_mpi.parallel.tally import Tally
+from eqfree_mpi.parallel.exact_sum import LIMBS, from_limbs
+from eqfree_mpi.parallel.tally import Sums, Tally
 from eqfree_mpi.sampler import GROUPS, FixedPointSampler, Plan, Sampler
 from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.solver import RESERVE, Goal
 
 S = TypeVar("S", bound=Sampler[Any], covariant=True)
+T = TypeVar("T")
+#: Work that needs one call after another. It yields each, and is sent its rows.
+Task = Generator[Call, Array, T]
+
+#: A batch has no more sums than this, unless one call has; nor have those that a step keeps.
+MOST_SUMS = 2**21
 
 
 class OverLimit(Exception):
@@ -20,71 +30,83 @@ class OverLimit(Exception):
 
 
 class CoarseMap(Generic[S]):
-    """Runs on rank 0. Each evaluation is a full distributed evolver call."""
+    """Runs on rank 0. Each evaluation is a full distributed evolver call.
+
+    A solver hands over all calls that do not depend on one another at once, so that they can fill
+    the ranks. Fresh random numbers are those of the stream `progress.evolver_calls`.
+    """
 
     def __init__(self, ensemble: Ensemble, progress: Progress) -> None:
         self.ensemble = ensemble
         self.sampler = cast(S, ensemble.sampler)
         self.progress = progress
-        #: Whether a stop may throw away a step's differencing calls.
-        self.may_abandon = False
+        #: Whether this start has yet to finish a step. Till then, its time limit loses no call.
+        self.first_step = True
         #: No call is begun that would leave too little of this goal's limits for the last one.
         self.limited_by: Goal | None = None
+        self._all_kept = True
 
     def plan(self, samples: Array, realizations: int = GROUPS) -> Plan:
         """By default, with enough realizations for `measure` to tell the noise."""
         return self.sampler.plan(samples, realizations)
 
-    def fresh(self, state: Array, plan: Plan) -> tuple[Array, Tally]:
-        """H(state) on fresh random numbers, as the first call of a step.
+    def rows(self, calls: Sequence[Call]) -> list[Array]:
+        """For each call, H(state) as the first row; and below it, a deviation for each group.
 
-        If it is interrupted, its sums stay in the progress, and the next call goes on with them.
+        With one stratum, the deviations' outer products sum to the covariance of H(state). Calls
+        with one stream and plan have the same groups, so their rows may be differenced.
         """
-        self._afford(plan)
-        tally = self.progress.tally
-        self.ensemble.measure(state, plan, self.progress.evolver_calls, tally)
-        self.progress.tally = Tally()
-        return self._finish(state, plan, tally), tally
+        answers = []
+        for part, sums in self._summed(calls):
+            means = [each.mean() for each in sums]
+            nudged = [
+                [mean, *(mean + each.deviations() if call.groups > 1 else [])]
+                for call, each, mean in zip(part, sums, means, strict=True)
+            ]
+            jobs = [
+                (call.state, each) for call, own in zip(part, nudged, strict=True) for each in own
+            ]
+            images = iter(self._images(jobs))
+            for own in nudged:
+                rows = np.array([next(images) for _ in own])
+                rows[1:] -= rows[0]
+                answers.append(rows)
+        return answers
+
+    def frozen(self, states: Sequence[Array], plan: Plan, stream: int) -> Array:
+        """H of each state on one stream of random numbers, which makes it a plain function."""
+        plan = replace(plan, groups=1)
+        calls = [Call(self.sampler.admissible(state), plan, stream) for state in states]
+        return np.concatenate(self.rows(calls))
 
     def measure(self, state: Array, plan: Plan) -> tuple[Array, Array]:
-        """Like `fresh`, with each stratum's covariance of H(state), times its particles."""
-        image, tally = self.fresh(state, plan)
-
+        """H(state) on fresh random numbers, and each stratum's covariance, times its particles."""
+        ((_, (sums,)),) = self._summed([Call(state, plan, self.progress.evolver_calls)])
+        mean, deviations = sums.mean(), sums.deviations()
         # The noise of each measure, carried through the restriction by differencing.
-        mean, deviations = tally.mean(plan), tally.deviations(plan)
         spread = np.sqrt((deviations**2).sum(axis=0))
-        slopes = np.zeros((*mean.shape, len(image)))
-        for place in zip(*np.nonzero(spread), strict=True):
-            nudged = mean.copy()
-            nudged[place] += spread[place]
-            slopes[place] = (self._image(state, nudged) - image) / spread[place]
+        places = np.nonzero(spread * self.sampler.used)
+        nudged = np.tile(mean, (len(places[0]), 1, 1))
+        nudged[(np.arange(len(nudged)), *places)] += spread[places]
+        images = np.array(self._images([(state, each) for each in (mean, *nudged)]))
+        slopes = np.zeros((*mean.shape, images.shape[1]))
+        slopes[places] = (images[1:] - images[0]) / spread[places][:, None]
         noise = deviations.transpose(1, 0, 2) @ slopes
-        return image, noise.transpose(0, 2, 1) @ noise * plan.by_stratum[:, None, None]
+        return images[0], noise.transpose(0, 2, 1) @ noise * plan.by_stratum[:, None, None]
 
-    def frozen(self, state: Array, plan: Plan, stream: int) -> Array:
-        """H(state) on the given stream of random numbers, which makes it a plain function."""
-        self._afford(plan)
-        state, tally = self.sampler.admissible(state), Tally()
-        self.ensemble.measure(state, plan, stream, tally, self.may_abandon)
-        return self._finish(state, plan, tally)
-
-    def scattered(self, state: Array, plan: Plan, stream: int | None) -> Array:
-        """H(state) as the first row, and below it a deviation for each group of one stratum.
-
-        The deviations' outer products sum to the covariance of H(state). Calls with one stream
-        and plan have the same groups, so their rows may be differenced. No stream means `fresh`.
-        """
-        if stream is None:
-            image, tally = self.fresh(state, plan)
-        else:
-            self._afford(plan)
-            tally = Tally()
-            self.ensemble.measure(state, plan, stream, tally, self.may_abandon)
-            image = self._finish(state, plan, tally)
-        if plan.runs == 1:
-            return image[None]
-        nudged = tally.mean(plan) + tally.deviations(plan)
-        return np.array([image, *(self._image(state, measures) - image for measures in nudged)])
+    def together(self, tasks: Sequence[Task[T]]) -> list[T]:
+        """Run the tasks side by side: the next calls of all of them make one batch."""
+        answers: dict[int, T] = {}
+        replies: dict[int, Any] = dict.fromkeys(range(len(tasks)))
+        while replies:
+            calls = {}
+            for lane, rows in replies.items():
+                try:
+                    calls[lane] = tasks[lane].send(rows)
+                except StopIteration as end:
+                    answers[lane] = end.value
+            replies = dict(zip(calls, self.rows(list(calls.values())), strict=True))
+        return [answers[lane] for lane in range(len(tasks))]
 
     def change(self, state: Array, other: Array) -> float:
         """The largest difference between the answers that two states give."""
@@ -97,25 +119,40 @@ class CoarseMap(Generic[S]):
         particles = (1 - RESERVE) * goal.max_particles - self.progress.particles
         return particles, goal.max_runs - self.sampler.recorded - self.progress.simulator_runs
 
-    def _afford(self, plan: Plan) -> None:
+    def _summed(self, calls: Sequence[Call]) -> Iterator[tuple[Sequence[Call], list[Sums]]]:
+        """In as few batches as the memory allows."""
         particles, runs = self.room()
-        if self.limited_by and (plan.cost > particles or plan.runs > runs):
-            raise OverLimit(self.limited_by.exceeded(plan.runs > runs))
+        too_many = sum(call.plan.runs for call in calls) > runs
+        if self.limited_by and (too_many or sum(call.plan.cost for call in calls) > particles):
+            raise OverLimit(self.limited_by.exceeded(too_many))
+        row = self.sampler.strata * self.sampler.width * LIMBS
+        count = max(MOST_SUMS // (row * max((call.groups for call in calls), default=1)), 1)
+        for first in range(0, len(calls), count):
+            part = calls[first : first + count]
+            batch = Batch(part)
+            # Tallies stay in the progress, so a step that is made again goes on with them.
+            tally = self.progress.tallies.setdefault(name := batch.digest(), Tally())
+            self.ensemble.measure(batch, tally, patient=self.first_step and not self._all_kept)
+            if sum(len(each.sums) for each in self.progress.tallies.values()) > MOST_SUMS:
+                del self.progress.tallies[name]
+                self._all_kept = False
+            limbs = tally.sums.reshape(-1, row)
+            ends = batch.first_row[1:-1] // self.sampler.strata
+            shape = -1, self.sampler.strata, self.sampler.width, LIMBS
+            sums = [
+                Sums(own.reshape(shape), call.plan)
+                for call, own in zip(part, np.split(limbs, ends), strict=True)
+            ]
+            for each in sums:
+                notes = from_limbs(each.limbs[:, :, -2:].sum(axis=(0, 1)))
+                self.progress.count(each.plan, *(notes if self.sampler.notes else (1, 0)))
+            yield part, sums
 
-    def _image(self, state: Array, measures: Array) -> Array:
-        lifted = self.ensemble.lifted(state)
-        return self.sampler.rescale(
-            self.sampler.restrict(lifted, measures * self.sampler.magnitude)
-        )
-
-    def _finish(self, state: Array, plan: Plan, tally: Tally) -> Array:
-        mean = tally.mean(plan)
-        self.progress.count(plan)
-        self.progress.drew_random |= self.sampler.drew_random(mean)
-        image = self._image(state, mean)
-        if not np.all(np.isfinite(image)):
+    def _images(self, jobs: list[tuple[Array, Array]]) -> list[Array]:
+        images = self.ensemble.images(jobs)
+        if not all(np.isfinite(image).all() for image in images):
             raise RunError(f"evolver call {self.progress.evolver_calls} gave a state with NaN")
-        return image
+        return images
 
 
 SearchMap = CoarseMap[FixedPointSampler[Any]]

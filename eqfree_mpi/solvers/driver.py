@@ -23,7 +23,7 @@ LOSS_SHARE, LOSS_SECONDS = 0.05, 60.0
 
 class Driver:
     """Runs on rank 0. A checkpoint is the progress at the start of the present step, with the
-    sums of that step's measurement so far. The step is a function of these, so a resumed run
+    sums of that step's batches so far. The step is a function of these, so a resumed run
     repeats it to the bit.
     """
 
@@ -42,9 +42,9 @@ class Driver:
         self._map.ensemble.on_round = self._after_round
         try:
             while not progress.verdict:
+                self._map.ensemble.step = progress.evolver_calls
                 self._solver.step()
-                # However short the time limit, each run gets somewhere.
-                self._map.may_abandon = True
+                self._map.first_step, progress.tallies = False, {}
                 seen = len(self._snapshot.history)
                 for number, step in enumerate(progress.history[seen:], seen + 1):
                     log.info(_describe(number, *step), extra={"step": step})
@@ -55,7 +55,7 @@ class Driver:
         progress.seconds = self._seconds()
 
     def _after_round(self, done: float) -> None:
-        log.debug("evolver call %.0f%% done", 100 * done, extra={"call_done": done})
+        log.debug("a batch is %.0f%% done", 100 * done, extra={"call_done": done})
         if time.monotonic() >= self._due:
             self._checkpoint()
 

@@ -19,11 +19,13 @@ def unknown() -> Any:
 class Progress:
     """What every solver keeps. Its fields are arrays and scalars, which a checkpoint can hold."""
 
-    #: The sums of the measurement under way. It is the only part that changes in place.
-    tally: Tally = field(default_factory=Tally)
+    #: The sums of this step's batches, by their digests. Only they change in place.
+    tallies: dict[bytes, Tally] = field(default_factory=dict)
     evolver_calls: int = 0
     particles: int = 0
     simulator_runs: int = 0
+    #: Of those, the ones that failed and were tried again.
+    failed_runs: int = 0
     seconds: float = 0.0
     #: Whether any realization may have drawn a random number.
     drew_random: bool = False
@@ -34,11 +36,13 @@ class Progress:
     #: Why the solver has finished; empty while it has not.
     verdict: str = ""
 
-    def count(self, plan: Plan) -> None:
-        """Add an evolver call to the cost."""
+    def count(self, plan: Plan, drew: float = 0, failed: float = 0) -> None:
+        """Add an evolver call, in which so many runs drew a random number, and so many failed."""
         self.evolver_calls += 1
         self.particles += plan.cost
-        self.simulator_runs += plan.runs
+        self.simulator_runs += plan.runs + round(failed)
+        self.failed_runs += round(failed)
+        self.drew_random |= bool(drew)
 
     def record(self, kind: str, residual: float, estimate: float = np.nan, krylov: int = 0) -> None:
         step = Step(kind, self.evolver_calls, self.particles, residual, estimate, krylov)

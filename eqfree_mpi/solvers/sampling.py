@@ -1,10 +1,11 @@
 """From the noise of samples to a bound on the largest error."""
 
 from functools import lru_cache
+from statistics import NormalDist
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.special import ndtri, stdtrit
 
 from eqfree_mpi.model import Array
 
@@ -13,7 +14,7 @@ LEAST_SHARE = 0.05
 #: The error estimate is this quantile of the largest error.
 CONFIDENCE = 0.99
 #: For one normal error, that is so many standard deviations.
-Z = float(ndtri((1 + CONFIDENCE) / 2))
+Z = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
 DRAWS = 1000
 
 
@@ -49,7 +50,7 @@ def most_significant(gaps: Array, deviations: Array) -> tuple[float, float]:
     it in about one case in three hundred.
     """
     groups = len(deviations)
-    widening = -stdtrit(groups - 1, 1 / 600 / len(gaps)) / 3 if groups > 1 else 0.0
+    widening = -scipy.special.stdtrit(groups - 1, 1 / 600 / len(gaps)) / 3 if groups > 1 else 0.0
     errors = widening * np.linalg.norm(deviations, axis=0)
     worst = np.argmax(gaps - 3 * errors)
     return float(gaps[worst]), float(errors[worst])

@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from evolutions import borel, golovin, table
+from evolutions import advance, borel, golovin, table
 from launching import run
 from scipy import interpolate, special
 
@@ -73,7 +73,7 @@ def test_projection_of_distributions_keeps_that_order(method):
     def error(steps):
         state = model.initial_state()
         for _ in range(steps):
-            state = projective.advance(state, 0.6 / steps, method, burst, model.combine)
+            state = advance(state, 0.6 / steps, method, burst, model.combine)
             assert state[0] == 0 and state[-2] == 1 and np.all(np.diff(state[:-1]) >= 0)
         return np.abs(state[:-1] - burst(model.initial_state(), 0.6)[:-1]).max()
 

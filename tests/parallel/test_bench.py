@@ -23,10 +23,21 @@ def test_two_ranks_report_the_ratios_the_size_of_a_job_and_a_projection():
     assert report.count("times as fast") == 5
     assert report.count("MB at its peak") == 2
     assert "not a measurement" in report
-    assert re.search(r"^ +4096 ", report, re.MULTILINE)
+    assert "% busy" in report
+    for kind in ("solve", "evolve", "kinetics", "fixed_point", "integrate"):
+        assert re.search(rf"^ +{kind}\b.*( +\d+){{6}}$", report, re.MULTILINE)
     measured = float(re.search(r"(\S+) particles, \d+ calls", report)[1])
     estimated = float(re.search(r"^ +1e-04 +(\S+)", report, re.MULTILINE)[1])
     assert estimated == pytest.approx(100 * measured, rel=0.5)
+
+
+def test_the_sleeper_reports_how_busy_the_ranks_were():
+    code = (
+        "from eqfree_mpi.parallel import stack; from eqfree_mpi.bench import other_runs\n"
+        "other_runs.SLEEP_SECONDS = 1e-3; other_runs.report_sleeper(stack.world(), 0.05)"
+    )
+    report = run(code, program=[sys.executable, "-c"], ranks=2).out
+    assert 0 < int(re.search(r"converged .* 2 ranks (\d+)% busy", report)[1]) <= 100
 
 
 def test_an_old_scipy_costs_only_the_race_against_it():

@@ -14,14 +14,14 @@ from eqfree_mpi.files.checkpoint import Checkpoints
 QUICK = "evolve", "--initial", "exponential", "--times", "0,1,2", "--tol", 1e-2
 
 
-def test_a_call_that_was_stopped_keeps_its_plan_under_another_limit(tmp_path):
+def test_sums_of_another_plan_are_not_mixed_in_under_another_limit(tmp_path):
     words = "evolve", "--initial", "exponential", "--times", 1, "--tol", 3e-5, "--resume"
     checkpoints = Checkpoints(tmp_path / "evolution.h5")
     run(*words, "--max-particles", 4e9, "--max-minutes", 0.01, cwd=tmp_path, expect=75)
-    assert checkpoints.load().tally.done
+    assert any(tally.done for tally in checkpoints.load().tallies.values())
     run(*words, "--max-particles", 1e8, cwd=tmp_path, ranks=2, expect=3)
     result = ef.load(tmp_path / "evolution.h5")
-    assert result.attributes["particles"] > 1.5e9
+    assert result.attributes["particles"] < 3e8
     assert np.abs(result.mass_cdf - golovin(1, result.size)).max() <= 1e-3
 
 

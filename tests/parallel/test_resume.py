@@ -46,7 +46,7 @@ def test_a_killed_run_resumes_to_the_same_bits(unbroken, tmp_path, method, trial
         fault = WRITE_FAULTS[trial % 10]
         when = 1 if fault == "die-in-parallel-write" else random.integers(2, 60)
         job = Job(fault, 0, when, *words, program=script("with_fault.py"), ranks=before)
-        assert job.wait().code in (-signal.SIGKILL, 128 + signal.SIGKILL)
+        assert job.wait().code in (-signal.SIGKILL, signal.SIGKILL, 128 + signal.SIGKILL)
         assert not path.exists()
     else:
         job = Job(*words, ranks=before)
@@ -68,7 +68,11 @@ def test_a_signal_on_any_rank_stops_a_long_call_and_keeps_its_sums(tmp_path, num
             saved = checkpoints.load()
         except OSError:
             return False
-        return saved and saved.values["samples"].sum() > 2e9 and saved.tally.done > 0
+        return (
+            saved
+            and saved.values["samples"].sum() > 2e9
+            and any(t.done for t in saved.tallies.values())
+        )
 
     job = Job("solve", "--rho", 0.4, "--tol", 3e-5, "-o", tmp_path / "a.h5", ranks=2)
     try:

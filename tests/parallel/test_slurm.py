@@ -7,7 +7,7 @@ from pathlib import Path
 
 import private_slurm
 import pytest
-from launching import ROOT, assert_same_bits, run, true_error, wait_for
+from launching import ROOT, assert_same_bits, run, script, true_error, wait_for
 
 import eqfree_mpi as ef
 
@@ -27,8 +27,7 @@ def slurm():
 @pytest.fixture
 def submit(slurm, tmp_path):
     def submit(name, *words, options=("--ntasks=2",), launcher="mpirun", **variables):
-        script = ROOT / "jobs" / f"{name}.sbatch"
-        words = "sbatch", "--parsable", "--nodes=1", *options, script, *words
+        words = "sbatch", "--parsable", "--nodes=1", *options, ROOT / f"jobs/{name}.sbatch", *words
         program = str(Path(sys.executable).with_name("eqfree"))
         return slurm(*words, cwd=tmp_path, LAUNCHER=launcher, EQFREE=program, **variables)
 
@@ -110,3 +109,39 @@ def test_the_paper_job_starts_and_gives_up_after_its_restarts(slurm, submit, fin
     wait_for((tmp_path / "paper/quick-runs/banded-newton-0.1.h5").exists)
     slurm("scancel", "--batch", "--signal=USR1", job)
     assert "Giving up after 0 restarts" in finish(job, "FAILED")
+
+
+def test_the_last_task_of_an_array_requeues_only_itself(slurm, submit, finish, tmp_path):
+    options = ("--ntasks=1", "--array=1,4")
+    job = submit("sweep", "--tol", 2e-4, options=options, SLURM_TIME_FORMAT="%s")
+    wait_for((tmp_path / f"sweep-{job}/rho-0.4.h5.checkpoint").exists)
+    commands = slurm("ps", "-eww", "-o", "args")
+    slurm("scancel", "--batch", "--signal=USR1", f"{job}_4")
+    assert f"Requeueing job {job}_4" in finish(job)
+    assert "Restarts=0" in slurm("scontrol", "show", "job", f"{job}_1")
+    # The job's own clock holds whatever the format of times.
+    assert 20 < float(re.search(rf"--max-minutes (\S+).*sweep-{job}/rho-0.4", commands)[1]) < 30
+
+
+def test_a_users_script_is_requeued_and_goes_on(slurm, submit, finish, tmp_path):
+    job = submit("python", script("slow_model.py")[1], '{"seconds": 0.03}')
+    wait_for((tmp_path / "a.h5.runs").exists)
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    assert re.search(r"stopped by a signal.*Requeueing.*resuming after", finish(job), re.DOTALL)
+    result = ef.load(tmp_path / "a.h5")
+    assert abs(result.state[0] - 0.5) <= result.error_estimate
+
+
+def test_a_warning_during_start_up_requeues_whatever_the_launchers_code(
+    slurm, submit, finish, tmp_path
+):
+    """MPICH's launcher then ends with the number of the signal."""
+    (launcher := tmp_path / "launcher").write_text(
+        '#!/bin/bash\n[ -e started ] && exec mpirun "$@"\n'
+        "trap 'exit 10' USR1\ntouch started\nwhile true; do sleep 0.1; done\n"
+    )
+    launcher.chmod(0o755)
+    job = submit("solve", "--tol", 1e-2, launcher=str(launcher))
+    wait_for((tmp_path / "started").exists)
+    slurm("scancel", "--batch", "--signal=USR1", job)
+    assert "Requeueing" in finish(job)

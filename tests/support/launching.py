@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import time
+import uuid
 from pathlib import Path
 
 import numpy as np
@@ -33,10 +34,11 @@ if os.geteuid() == 0:
 class Job:
     def __init__(self, *words, ranks=None, program=EQFREE, cwd=None, env=None):
         launcher = ["mpirun", "-n", str(ranks)] if ranks else []
+        self.mark = uuid.uuid4().hex
         self.process = subprocess.Popen(
             [*launcher, *map(str, program), *map(str, words)],
             cwd=cwd,
-            env=ENV | (env or {}),
+            env=ENV | (env or {}) | {"EQFREE_TEST_JOB": self.mark},
             stdin=subprocess.DEVNULL,
             stdout=subprocess.PIPE,
             stderr=subprocess.PIPE,
@@ -54,19 +56,20 @@ class Job:
         return self
 
     def members(self):
+        """MPICH gives each rank a session of its own, so they are known by a mark."""
         found = []
         for entry in Path("/proc").glob("[0-9]*"):
             with contextlib.suppress(OSError):
-                if os.getsid(int(entry.name)) == self.process.pid:
+                if f"EQFREE_TEST_JOB={self.mark}".encode() in (entry / "environ").read_bytes():
                     found.append(int(entry.name))
-        return found
+        return sorted(found)
 
     def pid_of_rank(self, rank):
-        wanted = f"OMPI_COMM_WORLD_RANK={rank}".encode()
+        wanted = {f"{name}={rank}".encode() for name in ("OMPI_COMM_WORLD_RANK", "PMI_RANK")}
         return next(
             pid
             for pid in self.members()
-            if wanted in Path(f"/proc/{pid}/environ").read_bytes().split(b"\0")
+            if wanted & set(Path(f"/proc/{pid}/environ").read_bytes().split(b"\0"))
         )
 
     def kill(self):

@@ -78,14 +78,14 @@ CASES = {
         options={"particles": 300, "tol": 1e-2},
     ),
     "fold, before": Case(line(lambda y: 1e-3 - y**2, [0.2], common=False)),
-    "fold, just past": Case(line(lambda y: -1e-4 - y**2, [0.2], common=False), False),
+    "fold, just past": Case(line(lambda y: -1e-4 - y**2, [0.2], 0.1, common=False), False),
     "fold, past, loose": Case(line(lambda y: -3e-3 - y**2, [0.2]), False, {"tol": 3e-2}),
     "fold, past, iterated": Case(
-        line(lambda y: 1e-4 + y**2 / (1 + y**2), [-0.2]), False, {"method": "renormalize"}
+        line(lambda y: 1e-4 + y**2 / (1 + y**2), [-0.2], 0.1), False, {"method": "renormalize"}
     ),
     "crossed fold, before": Case(line(crossed(4e-3), [0.2, 0.1], common=False)),
     "crossed fold, past": Case(
-        line(crossed(-3e-4), [0.2, 0.1], common=False), False, {"tol": 1e-2}
+        line(crossed(-3e-4), [0.2, 0.1], 0.1, common=False), False, {"tol": 1e-2}
     ),
     "pitchfork": Case(line(lambda y: -0.01 * y - y**3, [0.0], common=False), options={"tol": 1e-2}),
     "narrow switch": Case(line(lambda y: 0.03 * np.tanh(y / 0.01) - y, [0.002], 0.3, time=0.2)),

@@ -183,4 +183,4 @@ def test_the_public_names():
         "self_similar",
         "__version__",
     }
-    assert set(ef.__all__) == promised | {"InputError", "Interrupted", "RunError"}
+    assert set(ef.__all__) == promised | {"InputError", "Interrupted", "RunError", "run_program"}

@@ -6,26 +6,44 @@ import numpy as np
 import pytest
 
 from eqfree_mpi.parallel import exact_sum, sharing
-from eqfree_mpi.parallel.tally import Tally
+from eqfree_mpi.parallel.batch import Batch, Call
+from eqfree_mpi.parallel.dealing import Deal
+from eqfree_mpi.parallel.tally import Sums
 from eqfree_mpi.sampler import GROUPS, Plan
+
+
+def random_batch(random):
+    plans = (Plan(random.integers(1, 9, 5), 2 ** random.integers(0, 9, 5)) for _ in range(4))
+    return Batch([Call(np.zeros(1), plan, stream) for stream, plan in enumerate(plans)])
 
 
 @pytest.mark.parametrize("seed", range(10))
 def test_every_realization_has_one_owner_and_its_own_key(seed):
     random = np.random.default_rng(seed)
-    plan = Plan(random.integers(1, 9, 5), np.ones(5, np.int64))
-    ranks, total = int(random.integers(1, 40)), int(plan.realizations.sum())
-    cut = int(random.integers(total))
-    shares = [
-        sharing.locate(plan, sharing.owned(start, stop, rank, ranks))
-        for start, stop in ((0, cut), (cut, total))
-        for rank in range(ranks)
+    batch, teams = random_batch(random), int(random.integers(1, 200))
+    start = int(random.integers(batch.runs))
+    deal = Deal.of(batch, batch.particles, start, teams, whole=True)
+    assert deal.complete
+    chunks = [(0, start), *map(deal.first, range(teams))]
+    pieces = [piece for chunk in chunks for piece in batch.pieces(*chunk)]
+    found = [(p.call, *pair) for p in pieces for pair in zip(p.stratum, p.number, strict=True)]
+    assert found == [
+        (call, stratum, number)
+        for call, (_, plan, _) in enumerate(batch.calls)
+        for stratum, count in enumerate(plan.realizations)
+        for number in range(count)
     ]
-    stratum, index = np.hstack(shares)
-    expected = [(s, i) for s, count in enumerate(plan.realizations) for i in range(count)]
-    assert sorted(zip(stratum, index, strict=True)) == expected
-    keys = [sharing.keys(a, b, stratum, index) for a, b in ((0, 0), (0, 1), (1, 0))]
-    assert len(np.unique(keys)) == 3 * total
+    keys = [sharing.keys(seed, p.call, p.stratum, p.number) for p in pieces for seed in (0, 1)]
+    assert len(np.unique(np.concatenate(keys))) == 2 * batch.runs
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_first_chunks_are_even_to_within_one_realization(seed):
+    random = np.random.default_rng(seed)
+    batch, teams = random_batch(random), int(random.integers(1, 15))
+    cuts = Deal.of(batch, batch.particles, 0, teams, whole=True).cuts
+    shares = np.diff([batch.before(batch.particles, cut) for cut in cuts])
+    assert shares.max() <= batch.cost / teams + batch.particles.max() + 1
 
 
 @pytest.mark.parametrize("seed", range(10))
@@ -41,9 +59,9 @@ def test_limbs_sum_without_rounding(seed):
 def test_groups_give_the_variance_of_the_mean(count):
     strata = 4000
     values = np.random.default_rng(count).normal(3, 2, (count, strata, 1))
-    tally = Tally(np.zeros((GROUPS, strata, 1, exact_sum.LIMBS), np.int64))
-    exact_sum.add_to_rows(tally.sums.reshape(-1), np.arange(count) % GROUPS, values[..., 0])
-    plan = Plan(np.full(strata, count), np.ones(strata, np.int64))
-    np.testing.assert_allclose(tally.mean(plan), values.mean(axis=0))
-    variance = (tally.deviations(plan) ** 2).sum(axis=0)
+    limbs = np.zeros((min(count, GROUPS), strata, 1, exact_sum.LIMBS), np.int64)
+    exact_sum.add_to_rows(limbs.reshape(-1), np.arange(count) % GROUPS, values[..., 0])
+    sums = Sums(limbs, Plan(np.full(strata, count), np.ones(strata, np.int64)))
+    np.testing.assert_allclose(sums.mean(), values.mean(axis=0))
+    variance = (sums.deviations() ** 2).sum(axis=0)
     assert abs(variance.mean() - 4 / count) < 4 * variance.std() / strata**0.5

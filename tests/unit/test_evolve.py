@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from evolutions import borel, golovin, table
+from evolutions import advance, borel, golovin, table
 
 import eqfree_mpi as ef
 from eqfree_mpi.models.distributions import tabulated
@@ -82,9 +82,7 @@ def test_projective_methods_show_their_order(method):
     def error(steps):
         state = start = np.array([0.1])
         for _ in range(steps):
-            state = projective.advance(
-                state, 1.5 / steps, method, logistic, lambda u, w: np.dot(w, u)
-            )
+            state = advance(state, 1.5 / steps, method, logistic, lambda u, w: np.dot(w, u))
         return abs(state - logistic(start, 1.5)).item()
 
     assert np.log2(error(256) / error(512)) == pytest.approx(projective.ORDERS[method], abs=0.05)

@@ -87,7 +87,7 @@ def test_the_tolerance_is_relative_to_the_scale():
 
 
 def test_a_run_stopped_after_every_step_ends_with_the_same_bits(tmp_path):
-    options = {"tol": 1e-2, "eigenvalues": 2, "resume": True}
+    options = {"tol": 3e-3, "eigenvalues": 2, "resume": True}
     ef.fixed_point(Linear(SPIRAL), output=tmp_path / "whole.h5", **options)
     with pytest.raises(ef.Interrupted):
         ef.fixed_point(Linear(SPIRAL), output=tmp_path / "cut.h5", max_minutes=1e-6, **options)

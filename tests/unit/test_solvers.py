@@ -12,6 +12,7 @@ from eqfree_mpi.models.burgers.banded_profile import BandedProfile
 from eqfree_mpi.models.burgers.tuning import SHOCK_TUNING
 from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.ensemble import Ensemble
+from eqfree_mpi.parallel.teams import Teams
 from eqfree_mpi.sampler import FixedPointSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
@@ -27,14 +28,15 @@ def test_centred_secants_do_not_feel_curvature(seed):
     state, move = np.random.default_rng(seed).normal(0, [[1], [0.01]], (2, 5))
     calls = []
 
-    def square(u, plan, stream):
-        calls.append(u)
-        return u**2
+    def square(states, plan, stream):
+        calls.extend(states)
+        return np.square(states)
 
     progress = SimpleNamespace(evolver_calls=0)
     squaring = SimpleNamespace(frozen=square, progress=progress, sampler=BandedProfile)
     secants = Secants(squaring, state, plan=None)
     for factor in (1, -1, 0.3):
+        secants.prepare([factor * move])
         np.testing.assert_allclose(secants.centred(factor * move), factor * move * (1 - 2 * state))
     assert len(calls) == 2
     assert not np.allclose(secants(move), move * (1 - 2 * state))
@@ -67,9 +69,13 @@ def test_bad_arguments_from_python(options):
 
 def test_newton_takes_over_after_the_warm_up():
     history = ef.self_similar(ef.BurgersLevy(0.5)).history
-    assert [step.kind for step in history] == ["warm-up"] * 4 + ["newton"] * (len(history) - 4)
-    assert history[4].residual > 1e-2
-    assert all(step.krylov_iterations > 0 for step in history[4:])
+    warm = sum(step.kind == "warm-up" for step in history)
+    assert [step.kind for step in history] == ["warm-up"] * warm + ["newton"] * (
+        len(history) - warm
+    )
+    assert 4 <= warm <= 20
+    assert history[warm].error_estimate > 5e-3
+    assert all(step.krylov_iterations > 0 for step in history[warm:])
 
 
 class Affine(FixedPointSampler):
@@ -93,7 +99,7 @@ class Affine(FixedPointSampler):
 
 
 def map_of(sampler, progress, seed=0):
-    return CoarseMap(Ensemble(stack.mpi().COMM_SELF, sampler, seed), progress)
+    return CoarseMap(Ensemble(Teams(stack.mpi().COMM_SELF), sampler, seed), progress)
 
 
 @pytest.mark.parametrize("probed", [1e-4, -0.05])

@@ -84,13 +84,13 @@ def test_a_stored_result_opens_whole(path):
 
 @pytest.mark.parametrize("kind", formats.STORED)
 def test_the_format_names_every_field_of_a_solvers_progress(kind):
-    fields = {field.name for field in dataclasses.fields(kind)} - {"tally", "history"}
+    fields = {field.name for field in dataclasses.fields(kind)} - {"tallies", "history"}
     assert sorted((formats.COMMON | formats.STORED[kind]).values()) == sorted(fields)
 
 
 @pytest.mark.parametrize("path", sorted(DATA.glob("*.checkpoint")), ids=lambda path: path.stem)
 def test_the_format_knows_all_that_a_stored_checkpoint_holds(path):
-    stored = set(Checkpoints(path.with_suffix("")).load().values)
+    stored = set(Checkpoints(path.with_suffix("")).load().values) - set(formats.RETIRED)
     assert any(stored <= set(formats.COMMON | names) for names in formats.STORED.values())
 
 

@@ -9,7 +9,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.ndimage import gaussian_filter1d, maximum_filter1d, minimum_filter1d
+import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers import bands
@@ -109,7 +109,7 @@ class BandedEvolution(SteppingSampler[LiftedState]):
         cdf, steps = self.observe(state), np.diff(self.nodes)
         allowance = 4 * self._bias * np.sqrt(np.maximum(4 * cdf * (1 - cdf), 0))
         shorter = np.minimum(steps[1:], steps[:-1])
-        clear_of_atoms = minimum_filter1d(shorter, 3) > 3 * ATOM_WIDTH
+        clear_of_atoms = scipy.ndimage.minimum_filter1d(shorter, 3) > 3 * ATOM_WIDTH
         bend = np.abs(np.diff(np.diff(cdf) / steps)) * shorter * clear_of_atoms
         return np.hypot(allowance, np.pad(bend, 1) / 4) + self._smeared / 2 + abs(1 - cdf[-2])
 
@@ -141,8 +141,8 @@ class BandedEvolution(SteppingSampler[LiftedState]):
         change = weights @ moved - moved[0]
         # Two Gaussians make a filter of fourth order. At this width it errs as the step squared.
         width = SMOOTHING * np.sqrt(states[0][-1]) / spacing
-        once = gaussian_filter1d(change, width)
-        change = np.interp(self.nodes, x, 2 * once - gaussian_filter1d(once, width))
+        once = scipy.ndimage.gaussian_filter1d(change, width)
+        change = np.interp(self.nodes, x, 2 * once - scipy.ndimage.gaussian_filter1d(once, width))
         return self.admissible(np.append(curves[0](self.nodes + shifts[0])[0] + change, 0.0))
 
     def density(self, cdf: Array) -> Array:
@@ -201,7 +201,9 @@ class BandedEvolution(SteppingSampler[LiftedState]):
         difference = np.abs(np.diff(self._data.cdf(stencil), order)[:, 0])
         behind, ahead = int(self._reach / step) + 1, int(0.2 / step) + 1
         origin = behind - (behind + ahead + 1) // 2
-        return np.asarray(maximum_filter1d(difference, behind + ahead + 1, origin=origin))
+        return np.asarray(
+            scipy.ndimage.maximum_filter1d(difference, behind + ahead + 1, origin=origin)
+        )
 
 
 def _chunk(nodes: Array, width: int) -> Integers:

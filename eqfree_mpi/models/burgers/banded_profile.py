@@ -15,11 +15,14 @@ from eqfree_mpi.models.burgers.tuning import BURST_TIME, DUST_SHARE, RING_SIZES,
 from eqfree_mpi.models.distributions.grid import Curve, Grid
 from eqfree_mpi.models.distributions.pinning import pinning_shift
 from eqfree_mpi.models.distributions.spectra import Distribution, Smooth, density_of
-from eqfree_mpi.sampler import FixedPointSampler, Keys
+from eqfree_mpi.sampler import FixedPointSampler, Integers, Keys
 
 #: A burst is measured at sizes larger than the nodes by exp(2τ), the growth of the mean size
 #: of a unit of mass. Otherwise a light tail would run off the grid.
 FRAME_SHIFT = 2 * BURST_TIME
+#: A band measures at all nodes within this much of log s. Its shocks then serve several, which
+#: halves the particles at tight tolerances. A wider one has too few shocks of its largest sizes.
+BAND_WIDTH = 1.0
 #: The guess for a fat tail has 1 − F of at least FAINTEST_TAIL · s^(−ρ).
 FAINTEST_TAIL = np.exp(-5.0)
 
@@ -31,14 +34,17 @@ class BandedProfile(FixedPointSampler[Bands]):
     β, which thus gets its error bar in the same way as the profile.
     """
 
-    width, particle_range, tuning = 1, RING_SIZES, SHOCK_TUNING
+    particle_range, tuning = RING_SIZES, SHOCK_TUNING
 
     def __init__(
         self, rho: float, tol: float, guess: Distribution, nodes: Array | None = None
     ) -> None:
         self.grid = Grid.for_accuracy(rho, tol) if nodes is None else Grid(nodes, rho)
         self.nodes = self.grid.nodes
-        self.strata = len(self.grid.nodes)
+        self._columns = _band_columns(self.nodes, BAND_WIDTH)
+        self.strata, self.width = self._columns.shape
+        self._first = np.unique(self._columns, return_index=True)[1]
+        self.used = np.diff(self._columns, prepend=-1).clip(0, 1).astype(np.float64)
         self.dust_bias = DUST_SHARE * tol
         self._guess, self._faint = guess, FAINT_TAIL_RHO < rho < 1
         # Close enough together that users can interpolate the result linearly.
@@ -51,7 +57,7 @@ class BandedProfile(FixedPointSampler[Bands]):
         state = grid.encode(*self._guess(grid.nodes + pinning_shift(self._guess)))
         # A guess with a cut-off has F = 0 or 1 beyond it, which has no log-odds. It is given
         # faint power-law skirts there.
-        for node in reversed(range(self.strata - 1)):
+        for node in reversed(range(len(state) - 1)):
             skirt = min(state[node + 1], -2) - grid.rho * grid.steps[node]
             state[node] = max(state[node], skirt)
         if grid.rho < 1:
@@ -63,8 +69,7 @@ class BandedProfile(FixedPointSampler[Bands]):
         return np.concatenate([np.maximum.accumulate(state[:-1]), state[-1:]])
 
     def lift(self, state: Array) -> Bands:
-        """A band for each node."""
-        log_sizes = self.nodes[:, None] + FRAME_SHIFT
+        log_sizes = self.nodes[self._columns] + FRAME_SHIFT
         return bands.lift(Smooth(self._curve(state)), log_sizes, BURST_TIME, self.dust_bias)
 
     def evolve(self, lifted: Bands, stratum: int, particles: int, keys: Keys) -> Array:
@@ -72,7 +77,7 @@ class BandedProfile(FixedPointSampler[Bands]):
 
     def restrict(self, lifted: Bands, measures: Array) -> Array:
         """The log-odds of F, at sizes that are FRAME_SHIFT above the nodes."""
-        return self.grid.encode(*bands.restrict(lifted, measures))[:, 0]
+        return self.grid.encode(*bands.restrict(lifted, measures)).ravel()[self._first]
 
     def rescale(self, restricted: Array) -> Array:
         """Sizes are divided by the factor b that restores φ(2) = 1, and β is τ/log b."""
@@ -92,7 +97,9 @@ class BandedProfile(FixedPointSampler[Bands]):
         closure = np.exp(-self.grid.rho * self.grid.nodes[-1]) if self.grid.rho < 1 else 0.0
         each_burst = (self.dust_bias + closure) * 4 * cdf * tail + curve.error(self.log_size)
         # Half of an error survives the next burst, so the fixed point holds twice one burst's.
-        return 2 * each_burst
+        # Near ρ = 1 the dust's error builds up further in the upper part, as measured.
+        upper = 4 * self.grid.rho**4 * self.dust_bias * cdf**2 * np.sqrt(4 * cdf * tail)
+        return 2 * each_burst + upper
 
     def faint_mode(self, state: Array) -> FaintTail | None:
         amplitude = float(np.exp(self.grid.rho * self.nodes[-1] - state[-2]))
@@ -103,3 +110,12 @@ class BandedProfile(FixedPointSampler[Bands]):
 
     def _curve(self, state: Array) -> Curve:
         return Curve(self.grid, state[:-1])
+
+
+def _band_columns(nodes: Array, width: float) -> Integers:
+    """The nodes of each band, which spans at most this width. A short band repeats its last."""
+    ends = [0]
+    while ends[-1] < len(nodes):
+        ends.append(int(np.searchsorted(nodes, nodes[ends[-1]] + width, side="right")))
+    first, end = np.array(ends[:-1]), np.array(ends[1:])
+    return np.minimum(first[:, None] + np.arange((end - first).max()), end[:, None] - 1)

@@ -5,7 +5,7 @@ linear in A: for A from 0.01 to 0.08, a unit of drift makes the same error to 10
 """
 
 import numpy as np
-from scipy.special import expit
+import scipy
 
 from eqfree_mpi.model import Array
 
@@ -22,8 +22,8 @@ class FaintTail:
     """A `FaintMode`, of a state that is the log-odds of F followed by log β."""
 
     def __init__(self, state: Array, amplitude: float) -> None:
-        self._state, self._amplitude, self._cdf = state, amplitude, expit(state[:-1])
-        self.slopes = np.append(self._cdf * expit(-state[:-1]), 1.0)
+        self._state, self._amplitude, self._cdf = state, amplitude, scipy.special.expit(state[:-1])
+        self.slopes = np.append(self._cdf * scipy.special.expit(-state[:-1]), 1.0)
 
     def moved(self, move: Array) -> Array:
         factors = [1 + (1 - self._cdf) * move[:-1], 1 - self._cdf * move[:-1]]

@@ -7,7 +7,7 @@ M₁ = M_{1+ρ} = 1. docs/paper.md lists what we had to choose where the paper i
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import PchipInterpolator
+import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers import sticky
@@ -109,7 +109,7 @@ def _number(cdf: Array) -> Array:
 
 def _smoothed(cdf: Array) -> Distribution:
     """The histogram with a continuous density, by a monotone cubic through its sums."""
-    spline = PchipInterpolator(NODES, cdf)
+    spline = scipy.interpolate.PchipInterpolator(NODES, cdf)
 
     def at(log_size: Array) -> tuple[Array, Array]:
         values = spline(np.clip(log_size, NODES[0], NODES[-1]))

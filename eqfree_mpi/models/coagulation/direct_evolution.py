@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import exprel
+import scipy
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
@@ -121,4 +121,8 @@ class DirectEvolution(SteppingSampler[Population]):
             )
 
     def _numbers(self, state: Array) -> Array:
-        return np.diff(self.observe(state)) * exprel(-np.diff(self.nodes)) / self._edges[:-1]
+        return (
+            np.diff(self.observe(state))
+            * scipy.special.exprel(-np.diff(self.nodes))
+            / self._edges[:-1]
+        )

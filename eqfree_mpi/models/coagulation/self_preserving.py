@@ -8,8 +8,7 @@ in y = log(−log(1 − G)), in which any exponential tail is a straight line.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline
-from scipy.optimize import brentq
+import scipy
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array, Model
@@ -190,7 +189,7 @@ def check_self_preserving(kernel: Kernel) -> None:
 
 def _spline_matrix(levels: Array) -> Array:
     """From values at the levels to values at FINE, with straight lines beyond the ends."""
-    spline = CubicSpline(levels, np.eye(len(levels)))
+    spline = scipy.interpolate.CubicSpline(levels, np.eye(len(levels)))
     inside = np.clip(FINE, levels[0], levels[-1])
     curve = spline(inside)
     # By the last secants, which are less noisy than the spline's own end slopes.
@@ -219,4 +218,4 @@ def _growth_exponent(survivors: Array) -> float:
     least, most = 1e-3, 20.0
     if excess(least) * excess(most) > 0:
         return 1 / (least if excess(least) > 0 else most)
-    return float(1 / brentq(excess, least, most))
+    return float(1 / scipy.optimize.brentq(excess, least, most))

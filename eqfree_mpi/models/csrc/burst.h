@@ -8,6 +8,7 @@ enum { MIN_BITS = LANE_BITS + 3 };
 /* Masses are summed a tile at a time: down its short columns in single precision, then in double.
  * So the order is fixed, whatever the vectors. A ring is a whole number of tiles. */
 enum { COLUMNS = 16, DEPTH = 8, TILE = COLUMNS * DEPTH };
+enum { FEW_EDGES = 4 };
 
 typedef struct {
     const Tables *tables;
@@ -69,20 +70,58 @@ INLINE int32_t gather_above(const Ring ring, float edge, float *restrict found)
     return (count + TILE - 1) / TILE * TILE;
 }
 
+/* The share of the mass above each of `count` edges, in one pass. `count` is a constant. */
+INLINE void restrict_few(const Burst *burst, const int count, double *share)
+{
+    double sums[FEW_EDGES + 1][COLUMNS] = {{0}};
+    float edge[FEW_EDGES + 1] = {0};
+    for (int e = 0; e < count; e++)
+        edge[e] = float_below(burst->edges[e]);
+    const float *const mass = burst->ring.mass;
+    for (const float *tile = mass; tile < mass + burst->ring.shocks; tile += TILE)
+#pragma GCC unroll 1
+        for (int column = 0; column < COLUMNS; column++)
+#pragma GCC unroll 8
+            for (int e = 0; e <= count; e++) {
+                float sum = 0;
+                for (int k = 0; k < DEPTH; k++) {
+                    const float entry = tile[k * COLUMNS + column];
+                    sum += e == count || entry > edge[e] ? entry : 0;
+                }
+                sums[e][column] += sum;
+            }
+    for (int e = 0; e <= count; e++)
+        for (int column = 1; column < COLUMNS; column++)
+            sums[e][0] += sums[e][column];
+    for (int e = 0; e < count; e++)
+        share[e] = sums[e][0] / sums[count][0];
+}
+
 /* The share of the mass above each of the ascending edges. Few clusters are above the lowest, so
- * it is quicker to sum those for every edge than to search for the bin of each. */
+ * with many edges it is quicker to sum those for every edge than to search for the bin of each. */
 INLINE void restrict_ring(const Burst *burst, double *share)
 {
-    const float lowest = float_below(burst->edges[0]);
-    const Masses whole = sum_masses(burst->ring.mass, burst->ring.shocks, lowest);
-    if (burst->edge_count == 1) {
-        share[0] = whole.above / whole.all;
+    int count = burst->edge_count;
+    /* A short band repeats its last edge. */
+    while (count > 1 && burst->edges[count - 2] == burst->edges[count - 1])
+        count--;
+    if (count <= FEW_EDGES) {
+        switch (count) {
+        case 1: restrict_few(burst, 1, share); break;
+        case 2: restrict_few(burst, 2, share); break;
+        case 3: restrict_few(burst, 3, share); break;
+        default: restrict_few(burst, FEW_EDGES, share);
+        }
+        for (int k = count; k < burst->edge_count; k++)
+            share[k] = share[count - 1];
         return;
     }
+    const float lowest = float_below(burst->edges[0]);
+    const Masses whole = sum_masses(burst->ring.mass, burst->ring.shocks, lowest);
     float *large = burst->deck_memory;
-    const int32_t count = gather_above(burst->ring, lowest, large);
+    const int32_t found = gather_above(burst->ring, lowest, large);
     for (int k = 0; k < burst->edge_count; k++)
-        share[k] = sum_masses(large, count, float_below(burst->edges[k])).above / whole.all;
+        share[k] = sum_masses(large, found, float_below(burst->edges[k])).above / whole.all;
 }
 
 /* The first sweep, to the left. It draws each gap as it gets there, and lets the shocks fly.

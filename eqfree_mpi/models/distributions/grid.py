@@ -8,7 +8,6 @@ can spread out there and both F and 1 − F keep their relative accuracy.
 import math
 
 import numpy as np
-from scipy.interpolate import CubicSpline
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.csrc import _sticky
@@ -32,9 +31,7 @@ class Grid:
         self.floor = LIGHT_TAIL_FLOOR if rho == 1 else 0.0
         self.tail_slope = 0.0 if rho == 1 else rho
         self.steps = np.diff(nodes)
-        # A spline's slopes are linear in its data, so one matrix serves every state.
-        ends = ("natural", (1, np.zeros(len(nodes))))
-        self._slopes = CubicSpline(nodes, np.eye(len(nodes)), bc_type=ends)(nodes, 1)
+        self._slopes = _spline_slopes(self.steps)
 
     @classmethod
     def for_accuracy(cls, rho: float, tol: float) -> "Grid":
@@ -75,6 +72,18 @@ class Grid:
         for beside in (slopes[:-1], slopes[1:]):
             np.minimum(beside, limit, out=beside)
         return np.maximum(slopes, 0)
+
+
+def _spline_slopes(steps: Array) -> Array:
+    """The matrix that takes data to the slopes of a cubic spline that starts straight and ends
+    level. SciPy's would make every rank load some 300 modules."""
+    size, weights = len(steps) + 1, 1 / steps
+    system = np.diag(weights, 1) + np.diag(weights, -1)
+    rises = np.diff(np.eye(size), axis=0) * 3 * weights[:, None] ** 2
+    system += np.diag(2 * system.sum(axis=1))
+    data = np.pad(rises, ((0, 1), (0, 0))) + np.pad(rises, ((1, 0), (0, 0)))
+    system[-1], data[-1] = np.eye(size)[-1], 0
+    return np.linalg.solve(system, data)
 
 
 class Curve:

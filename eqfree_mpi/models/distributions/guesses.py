@@ -1,7 +1,7 @@
 """The paper's initial guesses, as distributions of mass."""
 
 import numpy as np
-from scipy.special import gammainc, gammaincc
+import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions.spectra import Distribution
@@ -16,7 +16,7 @@ def monodisperse(log_size: Array) -> tuple[Array, Array]:
 def exponential(log_size: Array) -> tuple[Array, Array]:
     """n = exp(−s)."""
     size = np.exp(np.minimum(log_size, 100))
-    return gammainc(2, size), gammaincc(2, size)
+    return scipy.special.gammainc(2, size), scipy.special.gammaincc(2, size)
 
 
 def power_law(rho: float) -> Distribution:

@@ -1,17 +1,14 @@
 """The scale of a distribution, by φ(q) = ∫ (1 − exp(−qs)) n(s) ds."""
 
-from functools import reduce
-
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import gammainc
 
 from eqfree_mpi.models.distributions.spectra import Distribution
 
 # The weight (1 − (1 + 2s) exp(−2s))/s of `pinning_shift`, on a trapezoid rule in log s.
 _PIN_STEP, _PIN_SIDE = 0.2, 70
 _PIN_POINTS = _PIN_STEP * np.arange(-_PIN_SIDE, _PIN_SIDE + 1)
-_PIN_WEIGHTS = gammainc(2, 2 * np.exp(_PIN_POINTS)) * np.exp(-_PIN_POINTS)
+_TWICE = 2 * np.exp(_PIN_POINTS)
+_PIN_WEIGHTS = -np.expm1(np.log1p(_TWICE) - _TWICE) / _TWICE
 _PIN_WEIGHTS /= _PIN_WEIGHTS.sum()
 # From the values at −3, …, 4 to the polynomial through them, highest power first.
 _THROUGH_EIGHT = np.linalg.inv(np.vander(np.arange(-3.0, 5)))
@@ -35,6 +32,11 @@ def pinning_shift(distribution: Distribution) -> float:
             raise ValueError("the distribution has no scale: F does not pass 1/2")
 
     coefficients = list(map(float, _THROUGH_EIGHT @ excess[last - 3 : last + 5]))
-    # The bracket is wider than the step, as rounding may move a root that lies at its end.
-    part = brentq(lambda x: reduce(lambda total, c: total * x + c, coefficients), -0.5, 1.5)
+    part = float(excess[last] / (excess[last] - excess[last + 1]))
+    # The polynomial is nearly straight, so Newton's method doubles two digits each time.
+    for _ in range(4):
+        value = slope = 0.0
+        for coefficient in coefficients:
+            value, slope = value * part + coefficient, slope * part + value
+        part -= value / slope
     return float(_PIN_STEP * (last - reach + part))

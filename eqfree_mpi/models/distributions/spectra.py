@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
-from scipy.special import exprel
+import scipy
 
 from eqfree_mpi.model import Array
 
@@ -86,7 +86,7 @@ class Piecewise:
 
 def _running_moment(nodes: Array, level: Array, power: int) -> Callable[[Array], Array]:
     """x ↦ ∫ exp(power · (y − x)) d level(y), over y < x. Sums of logarithms cannot overflow."""
-    cells = (level[1:] - level[:-1]) * exprel(-power * (nodes[1:] - nodes[:-1]))
+    cells = (level[1:] - level[:-1]) * scipy.special.exprel(-power * (nodes[1:] - nodes[:-1]))
     terms = np.full(len(nodes), -np.inf)
     np.log(cells, out=terms[1:], where=cells > 0)
     sums = np.logaddexp.accumulate(terms + power * nodes)
@@ -94,7 +94,9 @@ def _running_moment(nodes: Array, level: Array, power: int) -> Callable[[Array],
     def at(x: Array) -> Array:
         x = np.maximum(x, nodes[0])
         last = nodes.searchsorted(x, side="right") - 1
-        rest = (np.interp(x, nodes, level) - level[last]) * exprel(-power * (x - nodes[last]))
+        rest = (np.interp(x, nodes, level) - level[last]) * scipy.special.exprel(
+            -power * (x - nodes[last])
+        )
         return np.exp(sums[last] - power * x) + rest
 
     return at

@@ -7,8 +7,7 @@ per unit of log s, at each size ("density") or in a channel about it ("channels"
 from typing import NamedTuple
 
 import numpy as np
-from scipy.interpolate import CubicSpline, PchipInterpolator
-from scipy.special import logsumexp
+import scipy
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
@@ -36,7 +35,9 @@ class Cells(NamedTuple):
 
     def log_number(self) -> float:
         held = self.mass > 0
-        return float(logsumexp(np.log(self.mass[held]) - (self.lower + self.upper)[held] / 2))
+        return float(
+            scipy.special.logsumexp(np.log(self.mass[held]) - (self.lower + self.upper)[held] / 2)
+        )
 
     def cdf(self, log_size: Array) -> Array:
         after = np.cumsum(self.mass)
@@ -60,7 +61,7 @@ def cells(kind: str, log_size: Array, mass: Array) -> Cells:
     middle = (edges[1:] + edges[:-1]) / 2
     row = np.repeat(np.arange(len(knots) - 1), np.diff(count).astype(int))
     if kind == "cdf":
-        masses = np.maximum(np.diff(PchipInterpolator(knots, mass)(edges)), 0)
+        masses = np.maximum(np.diff(scipy.interpolate.PchipInterpolator(knots, mass)(edges)), 0)
     elif kind == "channels":
         masses = mass[row] * np.diff(edges) * np.exp(middle - log_size[row])
     else:
@@ -74,7 +75,7 @@ def _interpolate(x: Array, density: Array, at: Array, row: Integers) -> Array:
     runs = np.flatnonzero(np.diff(density > 0, prepend=False, append=False)).reshape(-1, 2)
     for first, end in runs[runs[:, 1] - runs[:, 0] > 1]:
         inside = slice(*np.searchsorted(row, [first, end - 1]))
-        spline = CubicSpline(x[first:end], np.log(density[first:end]))(at[inside])
+        spline = scipy.interpolate.CubicSpline(x[first:end], np.log(density[first:end]))(at[inside])
         sides = np.log([density[row[inside]], density[row[inside] + 1]])
         # It may pass over a peak, but must not ring on rough data.
         values[inside] = np.exp(np.clip(spline, sides.min(axis=0) - 0.1, sides.max(axis=0) + 0.1))

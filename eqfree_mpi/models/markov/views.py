@@ -3,7 +3,7 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
@@ -116,7 +116,7 @@ def _natural_velocity(flux: Flux, time: float) -> float:
         if not np.isfinite(excess(high)) or excess(high) >= 0:
             flux.check_convex(np.exp(high) * np.array([-1, 1]))
             if excess(low) < 0 <= excess(high):
-                return float(np.exp(brentq(excess, low, high)))
+                return float(np.exp(scipy.optimize.brentq(excess, low, high)))
             break
     flux.check_convex(np.array([-1.0, 1.0]))
     raise InputError(f"white noise needs a strictly convex flux, and {flux.text} is not one")

@@ -20,7 +20,7 @@ class Burst(NamedTuple):
 
 
 def run_once(
-    model: Model, burst: Burst, particles: int, key: int, width: int | None
+    model: Model, burst: Burst, particles: int, key: int, width: int | None, comm: Any = None
 ) -> tuple[Array, bool]:
     """What one realization measures, and whether it drew a random number.
 
@@ -28,9 +28,9 @@ def run_once(
     follow, from before the burst.
     """
     random = np.random.default_rng(key)
-    untouched = _position(random)
+    untouched, team = _position(random), () if comm is None else (comm,)
     try:
-        realization = call(model, "lift", burst.state.copy(), particles, random)
+        realization = call(model, "lift", burst.state.copy(), particles, random, *team)
         healed = []
         if burst.healing:
             realization = call(model, "evolve", realization, burst.healing, random)
@@ -60,7 +60,7 @@ def call(model: Model, step: str, *arguments: Any) -> Any:
         value = getattr(model, step)(*arguments)
     except (InputError, RunError):
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         place = traceback.extract_tb(error.__traceback__)[-1]
         raise RunError(
             f"{name} raised {type(error).__name__}: {error} ({place.filename}, line {place.lineno})"

@@ -1,34 +1,52 @@
 """A user's model, in the form that the ensemble runs."""
 
+import logging
 import math
 import numbers
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from eqfree_mpi.errors import InputError
+from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.calls import Burst, run_once, vector
-from eqfree_mpi.sampler import Keys, SteppingSampler
+from eqfree_mpi.models.user.program import watching_seeds
+from eqfree_mpi.sampler import Crew, Keys, SteppingSampler
+
+log = logging.getLogger(__name__)
 
 #: A solver keeps some hundreds of vectors of this length on rank 0.
 LARGEST_STATE = 10**6
 #: What `Model.lift` is promised, unless the user fixes the size.
 PARTICLE_RANGE = (2**9, 2**17)
-#: Before a run, each rank tries so many realizations.
+#: Before a run, so many realizations are tried.
 TRIALS = 4
+
+
+class _Trial(NamedTuple):
+    measures: Array
+    drew: bool
+    failures: int
+    particles: int
+    #: The external programs that were given a seed.
+    programs: list[str]
 
 
 class ModelSampler(SteppingSampler[Burst]):
     """The state is in units of the model's `scale`, and time in units of its `burst_time`.
 
-    Making one runs a few trials. They show a faulty model before any file is touched, and whether
+    `try_out` completes it. Its trials show a faulty model before any file is touched, and whether
     it has noise.
     """
 
-    recorded = 1
+    recorded, built_in, notes = 1, False, 2
     too_biased = "rounding is beyond the tolerance, or no lift heals to the state in healing_time"
 
-    def __init__(self, model: Model, particles: int | None, healing_time: float) -> None:
+    def __init__(
+        self, model: Model, particles: int | None, healing_time: float, retries: int, crew: Crew
+    ) -> None:
         _check_definition(model)
         self.model, self.name = model, type(model).__name__
         self.rescales = type(model).rescale is not Model.rescale
@@ -42,9 +60,11 @@ class ModelSampler(SteppingSampler[Burst]):
         self.nodes = np.arange(len(self.start), dtype=np.float64)
         self._healing_time, self.healing = healing_time, healing_time / model.burst_time
         self.particle_range = PARTICLE_RANGE if particles is None else (particles, particles)
-        #: What the trials cost, on each rank.
-        self.trial_runs = self.trial_particles = 0
-        self._try()
+        self._retries, self._crew = retries, crew
+        #: What the trials cost, and how many of them failed. Every team repeats the first.
+        self.trial_runs = self.trial_particles = self.trial_failures = 0
+        self._tried_from, self._trial_size = self.start, self.particle_range[0]
+        self._first_burst = self.lift(self.with_burst(self.initial_state(), 1.0))
 
     def initial_state(self) -> Array:
         return self.admissible(np.append(self.start / self.scale, 0.0))
@@ -61,11 +81,10 @@ class ModelSampler(SteppingSampler[Burst]):
         return Burst(state[:-1] * self.scale, time, self._healing_time, repeats)
 
     def evolve(self, lifted: Burst, stratum: int, particles: int, keys: Keys) -> Array:
-        runs = (run_once(self.model, lifted, particles, int(key), self._each) for key in keys)
-        return np.array([np.append(*run) if self._watched else run[0] for run in runs])
+        return np.array([self._run(lifted, particles, int(key), self._each) for key in keys])
 
     def restrict(self, lifted: Burst, measures: Array) -> Array:
-        return measures[0, : self.width - self._watched]
+        return measures[0, : -self.notes]
 
     def rescale(self, restricted: Array) -> Array:
         parts = list(restricted.reshape(-1, self._each))
@@ -73,9 +92,6 @@ class ModelSampler(SteppingSampler[Burst]):
             parts = [vector(self.model, "rescale", len(self.scale), part.copy()) for part in parts]
         after, *healed = (part / self.scale for part in parts)
         return np.concatenate([after, [0.0], *healed])
-
-    def drew_random(self, measures: Array) -> bool:
-        return not self._watched or bool(measures[0, -1])
 
     def unit_variance(self, state: Array) -> Array:
         spread = np.var(self.trials[:, : self._each] / self.scale, 0, ddof=1).max()
@@ -86,39 +102,91 @@ class ModelSampler(SteppingSampler[Burst]):
         tried = self.particle_range[1] == self._trial_size and self._tried_from is self.start
         return self.rescale(self.trials[0]) if tried and self.repeatable else None
 
-    def _try(self) -> None:
-        burst = self.lift(self.with_burst(self.initial_state(), 1.0))
-        self._tried_from, (self._trial_size, most) = self.start, self.particle_range
+    def try_out(self) -> None:
+        """Collective. The trials go in two rounds, of which the teams share the second."""
+        least, most = self.particle_range
         width = None if self.rescales else len(self.start)
 
-        def trial(key: int, particles: int = self._trial_size) -> tuple[Array, bool]:
-            self.trial_runs += 1
-            self.trial_particles += particles
-            return run_once(self.model, burst, particles, key, width)
+        def trial(key: int, particles: int = least, shift: int = 0) -> _Trial:
+            with watching_seeds(shift) as watch:
+                row = self._run(self._first_burst, particles, key, width)
+            return _Trial(row[:-2], bool(row[-2]), int(row[-1]), particles, watch.programs)
 
-        first, drew = trial(0)
-        width = self._each = len(first) // (2 if self.healing else 1)
-        # One more run shows both that the key decides the answer, and that the size does not.
-        if most > self._trial_size and np.array_equal(trial(0, 2 * self._trial_size)[0], first):
-            most = self._trial_size
-        elif not np.allclose(trial(0)[0], first, rtol=1e-6, atol=1e-6 * np.abs(first).max()):
+        def keyed(key: int) -> list[_Trial]:
+            return [trial(key)]
+
+        def again() -> list[_Trial]:
+            """One more run may show both that the key decides the answer, and the size does not."""
+            made = [trial(0, 2 * least)] if most > least else []
+            if not (made and np.array_equal(made[0].measures, first.measures)):
+                made.append(trial(0))
+                self._check_repeat(first, made[-1])
+            return made
+
+        def reseeded() -> list[_Trial]:
+            other = trial(0, shift=1)
+            if np.array_equal(other.measures, first.measures):
+                raise InputError(
+                    f"{' or '.join(dict.fromkeys(first.programs))} ignores its seed: another one "
+                    f"changed nothing that {self.name} measures at its initial state. All runs "
+                    "would share one sample of its noise. If it has none, give it no `random`"
+                )
+            return [other]
+
+        first = self._crew.by_all(lambda: trial(0))
+        drew, seeded = self._crew.shared([lambda: (first.drew, bool(first.programs))])[0]
+        width = self._each = len(first.measures) // (2 if self.healing else 1)
+        keys = range(1, TRIALS if drew else 1)
+        tasks: list[Callable[[], list[_Trial]]] = [again, *(partial(keyed, key) for key in keys)]
+        repeats, *rest = self._crew.shared(tasks + [reseeded] * seeded)
+        for each in (first, *repeats, *(made[0] for made in rest)):
+            self.trial_runs += 1 + each.failures
+            self.trial_particles += each.particles
+            self.trial_failures += each.failures
+
+        others = [made[0].measures for made in rest[: len(keys)]] or [first.measures] * (TRIALS - 1)
+        #: What a few realizations measure. It stands for the model, whose code we cannot compare.
+        self.trials = np.array([first.measures, *others])
+        self.repeatable = bool(np.all(self.trials == first.measures))
+        most = least if repeats[-1].particles > least else most
+        # With no noise to average, the size is for accuracy alone.
+        self.particle_range = (most if self.repeatable else least), most
+        size, count = np.abs(self.trials).max(axis=0), len(first.measures)
+        floor = min(size.max() or 1, 1) if self.rescales else np.resize(self.scale, count)
+        self.width = count + self.notes
+        self.magnitude = np.ones(self.width)
+        self.magnitude[:count] = np.ldexp(1.0, np.frexp(np.maximum(size, floor))[1] - 20)
+
+    def _check_repeat(self, first: _Trial, second: _Trial) -> None:
+        slack = 1e-6 * np.abs(first.measures).max()
+        retried = first.failures != second.failures
+        if not retried and not np.allclose(second.measures, first.measures, 1e-6, slack):
             raise InputError(
                 f"{self.name} gave two answers for one realization. Draw every random number from "
-                "the argument `random`, and seed any other generator from it: otherwise ranks may "
-                "repeat one another's samples"
+                "the argument `random`, and seed any other generator or program from it: otherwise "
+                "ranks may repeat one another's samples"
             )
-        #: What a few realizations measure. It stands for the model, whose code we cannot compare.
-        self.trials = np.array([first, *(trial(k)[0] if drew else first for k in range(1, TRIALS))])
-        self.repeatable = bool(np.all(self.trials == first))
-        # With no noise to average, the size is for accuracy alone.
-        self.particle_range = (most if self.repeatable else self._trial_size), most
-        # A model that drew no random number has a last measure that tells if it ever does.
-        self._watched = not drew
-        self.width = len(first) + self._watched
-        size = np.abs(self.trials).max(axis=0)
-        least = min(size.max() or 1, 1) if self.rescales else np.resize(self.scale, len(first))
-        self.magnitude = np.ones(self.width)
-        self.magnitude[: len(first)] = np.ldexp(1.0, np.frexp(np.maximum(size, least))[1] - 20)
+
+    def _run(self, burst: Burst, particles: int, key: int, width: int | None) -> Array:
+        """The measures of one realization, and its notes. A failed one is drawn anew."""
+        failures = 0
+        while True:
+            try:
+                with self._crew.together():
+                    measures, drew = run_once(
+                        self.model, burst, particles, key, width, self._crew.comm
+                    )
+                return np.append(measures, (drew, failures))
+            except RunError as error:
+                if failures == self._retries:
+                    if failures:
+                        raise RunError(f"{error}. That was try {failures + 1}") from error.__cause__
+                    raise
+                log.info("a run failed, and is tried again: %s", error)
+            failures, key = (
+                failures + 1,
+                int(np.random.SeedSequence(key).generate_state(1, np.uint64)[0]),
+            )
 
 
 def _check_definition(model: Model) -> None:

@@ -36,6 +36,7 @@ class FixedPointJob(Job[F, SearchProgress, L]):
 
     def solver(self, coarse_map: CoarseMap[F], progress: SearchProgress) -> Solver:
         solver: Solver
+        progress.fit_to(coarse_map.sampler)
         if newton_step := self.strategy.newton_step():
             solver = Newton(coarse_map, progress, self.goal, newton_step)
         else:

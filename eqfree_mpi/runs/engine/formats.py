@@ -9,7 +9,6 @@ from typing import Any
 
 from eqfree_mpi.files.checkpoint import Checkpoint
 from eqfree_mpi.model import Array
-from eqfree_mpi.parallel.tally import Tally
 from eqfree_mpi.results.history import Step
 from eqfree_mpi.runs.engine.job import P
 from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
@@ -22,12 +21,15 @@ COMMON = {
     "evolver_calls": "evolver_calls",
     "particles": "particles",
     "simulator_runs": "simulator_runs",
+    "failed_runs": "failed_runs",
     "seconds": "seconds",
     "drew_random": "drew_random",
     "lift_bias": "lift_bias",
     "lift_bias_error": "lift_bias_error",
     "verdict": "verdict",
 }
+#: Stored names that no longer have a use.
+RETIRED = ("planned_limit",)
 STORED: dict[type[Progress], dict[str, str]] = {
     SearchProgress: {
         "state": "state",
@@ -98,7 +100,8 @@ STORED: dict[type[Progress], dict[str, str]] = {
         "state": "state",
         "step": "step",
         "effort": "effort",
-        "planned_limit": "planned_limit",
+        "replica_cost": "replica_cost",
+        "wave_began": "wave_began",
         "position": "position",
         "outputs": "outputs",
         "finished": "finished",
@@ -112,7 +115,7 @@ STORED: dict[type[Progress], dict[str, str]] = {
 def to_checkpoint(settings: dict[str, Any], nodes: Array, progress: Progress) -> Checkpoint:
     names = COMMON | STORED[type(progress)]
     values = {stored: getattr(progress, field) for stored, field in names.items()}
-    return Checkpoint(settings, nodes, progress.history, progress.tally, values)
+    return Checkpoint(settings, nodes, progress.history, progress.tallies, values)
 
 
 def restored(start: P, saved: Checkpoint) -> P:
@@ -121,6 +124,5 @@ def restored(start: P, saved: Checkpoint) -> P:
     fields = {
         field: saved.values[stored] for stored, field in names.items() if stored in saved.values
     }
-    # Format 1 summed a user's model's measures in other units, so that call is made again.
-    tally = Tally() if saved.version == 1 and "model" in saved.settings else saved.tally
-    return replace(start, tally=tally, history=[Step(*row) for row in saved.history], **fields)
+    history = [Step(*row) for row in saved.history]
+    return replace(start, tallies=saved.tallies, history=history, **fields)

@@ -9,6 +9,9 @@ import numpy as np
 from eqfree_mpi.errors import InputError, check_number, check_whole
 from eqfree_mpi.model import Model
 from eqfree_mpi.models.user.sampler import PARTICLE_RANGE, ModelSampler
+from eqfree_mpi.parallel.agreement import errors_shared
+from eqfree_mpi.parallel.teams import Teams
+from eqfree_mpi.runs.engine.job import P
 from eqfree_mpi.runs.engine.options import LARGEST_TOL, LEAST_BUDGET, Options
 from eqfree_mpi.runs.inputs import digest
 from eqfree_mpi.solvers.progress import Progress
@@ -30,10 +33,15 @@ class ModelOptions:
     particles: int | None
     healing_time: float
     max_runs: float | None
+    retries: int
+    ranks_per_run: int | None
 
     def __post_init__(self) -> None:
         if self.particles is not None:
             check_whole("particles", self.particles, 1, 2**40)
+        if self.ranks_per_run is not None:
+            check_whole("ranks_per_run", self.ranks_per_run, 1, 2**31 - 1)
+        check_whole("retries", self.retries, 0, 100)
         check_number("healing_time", self.healing_time, 0, 1e300)
         if self.max_runs is not None:
             check_number("max_runs", self.max_runs, LEAST_RUNS, np.inf)
@@ -45,15 +53,22 @@ class ModelOptions:
         goal = options.goal(tol, budget, least, FINEST_TOL)
         return goal if self.max_runs is None else replace(goal, max_runs=float(self.max_runs))
 
-    def sampler(self, model: Model, goal: Goal) -> ModelSampler:
+    def sampler(self, model: Model, goal: Goal, teams: Teams) -> ModelSampler:
+        """Collective."""
         particles = None if self.particles is None else int(self.particles)
-        sampler = ModelSampler(model, particles, float(self.healing_time))
+        with errors_shared(teams.world):
+            sampler = ModelSampler(model, particles, float(self.healing_time), self.retries, teams)
+        sampler.try_out()
+        with errors_shared(teams.world):
+            self._check_tolerance(sampler, goal)
+        return sampler
+
+    def _check_tolerance(self, sampler: ModelSampler, goal: Goal) -> None:
         if goal.tol < SMALLEST_TOL and not sampler.repeatable:
             raise InputError(
                 f"tol must lie between {SMALLEST_TOL:g} and {LARGEST_TOL:g}, not {goal.tol:g}, "
                 f"since {sampler.name} has noise"
             )
-        return sampler
 
     def settings(self, sampler: ModelSampler) -> dict[str, Any]:
         """The name changes with the model's parameters, as far as they show in its behaviour."""
@@ -70,22 +85,41 @@ class ModelOptions:
 def model_attributes(
     sampler: ModelSampler, progress: Progress, goal: Goal, deterministic: bool
 ) -> dict[str, Any]:
-    """What a run found out about the model. If the lift is biased, this also warns of it."""
-    bias, error, warning = progress.lift_bias, progress.lift_bias_error, ""
+    """What a run found out about the model. This also warns of what may bias the answer."""
+    bias, error, warnings = progress.lift_bias, progress.lift_bias_error, []
     if bias - 3 * error > goal.tol:
-        warning = (
-            f"the lift is biased: longer bursts move the answer by {bias:.1e} of "
-            "`scale`, and the error estimate does not cover that. "
-            + (
-                "Lengthen healing_time"
-                if sampler.healing
-                else "Give a healing_time, or a longer burst_time"
-            )
+        cure = (
+            "Lengthen healing_time"
+            if sampler.healing
+            else "Give a healing_time, or a longer burst_time"
         )
+        warnings.append(
+            f"the lift is biased: longer bursts move the answer by {bias:.1e} of `scale`, and the "
+            f"error estimate does not cover that. {cure}"
+        )
+    if progress.failed_runs:
+        warnings.append(
+            f"{progress.failed_runs} runs failed, which is "
+            f"{100 * progress.failed_runs / progress.simulator_runs:.2g}% of all, and were drawn "
+            "anew. If failing depends on a run's outcome, that biases the answer, and the error "
+            "estimate does not cover it"
+        )
+    for warning in warnings:
         log.warning(warning)
     return {
         "deterministic": int(deterministic),
+        "failed_runs": progress.failed_runs,
         "lift_bias": bias,
         "lift_bias_error": error,
-        "warning": warning,
+        "warning": "; ".join(warnings),
     }
+
+
+def with_trials(progress: P, sampler: ModelSampler) -> P:
+    """The progress of a new run, with what the trials cost."""
+    return replace(
+        progress,
+        simulator_runs=sampler.trial_runs,
+        particles=sampler.trial_particles,
+        failed_runs=sampler.trial_failures,
+    )

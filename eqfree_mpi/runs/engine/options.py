@@ -2,8 +2,9 @@
 
 import inspect
 import os
+import time
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict, TypeVar
 
 import numpy as np
@@ -19,6 +20,18 @@ LARGEST_TOL = 0.1
 BUDGET = 1e10
 #: The lowest limit that leaves room for the warm-up.
 LEAST_BUDGET = 1e7
+
+
+@dataclass
+class ScriptOptions:
+    """What `eqfree run` imposes on every run of a script that has an output."""
+
+    resume: bool = False
+    #: By time.monotonic.
+    deadline: float = np.inf
+
+
+FOR_ALL_RUNS = ScriptOptions()
 
 
 class Keywords(TypedDict, total=False):
@@ -64,6 +77,14 @@ class Options:
             check_number("max_minutes", self.max_minutes, 1e-6, np.inf)
         if self.output is None and self.resume:
             raise InputError("resume needs an output, beside which the checkpoints lie")
+
+    def imposed(self) -> "Options":
+        """With `FOR_ALL_RUNS`."""
+        if self.output is None:
+            return self
+        minutes = min(self.max_minutes or np.inf, (FOR_ALL_RUNS.deadline - time.monotonic()) / 60)
+        resume = self.resume or FOR_ALL_RUNS.resume
+        return replace(self, resume=resume, max_minutes=max(minutes, 1e-6))
 
     def goal(
         self,

@@ -1,7 +1,10 @@
 """Starting, resuming and saving a job of any kind."""
 
+import importlib
 import logging
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
 from typing import Generic, cast
@@ -9,21 +12,28 @@ from typing import Generic, cast
 import numpy as np
 
 from eqfree_mpi.errors import InputError
+from eqfree_mpi.files import atomic, journal, lock
 from eqfree_mpi.files.checkpoint import Checkpoint, Checkpoints
+from eqfree_mpi.files.journal import Journal
 from eqfree_mpi.files.result_file import Realizations
+from eqfree_mpi.model import Model
+from eqfree_mpi.models.user.sampler import ModelSampler
 from eqfree_mpi.parallel import stack
-from eqfree_mpi.parallel.agreement import Comm, errors_shared, on_root
+from eqfree_mpi.parallel.agreement import errors_shared, on_root
+from eqfree_mpi.parallel.batch import Call
 from eqfree_mpi.parallel.ensemble import Ensemble
 from eqfree_mpi.parallel.stopping import StopRequest
+from eqfree_mpi.parallel.teams import Teams
 from eqfree_mpi.results.stored import R, Stored, shared_by
 from eqfree_mpi.runs.engine import formats, resuming
 from eqfree_mpi.runs.engine.job import Job, P, S
+from eqfree_mpi.runs.engine.model_options import ModelOptions
 from eqfree_mpi.runs.engine.options import Options
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.driver import Driver
 from eqfree_mpi.solvers.progress import Progress
-from eqfree_mpi.solvers.solver import CONVERGED, RESERVE
+from eqfree_mpi.solvers.solver import CONVERGED, RESERVE, Goal
 
 log = logging.getLogger(__name__)
 
@@ -32,70 +42,96 @@ LAST_CALL = 2.0**17
 _COUNTERS = ("evolver_calls", "particles", "simulator_runs", "seconds")
 
 
-def run(describe: Callable[[], Job[S, P, R]], options: Options, everywhere: bool = False) -> R:
-    """Collective. `describe` runs on rank 0, where it may read the user's files; or, if the job
-    holds the user's code and cannot be sent, everywhere."""
+def run(describe: Callable[[], Job[S, P, R]], options: Options, petsc: bool = False) -> R:
+    """Collective. `describe` runs on rank 0, where it may read the user's files."""
+    with _started(options, petsc) as teams:
+        this = _Run(on_root(teams.world, describe), options, teams)
+        return this.kept() or this.saved(this.compute())
+
+
+def run_model(
+    model: Model,
+    own: ModelOptions,
+    goal: Goal,
+    describe: Callable[[ModelSampler], Job[S, P, R]],
+    options: Options,
+    petsc: bool = False,
+) -> R:
+    """Collective. The job holds the user's code and cannot be sent, so every rank makes its own."""
+    with _started(options, petsc, own.ranks_per_run) as teams:
+        comm, sampler = teams.world, own.sampler(model, goal, teams)
+        with errors_shared(comm):
+            job = describe(sampler)
+            if comm.rank == 0:
+                # The solver would load it later, and with it a BLAS that has no limit of threads.
+                importlib.import_module("scipy.linalg")
+        first = comm.bcast(job.settings)
+        with errors_shared(comm):
+            for name in (name for name in first if first[name] != job.settings[name]):
+                raise InputError(
+                    f"all ranks must pose the same problem, but {name} is {first[name]!r} on rank "
+                    f"0 and {job.settings[name]!r} on rank {comm.rank}"
+                )
+        # The model may have loaded another BLAS.
+        with stack.one_thread():
+            this = _Run(job, options, teams)
+            return this.kept() or this.saved(this.compute())
+
+
+@contextmanager
+def _started(options: Options, petsc: bool, team_size: int | None = None) -> Iterator[Teams]:
     stack.mpi()
     comm = stack.world() if options.comm is None else options.comm
-    stop = StopRequest(options.max_minutes)
-    with stop.listening(options.output is not None), stack.one_thread():
+    stop = StopRequest(options.imposed().max_minutes)
+    with stop.listening(options.output is not None), ExitStack() as held:
         with errors_shared(comm):
             stack.h5py()
-        job = _on_every_rank(comm, describe) if everywhere else on_root(comm, describe)
-        this = _Run(job, options, comm, stop)
-        # Describing the job may have loaded PETSc, and with it another BLAS.
+            if petsc:
+                stack.start_petsc(comm)
+            if comm.rank == 0 and options.output is not None:
+                held.enter_context(lock.held(Path(options.output)))
+        teams = Teams(comm, team_size, stop)
+        held.callback(teams.free)
         with stack.one_thread():
-            earlier = this.earlier_work()
-            if isinstance(earlier, Stored) and not this.can_improve(earlier):
-                if comm.rank == 0:
-                    log.info("%s is finished already", options.output)
-                return shared_by(comm, cast(R, earlier))
-            return this.saved(this.compute(earlier), earlier)
-
-
-def _on_every_rank(comm: Comm, describe: Callable[[], Job[S, P, R]]) -> Job[S, P, R]:
-    with errors_shared(comm):
-        job = describe()
-    first = comm.bcast(job.settings)
-    with errors_shared(comm):
-        for name in (name for name in first if first[name] != job.settings[name]):
-            raise InputError(
-                f"all ranks must pose the same problem, but {name} is {first[name]!r} on rank 0 "
-                f"and {job.settings[name]!r} on rank {comm.rank}"
-            )
-    return job
+            yield teams
 
 
 class _Run(Generic[S, P, R]):
     """Its public methods are collective."""
 
-    def __init__(self, job: Job[S, P, R], options: Options, comm: Comm, stop: StopRequest) -> None:
-        self._job, self._options, self._comm, self._stop = job, options, comm, stop
+    def __init__(self, job: Job[S, P, R], options: Options, teams: Teams) -> None:
+        self._job, self._options, self._teams, self._comm = (
+            job,
+            options.imposed(),
+            teams,
+            teams.world,
+        )
         self._settings = job.settings | {"tol": job.goal.tol, "seed": int(options.seed)}
         self._checkpoints = None if options.output is None else Checkpoints(Path(options.output))
+        #: On rank 0: whether a file at the output is this run's to replace.
+        self._may_replace = options.overwrite
+        self._earlier = on_root(self._comm, self._earlier_work) if self._checkpoints else None
 
-    def earlier_work(self) -> Checkpoint | Stored | None:
-        if (checkpoints := self._checkpoints) is None:
+    def kept(self) -> R | None:
+        """The finished result at the output, unless this run can improve on it."""
+        if not isinstance(result := self._earlier, Stored):
             return None
-        asked = self._settings, self._options, self._job.refinable
-        earlier = on_root(self._comm, lambda: resuming.earlier_work(checkpoints, *asked))
-        if earlier is None:
-            on_root(self._comm, checkpoints.remove)
-        return earlier
-
-    def can_improve(self, result: Stored) -> bool:
-        if (goal := self._job.goal).tol < result.attributes["tol"]:
-            return True
+        goal, about = self._job.goal, result.attributes
         limits = (("max_particles", goal.max_particles), ("max_runs", goal.max_runs))
-        more_room = any(limit > result.attributes.get(name, np.inf) for name, limit in limits)
-        return more_room and not result.converged and self._job.refinable
+        more_room = any(limit > about.get(name, np.inf) for name, limit in limits)
+        if goal.tol < about["tol"] or (more_room and not result.converged and self._job.refinable):
+            return None
+        if self._comm.rank == 0:
+            log.info("%s is finished already", self._options.output)
+        return shared_by(self._comm, cast(R, result))
 
-    def compute(self, earlier: Checkpoint | Stored | None) -> R:
-        comm, led = self._comm, None
+    def compute(self) -> R:
+        comm, earlier, led = self._comm, self._earlier, None
         nodes = earlier.nodes if isinstance(earlier, Checkpoint) else None
         with errors_shared(comm):
             sampler = self._job.sampler(nodes, earlier if isinstance(earlier, Stored) else None)
-        ensemble = Ensemble(comm, sampler, self._settings["seed"], self._stop)
+        memory = None if sampler.built_in else self._journal()
+        ensemble = Ensemble(self._teams, sampler, self._settings["seed"], memory)
         with errors_shared(comm):
             if comm.rank == 0:
                 with ensemble.leading():
@@ -103,33 +139,54 @@ class _Run(Generic[S, P, R]):
             else:
                 ensemble.serve()
         result, plan = comm.bcast(led)
-        own = ensemble.records
-        return replace(result, _realizations=Realizations(plan, own.rows, own.measures, comm))
+        rows, measures = ensemble.records
+        own = Realizations(plan, rows, measures[:, : sampler.width - sampler.notes], comm)
+        return replace(result, _realizations=own)
 
-    def saved(self, result: R, earlier: Checkpoint | Stored | None) -> R:
+    def saved(self, result: R) -> R:
         """The result; or the one that it was to refine, if that is still the better."""
         if self._checkpoints is None:
             return result
         comm, output = self._comm, self._checkpoints.output
-        if earlier is not None and self._job.refinable:
+        if self._earlier is not None and self._job.refinable:
             better = on_root(comm, lambda: resuming.better_answer(output, self._settings, result))
             result = result if better is None else shared_by(comm, cast(R, better))
-        result.save(output, overwrite=True)
+        place = on_root(comm, lambda: output if self._may_replace else atomic.free_name(output))
+        result.save(place, overwrite=True)
         on_root(comm, self._checkpoints.remove)
+        if place != output:
+            raise InputError(f"{output} was made during this run, so the result is in {place}")
         return result
+
+    def _earlier_work(self) -> Checkpoint | Stored | None:
+        checkpoints, options = cast(Checkpoints, self._checkpoints), self._options
+        earlier = resuming.earlier_work(checkpoints, self._settings, options, self._job.refinable)
+        self._may_replace |= checkpoints.output.exists()
+        if not options.resume:
+            checkpoints.remove()
+        return earlier
+
+    def _journal(self) -> Journal | None:
+        if (checkpoints := self._checkpoints) is None:
+            return None
+        earlier = on_root(self._comm, lambda: journal.read(checkpoints.runs))
+        if earlier and self._comm.rank == 0:
+            log.info("%d finished runs were kept", len(earlier))
+        problem, writes = repr(sorted(self._settings.items())), self._teams.members.rank == 0
+        return Journal(checkpoints.runs, problem, earlier, writes)
 
     def _lead(
         self, ensemble: Ensemble, sampler: S, earlier: Checkpoint | Stored | None
     ) -> tuple[R, Plan]:
         """Rank 0's part: the result, and the plan of the last call."""
-        job, ranks = self._job, self._comm.size
+        job, ranks, began = self._job, self._comm.size, time.monotonic()
         progress = job.begin(sampler)
         if isinstance(earlier, Checkpoint):
             progress = formats.restored(progress, earlier)
         elif earlier is not None:
             log.info("refining a result whose error is %.1e", earlier.error_estimate)
             progress.history = earlier.history
-            for name in _COUNTERS:
+            for name in (*_COUNTERS, "failed_runs"):
                 setattr(progress, name, earlier.attributes.get(name, 0))
         log.info("%s, to %g, on %d rank%s", job.title, job.goal.tol, ranks, "s" * (ranks > 1))
 
@@ -145,13 +202,14 @@ class _Run(Generic[S, P, R]):
         state, samples = job.last_call(coarse_map, progress)
         most = min(LAST_CALL, RESERVE / 2 * job.goal.max_particles / sampler.strata)
         plan = coarse_map.plan(np.minimum(samples, most), sampler.recorded)
-        ensemble.record(state, plan, progress.evolver_calls)
+        ensemble.record(Call(state, plan, progress.evolver_calls))
         progress.count(plan)
 
         about = {name: value for name, value in self._settings.items() if name not in vars(result)}
         about |= {name: getattr(progress, name) for name in ("verdict", *_COUNTERS)}
         about |= {
             "ranks": ranks,
+            "busy": ensemble.busy_seconds / (self._teams.count * (time.monotonic() - began)),
             "max_particles": job.goal.max_particles,
             "max_runs": job.goal.max_runs,
         }

@@ -3,8 +3,8 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import NDArray
-from scipy.optimize import linear_sum_assignment
 
 from eqfree_mpi.model import Array
 
@@ -24,4 +24,4 @@ def squared_distances(values: Complex, others: Complex) -> Array:
     """From each value to its own partner among the others. Missing partners are taken as 0."""
     others = np.append(others, np.zeros(max(len(values) - len(others), 0)))
     distance = np.abs(values[:, None] - others) ** 2
-    return np.asarray(distance[linear_sum_assignment(distance)])
+    return np.asarray(distance[scipy.optimize.linear_sum_assignment(distance)])

@@ -4,9 +4,15 @@ PETSc's objects live on rank 0 alone. The work is in the products, and each of t
 call on all ranks.
 """
 
+import atexit
+import ctypes
+import logging
+import re
 import shlex
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +21,12 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel import stack
 
+log = logging.getLogger(__name__)
+
+#: Our options have this prefix in PETSc's database, so that a model's own solvers see none.
+PREFIX = "eqfree_"
+_OF_A_SOLVER = re.compile(r"(snes|ksp|pc|npc|mat)_.*")
+_PRINTING = re.compile(r"monitor|view|converged_r")
 #: The user's options override these. Products are good to a few per cent, so GMRES need not be
 #: better, and a solve that stops short still gives a useful direction.
 DEFAULTS = {
@@ -45,13 +57,22 @@ class NewtonStep:
 
     def __init__(self, options: Sequence[str] = ()) -> None:
         self._options = _pairs(options)
+        self._log_view = self._options.pop("log_view", None)
+        #: The options that no solve has read so far.
+        self._unread, self._rehearsing = set(self._options), True
         try:
             with self._snes({}) as snes:
                 #: -snes_max_it limits the steps of the whole run, as each is a solve of its own.
                 self.max_steps = int(snes.getTolerances()[3])
+            self._rehearse()
+            self._rehearsing = False
         except stack.petsc().Error as error:
-            cause = str(error).splitlines()[-1].split("] ", 1)[-1]
-            raise InputError(f"PETSc refused the options {shlex.join(options)}: {cause}") from None
+            lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()]
+            raise InputError(
+                f"PETSc refused the options {shlex.join(options) or 'of PETSC_OPTIONS'}: "
+                f"{lines[-1]}. The Jacobian is matrix-free, with no transpose, and its "
+                "preconditioner is dense"
+            ) from None
 
     def __call__(
         self,
@@ -59,14 +80,14 @@ class NewtonStep:
         product: Callable[[Array], Array],
         size: int,
         preconditioner: Array | None = None,
+        offset: Array | float = 0.0,
         **defaults: object,
     ) -> Outcome:
-        """Step from 0 towards a root of residual(move); `product` applies its Jacobian at 0.
-
-        `defaults` are options for this step, which the user's still override.
-        """
-        petsc = stack.petsc()
-        callbacks = _Callbacks(residual, product)
+        """Step from 0 towards a root of offset + residual(move), whose Jacobian at 0 `product`
+        applies. `defaults` are options for this step, which the user's still override."""
+        petsc, callbacks = stack.petsc(), _Callbacks(residual, product, offset)
+        if self._log_view is not None and not self._rehearsing:
+            _log_until_exit(self._log_view)
         shell = petsc.Mat().createPython([size, size], callbacks, comm=petsc.COMM_SELF)
         shell.setUp()
         if preconditioner is None:
@@ -96,51 +117,68 @@ class NewtonStep:
         finally:
             for item in (move, value, shell, matrix):
                 item.destroy()
+            while self._unread and not self._rehearsing:
+                log.warning("PETSc did not use the option -%s; is it misspelt?", self._unread.pop())
+
+    def _rehearse(self) -> None:
+        """Some options fail only in a solve. That must not be after hours of sampling."""
+        if self._options or any(map(_OF_A_SOLVER.fullmatch, stack.petsc().Options().getAll())):
+            matrix = np.eye(3) + np.tri(3) / 4
+            for preconditioner in (None, np.eye(3)):
+                self(matrix.dot, matrix.dot, 3, preconditioner, offset=1.0)
 
     @contextmanager
     def _snes(self, defaults: dict[str, object]) -> Iterator[Any]:
         """A solver with our options set; the database is left as it was found."""
         petsc = stack.petsc()
         database = petsc.Options()
-        before = database.getAll()
-        ours = DEFAULTS | defaults
-        chosen = {name: str(value) for name, value in ours.items() if name not in before}
-        chosen.update(self._options)
+        given = {
+            name: value for name, value in database.getAll().items() if _OF_A_SOLVER.fullmatch(name)
+        }
+        chosen = {
+            name: str(value or "")
+            for name, value in (
+                {k: str(v) for k, v in (DEFAULTS | defaults).items()} | given | self._options
+            ).items()
+            if not (self._rehearsing and _PRINTING.search(name))
+        }
         snes = petsc.SNES().create(petsc.COMM_SELF)
         try:
             for name, value in chosen.items():
-                database.setValue(name, value or None)
+                database.setValue(PREFIX + name, value or None)
+            snes.setOptionsPrefix(PREFIX)
             snes.setFromOptions()
             yield snes
         finally:
             snes.destroy()
+            self._unread = {name for name in self._unread if not _was_read(PREFIX + name)}
             for name in chosen:
-                database.delValue(name)
-                if name in before:
-                    database.setValue(name, before[name] or None)
+                database.delValue(PREFIX + name)
 
 
 class _Callbacks:
     """Keeps exceptions out of PETSc, whose versions differ in what they do with one."""
 
-    def __init__(self, residual: Callable[[Array], Array], product: Callable[[Array], Array]):
-        self._residual, self._product = residual, product
+    def __init__(
+        self,
+        residual: Callable[[Array], Array],
+        product: Callable[[Array], Array],
+        offset: Array | float,
+    ) -> None:
         self.error: Exception | None = None
+        self.function, self.mult = self._guarded(residual, offset), self._guarded(product, 0.0)
 
-    def function(self, snes: Any, move: Any, value: Any) -> None:
-        self._apply(self._residual, move, value)
+    def _guarded(self, function: Callable[[Array], Array], offset: Array | float) -> Any:
+        def callback(caller: Any, argument: Any, value: Any) -> None:
+            # After an error, NaN makes PETSc give up without another evolver call.
+            value.array[:] = np.nan
+            if self.error is None:
+                try:
+                    value.array[:] = offset + function(argument.array_r.copy())
+                except Exception as error:
+                    self.error = error
 
-    def mult(self, matrix: Any, vector: Any, value: Any) -> None:
-        self._apply(self._product, vector, value)
-
-    def _apply(self, function: Callable[[Array], Array], argument: Any, value: Any) -> None:
-        # After an error, NaN makes PETSc give up without another evolver call.
-        value.array[:] = np.nan
-        if self.error is None:
-            try:
-                value.array[:] = function(argument.array_r.copy())
-            except Exception as error:
-                self.error = error
+        return callback
 
 
 def _pairs(words: Sequence[str]) -> dict[str, str]:
@@ -160,3 +198,29 @@ def _pairs(words: Sequence[str]) -> dict[str, str]:
 def _name(reason: int) -> str:
     names = vars(stack.petsc().SNES.ConvergedReason)
     return next((name for name in names if names[name] == reason), str(reason))
+
+
+def _was_read(name: str) -> bool:
+    """Older versions of petsc4py do not wrap this function."""
+    used = ctypes.c_int(0)
+    _library().PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
+    return bool(used.value)
+
+
+@cache
+def _library() -> ctypes.CDLL:
+    return ctypes.CDLL(sys.modules["petsc4py.PETSc"].__file__)
+
+
+@cache
+def _log_until_exit(place: str) -> None:
+    """-log_view, of this rank alone: PETSc's own would wait for all. `place` is :FILE, or empty."""
+    petsc = stack.petsc()
+    petsc.Log.begin()
+
+    def view() -> None:
+        viewer = petsc.Viewer().createASCII(place.lstrip(":") or "stdout", comm=petsc.COMM_SELF)
+        petsc.Log.view(viewer)
+        viewer.destroy()
+
+    atexit.register(view)

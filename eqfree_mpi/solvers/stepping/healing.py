@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.sampler import Plan, SteppingSampler
-from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.parallel.batch import Call
+from eqfree_mpi.sampler import SteppingSampler
+from eqfree_mpi.solvers.coarse_map import Task
 
 MOST_CALLS = 12
 
@@ -25,15 +26,16 @@ class HealedBurst(NamedTuple):
 
 
 def healed_burst(
-    coarse_map: CoarseMap[SteppingSampler[Any]], state: Array, offset: Array, plan: Plan, aim: float
-) -> HealedBurst:
+    sampler: SteppingSampler[Any], call: Call, offset: Array, aim: float
+) -> Task[HealedBurst]:
     """The search ends once the mismatch is below `aim`, or lost in the noise of a difference."""
-    wanted, size, stream = state[:-1], len(state) - 1, coarse_map.progress.evolver_calls
+    state = call.state
+    wanted, size = state[:-1], len(state) - 1
     lifts, samples = [], []
     for _ in range(MOST_CALLS):
-        lifted = coarse_map.sampler.admissible(np.append(wanted + offset, state[-1]))
+        lifted = sampler.admissible(np.append(wanted + offset, state[-1]))
         lifts.append(lifted[:-1])
-        samples.append(coarse_map.scattered(lifted, plan, stream))
+        samples.append((yield call._replace(state=lifted)))
         after, healed = samples[-1][0, :size], samples[-1][0, size + 1 :]
 
         differences = np.array(samples)[:-1] - samples[-1]

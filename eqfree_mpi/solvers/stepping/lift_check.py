@@ -6,9 +6,10 @@ import numpy as np
 
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.coarse_map import OverLimit
+from eqfree_mpi.solvers.coarse_map import OverLimit, Task
 from eqfree_mpi.solvers.sampling import most_significant
 from eqfree_mpi.solvers.solver import CHECK_BURSTS, CONVERGED
+from eqfree_mpi.solvers.stepping.lanes import Lane
 from eqfree_mpi.solvers.stepping.replicas import Replicas
 
 log = logging.getLogger(__name__)
@@ -52,7 +53,7 @@ class LiftCheck:
 
         answers = replicas.answers()[:, 0, kept].reshape(len(progress.finished), -1)
         count = 1 if replicas.exact else REPLICAS
-        longer = np.mean([self._course(self._times[kept]) for _ in range(count)], axis=0)
+        longer = np.mean(self._courses([self._times[kept]] * count), axis=0)
         mean = answers.mean(axis=0)
         # A replica of the check has about the noise of the others.
         share = (1 / count + 1 / len(answers)) / max(len(answers) - 1, 1)
@@ -60,16 +61,23 @@ class LiftCheck:
         progress.lift_bias, progress.lift_bias_error = most_significant(gaps, deviations)
         progress.record("lift check", progress.lift_bias)
 
-    def _course(self, times: Array) -> Array:
-        replicas, carried = self._replicas, self._replicas.fresh_start()
-        state, outputs = replicas.sampler.initial_state(), []
-        for span in np.diff(times, prepend=0):
-            for _ in range(bursts := int(np.ceil(span / CHECK_BURSTS - 1e-9))):
-                state = replicas.burst(state, span / bursts, carried)
-            outputs.append(replicas.sampler.observe(state))
-        return np.array(outputs)
+    def _courses(self, times: list[Array]) -> list[Array]:
+        """The answers at each list of times."""
+        sampler = self._replicas.sampler
+
+        def course(lane: Lane, times: Array) -> Task[Array]:
+            state, outputs = sampler.initial_state(), []
+            for span in np.diff(times, prepend=0):
+                for _ in range(bursts := int(np.ceil(span / CHECK_BURSTS - 1e-9))):
+                    state = yield from lane.burst(state, span / bursts)
+                outputs.append(sampler.observe(state))
+            return np.array(outputs)
+
+        return self._replicas.map.together(
+            list(map(course, self._replicas.lanes(len(times)), times))
+        )
 
     def _one_lift(self) -> float:
         """What lifting anew after the first burst changes. For an exact lift that is all."""
-        once, twice = self._course(np.array([2.0])), self._course(np.array([1.0, 2.0]))[-1]
-        return float(np.abs(once - twice).max())
+        once, twice = self._courses([np.array([2.0]), np.array([1.0, 2.0])])
+        return float(np.abs(once - twice[-1]).max())

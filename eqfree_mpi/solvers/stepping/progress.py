@@ -10,13 +10,16 @@ from eqfree_mpi.solvers.progress import Progress, unknown
 class SteppingProgress(Progress):
     """The progress of an evolution."""
 
+    #: Replicas run side by side, in *waves*. A row for each of the present wave; or between waves,
+    #: the initial state alone.
     state: Array
     #: The longest step, and the samples of a burst relative to the first guess at them.
     step: float
     effort: float = 1.0
-    #: The limit on particles that the present step was planned for; a resumed run may differ.
-    planned_limit: float = 0.0
-    #: The steps that the present replica has taken, and its states at the times so far.
+    #: The particles of a replica of the last wave, and those before the present one.
+    replica_cost: float = 0.0
+    wave_began: int = 0
+    #: The steps that the wave has taken; and for each time so far, its states end to end.
     position: int = 0
     outputs: Array = unknown()
     #: The finished replicas' states: (replica, run at each step length, time, value).

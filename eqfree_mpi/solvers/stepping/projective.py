@@ -7,10 +7,11 @@ A first burst lets the fast modes die, a second measures the rate, and the proje
 from collections.abc import Callable, Sequence
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.coarse_map import Task
 
 #: burst(state, length) evolves a state; combine(states, weights) makes a valid state of an
 #: affine combination.
-Burst = Callable[[Array, float], Array]
+Burst = Callable[[Array, float], Task[Array]]
 Combine = Callable[[Sequence[Array], Sequence[float]], Array]
 
 #: In one step, of plain bursts too.
@@ -27,22 +28,22 @@ def noise_gain(step: float) -> float:
     return 1 + (max(step, FEWEST_BURSTS) - 1) ** 2
 
 
-def advance(state: Array, step: float, method: str, burst: Burst, combine: Combine) -> Array:
+def advance(state: Array, step: float, method: str, burst: Burst, combine: Combine) -> Task[Array]:
     """The state after `step`. With no method, one burst covers it all."""
     if not method:
-        return burst(state, step)
+        return (yield from burst(state, step))
     bursts = max(step, FEWEST_BURSTS)
     ahead = bursts - 2
 
-    def two_bursts(start: Array) -> list[Array]:
-        settled = burst(start, step / bursts)
-        return [burst(settled, step / bursts), settled]
+    def two_bursts(start: Array) -> Task[list[Array]]:
+        settled = yield from burst(start, step / bursts)
+        return [(yield from burst(settled, step / bursts)), settled]
 
-    here = two_bursts(state)
+    here = yield from two_bursts(state)
     predicted = combine(here, [1 + ahead, -ahead])
     if method == "euler":
         return predicted
     # The two rates, interpolated to the middle of the projection.
     later = ahead * (1 + ahead) / (2 * bursts)
     weights = [1 + ahead - later, later - ahead, later, -later]
-    return combine(here + two_bursts(predicted), weights)
+    return combine(here + (yield from two_bursts(predicted)), weights)

@@ -5,12 +5,12 @@ projective method each replica is also run at twice the step, which gives the er
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, SteppingSampler
@@ -18,7 +18,7 @@ from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
 from eqfree_mpi.solvers.sampling import LEAST_SHARE, largest_error
 from eqfree_mpi.solvers.solver import CONVERGED, Goal
 from eqfree_mpi.solvers.stepping import projective
-from eqfree_mpi.solvers.stepping.healing import healed_burst
+from eqfree_mpi.solvers.stepping.lanes import Lane, Lanes
 from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 
 #: Fewer replicas give no sound error bar.
@@ -39,17 +39,10 @@ FALSE_ALARMS = 5e-4
 MOST_STEPS = 1e6
 #: The relative error of one burst that has no noise: some tens of roundings.
 ROUNDING = 2e-15
-#: A healed state is to be within this share of the tolerance. What it misses acts for as long as
-#: the state remembers, so it is averaged over a few bursts, each new one with this weight.
-HEALING_SHARE, MISMATCH_WEIGHT = 0.05, 0.3
-
-
-@dataclass
-class Carried:
-    """What a healed burst hands on to the next."""
-
-    offset: Array
-    mismatch: Array
+#: A later wave has this share of the replicas that seem to be lacking, and at least so many.
+WAVE_SHARE, SMALLEST_WAVE = 0.8, 2
+#: The cost of a replica may be this many times what its first burst suggests.
+COST_GROWTH = 4
 
 
 class Course(NamedTuple):
@@ -74,7 +67,7 @@ class Estimate(NamedTuple):
 
 
 class Replicas:
-    """A `Solver` that takes one step of one replica at a time."""
+    """A `Solver` that takes one step of a wave of replicas at a time."""
 
     def __init__(
         self,
@@ -87,8 +80,9 @@ class Replicas:
         self.sampler: SteppingSampler[Any] = coarse_map.sampler
         self._times, self._method, self._fewest, self._error_scale = course
         coarse_map.limited_by = replace(goal, max_particles=np.inf)
-        if not (progress.tally.done and progress.planned_limit):
-            progress.planned_limit = self._limit()
+        self._start = self.sampler.initial_state()
+        #: The length of a healed burst's offset, and of its mismatch.
+        self._carried = len(self._start) - 1 if self.sampler.healing else 0
 
     @property
     def exact(self) -> bool:
@@ -103,58 +97,32 @@ class Replicas:
             if not len(self.progress.finished):
                 self._keep_unfinished()
 
-    def burst(
-        self, state: Array, burst_time: float, carried: Carried, fresh: bool = False
-    ) -> Array:
-        """The state after so long. With healing, `carried` is brought up to date."""
-        state = self.sampler.with_burst(state, burst_time)
-        plan = self.plan(state)
-        if self.sampler.healing:
-            aim = HEALING_SHARE * self.goal.tol
-            state, carried.offset, mismatch = healed_burst(
-                self.map, state, carried.offset, plan, aim
-            )
-            carried.mismatch = carried.mismatch + MISMATCH_WEIGHT * (mismatch - carried.mismatch)
-        elif fresh:
-            state = self.map.fresh(state, plan)[0]
-        else:
-            state = self.map.frozen(state, plan, self.progress.evolver_calls)
-        return self.sampler.admissible(state)
-
-    def fresh_start(self) -> Carried:
-        return Carried(*np.zeros((2, len(self.progress.state) - 1 if self.sampler.healing else 0)))
+    def lanes(self, count: int, carried: bool = False) -> list[Lane]:
+        """For this step. They may go on with what the wave's healed bursts have carried."""
+        progress, lanes = self.progress, Lanes(self.map, self.plan, self.goal.tol)
+        offsets = mismatches = np.zeros((count, self._carried))
+        if carried and progress.offset.size:
+            offsets, mismatches = progress.offset, progress.mismatch
+        return [Lane(lanes, k, offsets[k], mismatches[k]) for k in range(count)]
 
     def plan(self, state: Array) -> Plan:
-        """Samples in proportion to the strata's standard deviations."""
-        variance = self.sampler.unit_variance(state)
-        shares = np.maximum(np.sqrt(variance / max(variance.max(), 1e-300)), LEAST_SHARE / 10)
-        gain = projective.noise_gain(self.progress.step) if self._method else 1
-        # A burst's noise lasts for a time of about 1, so that of short steps adds up.
-        adding = max(1 / self.progress.step, 1) * gain
-        samples = shares * variance.max() * adding / (BURST_NOISE * self.goal.tol) ** 2
-        # Noise may come where there was none at first, so the effort must grow from something.
-        samples = (
-            samples * max(self.sampler.particle_range[0] / samples.sum(), 1)
-            if samples.any()
-            else np.full_like(samples, self.sampler.particle_range[0])
-        )
-        # The first replica is finished whatever it costs, so it must not be far beyond the limit.
-        bursts = len(self._schedule()) * projective.BURSTS[self._method]
-        most = self.progress.planned_limit / bursts / samples.sum()
+        """The first replica is finished whatever it costs, so it has to be near the limit."""
+        samples = self._samples(state)
+        most = self._affordable(samples)
         alone = most < ANY_ERROR_BAR and not len(self.progress.finished)
         effort = most if alone else min(self.progress.effort, most)
         return self.map.plan(effort * samples, realizations=1 if self.sampler.repeatable else 4)
 
     def answers(self) -> Array:
         """Of the finished replicas: (replica, run at each step length, time, value)."""
-        states = self.progress.finished[..., : len(self.progress.state)]
+        states = self.progress.finished[..., : len(self._start)]
         return np.apply_along_axis(self.sampler.observe, -1, states)
 
     def estimate(self) -> Estimate:
         runs = self.answers()
         count, mean = len(runs), runs.mean(axis=0)
         states, mismatch = np.split(
-            self.progress.finished[:, 0].mean(axis=0), [len(self.progress.state)], axis=1
+            self.progress.finished[:, 0].mean(axis=0), [len(self._start)], axis=1
         )
         bias = np.array([self.sampler.bias(state) for state in states])
         if self.sampler.healing:
@@ -189,28 +157,67 @@ class Replicas:
             bound = largest_error(factor, (bias / scale).ravel())
         return Estimate(mean[0], error, bound, step_error, model_bias)
 
+    def _samples(self, state: Array) -> Array:
+        """In proportion to the strata's standard deviations."""
+        variance, least = self.sampler.unit_variance(state), self.sampler.particle_range[0]
+        shares = np.maximum(np.sqrt(variance / max(variance.max(), 1e-300)), LEAST_SHARE / 10)
+        gain = projective.noise_gain(self.progress.step) if self._method else 1
+        # A burst's noise lasts for a time of about 1, so that of short steps adds up.
+        adding = max(1 / self.progress.step, 1) * gain
+        samples = shares * variance.max() * adding / (BURST_NOISE * self.goal.tol) ** 2
+        # Noise may come where there was none at first, so the effort must grow from something.
+        return samples * max(least / samples.sum(), 1) if samples.any() else samples + least
+
+    def _affordable(self, samples: Array) -> float:
+        """The replicas that the limits allow, if every burst takes these samples."""
+        bursts = len(self._schedule()) * projective.BURSTS[self._method]
+        return float(self._limit() / bursts / samples.sum())
+
+    def _wave_size(self) -> int:
+        progress, count = self.progress, len(self.progress.finished)
+        wanted: float
+        if count < self._fewest:
+            # The first few show whether the projective steps are short enough.
+            wanted = (
+                ANY_ERROR_BAR if self._method and count < ANY_ERROR_BAR else self._fewest
+            ) - count
+        else:
+            lacking = count * ((progress.history[-1].error_estimate / self.goal.tol) ** 2 - 1)
+            wanted = min(max(WAVE_SHARE * lacking, SMALLEST_WAVE), self._crowd() - count)
+        if progress.replica_cost:
+            room = (self._limit() - progress.particles) / progress.replica_cost
+        else:
+            first = self.sampler.with_burst(self._start, min(progress.step, 1))
+            room = self._affordable(self._samples(first)) / COST_GROWTH
+        return 1 if self.exact else max(int(min(wanted, room)), 1)
+
+    def _crowd(self) -> int:
+        return 2 * round(CROWDED * self._fewest / 2)
+
     def _advance(self) -> None:
         progress, schedule = self.progress, self._schedule()
         length, is_output, is_last = schedule[progress.position]
-        first_call = progress.evolver_calls
-        carried = (
-            Carried(progress.offset, progress.mismatch)
-            if progress.offset.size
-            else self.fresh_start()
-        )
-
-        def burst(state: Array, burst_time: float) -> Array:
-            return self.burst(state, burst_time, carried, progress.evolver_calls == first_call)
-
-        state = progress.state
+        states = np.atleast_2d(progress.state)
+        if not progress.position:
+            states, progress.wave_began = (
+                np.tile(self._start, (self._wave_size(), 1)),
+                progress.particles,
+            )
+        lanes = self.lanes(len(states), carried=True)
         if length > 0:
-            state = projective.advance(state, length, self._method, burst, self.sampler.combine)
+            tasks = [
+                projective.advance(state, length, self._method, lane.burst, self.sampler.combine)
+                for state, lane in zip(states, lanes, strict=True)
+            ]
+            states = np.array(self.map.together(tasks))
+        progress.offset = np.array([lane.offset for lane in lanes])
+        progress.mismatch = np.array([lane.mismatch for lane in lanes])
         if is_output:
-            progress.outputs = np.vstack([*progress.outputs, np.append(state, carried.mismatch)])
+            row = np.hstack([states, progress.mismatch]).ravel()
+            progress.outputs = np.vstack([*progress.outputs, row])
         if is_last:
-            state, carried = self.sampler.initial_state(), self.fresh_start()
-        progress.state, progress.offset, progress.mismatch = state, carried.offset, carried.mismatch
-        progress.position, progress.planned_limit = progress.position + 1, self._limit()
+            states, progress.offset = np.tile(self._start, (len(states), 1)), np.zeros(0)
+        progress.state, progress.position = states, progress.position + 1
         if progress.position == len(schedule):
             self._judge()
         elif progress.particles > self.goal.max_particles and len(progress.finished):
@@ -222,11 +229,11 @@ class Replicas:
         )
 
     def _keep_unfinished(self) -> None:
-        """As the only replica, with NaN at the times that it did not reach."""
-        progress = self.progress
-        width = len(progress.state) + len(self.fresh_start().mismatch)
+        """The wave's first replica as the only one, with NaN at the times that it did not reach."""
+        progress, width = self.progress, len(self._start) + self._carried
         replica = np.full((2 if self._method else 1, len(self._times), width), np.nan)
-        replica.reshape(-1, width)[: len(progress.outputs)] = progress.outputs.reshape(-1, width)
+        for row, outputs in zip(replica.reshape(-1, width), progress.outputs, strict=False):
+            row[:] = outputs[:width]
         progress.finished = replica[None]
 
     def _schedule(self) -> list[tuple[float, bool, bool]]:
@@ -234,9 +241,11 @@ class Replicas:
 
     def _judge(self) -> None:
         progress, tol = self.progress, self.goal.tol
-        replica = progress.outputs.reshape(-1, len(self._times), progress.outputs.shape[-1])
-        progress.finished = np.array([*progress.finished, replica])
-        progress.position, progress.outputs = 0, np.zeros(0)
+        shape = -1, len(self._times), len(progress.state), len(self._start) + self._carried
+        wave = np.moveaxis(progress.outputs.reshape(shape), 2, 0)
+        progress.finished = np.array([*progress.finished, *wave])
+        progress.replica_cost = (progress.particles - progress.wave_began) / len(wave)
+        progress.state, progress.position, progress.outputs = self._start, 0, np.zeros(0)
         estimate, count = self.estimate(), len(progress.finished)
         enough = count >= self._fewest or self.exact
         progress.record("replica", np.nan, estimate.bound if enough else np.nan)
@@ -253,22 +262,23 @@ class Replicas:
             self._shorten_steps(shorter, estimate.step_error)
         elif self.exact:
             progress.verdict = f"{self.sampler.too_biased}, so the estimate may be low"
-        elif count == 2 * round(CROWDED * self._fewest / 2):
+        elif count == self._crowd():
             progress.finished = (progress.finished[::2] + progress.finished[1::2]) / 2
             progress.effort *= 2
+            progress.replica_cost *= 2
 
     def _shorten_steps(self, factor: float, step_error: float) -> None:
         """Start again; or finish now, if the replicas that this calls for are beyond the limit."""
         progress = self.progress
-        before, after = [0, *(step.particles for step in progress.history)][-2:]
         replicas = 1 if self.exact else self._fewest
         if len(self._schedule()) / factor > MOST_STEPS:
             progress.verdict = f"steps that are short enough would be more than {MOST_STEPS:.0e}"
             return
-        if progress.particles + replicas * (after - before) / factor > self.goal.max_particles:
+        if progress.particles + replicas * progress.replica_cost / factor > self.goal.max_particles:
             progress.verdict = f"with steps short enough, {self.goal.exceeded()}"
             return
         progress.step *= max(factor, 1 / 8)
+        progress.replica_cost /= max(factor, 1 / 8)
         progress.finished = np.zeros(0)
         progress.record("shorter steps", step_error)
 
@@ -276,7 +286,9 @@ class Replicas:
 def _significant(count: int) -> float:
     """The mean of so many values, over their scatter, that noise alone seldom reaches."""
     return (
-        float(-stdtrit(count - 1, FALSE_ALARMS / 2) / np.sqrt(count - 1)) if count > 1 else np.nan
+        float(-scipy.special.stdtrit(count - 1, FALSE_ALARMS / 2) / np.sqrt(count - 1))
+        if count > 1
+        else np.nan
     )
 
 

@@ -63,7 +63,7 @@ def faulty(*arguments):
     return original(*arguments)
 
 
-if os.environ.get("OMPI_COMM_WORLD_RANK", "0") == rank:
+if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == rank:
     setattr(owner, attribute, faulty)
 # A checkpoint after every round, so that the n-th write comes on a machine of any speed.
 driver.CHECKPOINT_SHARE, driver.LOSS_SHARE = float("inf"), 0

@@ -14,8 +14,7 @@ Distances are counted in two ways: as changes of the state, and in steps of each
 from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq
-from scipy.special import ndtr, stdtrit
+import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
@@ -227,7 +226,7 @@ def _fit(jacobian: Jacobian, batches: _Batches, used: int, variance: Array | flo
     parts, groups = squares / (squares.sum() + 1e-300), sizes[:, 2]
     unevenness = np.sum((parts**2).sum(axis=1) - parts.sum(axis=1) ** 2 / groups) / 2
     freedom = 1 / max(np.sum(parts.sum(axis=1) ** 2 / (groups - 1)), unevenness, 1e-9)
-    rows = rows.reshape(-1, len(answer)) * stdtrit(freedom, (1 + CONFIDENCE) / 2) / Z
+    rows = rows.reshape(-1, len(answer)) * scipy.special.stdtrit(freedom, (1 + CONFIDENCE) / 2) / Z
     lacking = np.maximum(variance / sizes[:, 0].sum() - np.sum(rows**2, axis=0), 0)
     rows = np.vstack([rows, np.sqrt(lacking)])
 
@@ -257,7 +256,9 @@ def _widened(rows: Array, errors: Array) -> float:
     if not errors.any():
         return Z
     shares = errors[errors > errors.max() / 10] / errors.max()
-    union = brentq(lambda z: 2 * ndtr(-z / shares).sum() - (1 - CONFIDENCE), Z / 2, 4 * Z)
+    union = scipy.optimize.brentq(
+        lambda z: 2 * scipy.special.ndtr(-z / shares).sum() - (1 - CONFIDENCE), Z / 2, 4 * Z
+    )
     return max(min(largest_error(rows.T / errors.max(), 0 * errors), union), Z)
 
 

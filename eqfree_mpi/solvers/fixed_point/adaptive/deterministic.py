@@ -7,9 +7,10 @@ brings out every slow mode. It then tests the Jacobian afresh, over more than th
 """
 
 import logging
+from collections.abc import Sequence
 
 import numpy as np
-from scipy.sparse.linalg import ArpackNoConvergence, LinearOperator, eigs, gmres
+import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
@@ -50,7 +51,7 @@ class Deterministic(ModelSearch):
     def step(self) -> None:
         progress = self.progress
         if not progress.sample.size:
-            progress.sample = self._run(progress.state)
+            progress.sample = self._runs([progress.state])[0]
         elif self.newton_step is None:
             self._renormalize()
         elif not progress.lengths.size:
@@ -76,12 +77,11 @@ class Deterministic(ModelSearch):
     def eigenvalues(self, count: int) -> Eigenvalues:
         """ARPACK finds the subspace. Differences to both sides then give the values and errors."""
         basis = np.eye(self.size) if self.size <= max(DENSE, 3 * count) else self._leading(count)
-        sides = []
-        for sign in (1, -1):
-            rows = np.array([sign * self._difference(sign * direction) for direction in basis])
-            sides.append(
-                np.array([basis, rows[:, 1] if self.sampler.healing else basis, rows[:, 0]])
-            )
+        differences = np.array(self._differences([*basis, *-basis]))
+        sides = [
+            np.array([basis, rows[:, 1] if self.sampler.healing else basis, rows[:, 0]])
+            for rows in (differences[: len(basis)], -differences[len(basis) :])
+        ]
         blur, units = 10 * self._precision() * bool(self.sampler.healing), np.ones(self.size)
         centred, *others = (
             Linearisation(rows[0], rows[1], rows[2], units, blur)
@@ -108,7 +108,7 @@ class Deterministic(ModelSearch):
             shift *= share / max(np.abs(shift).max() / longest, 1)
             state = self.admissible(progress.state + shift) if move.any() else progress.state
             if state.tobytes() not in visited:
-                visited[state.tobytes()] = self._run(state)
+                visited[state.tobytes()] = self._runs([state])[0]
             return state, visited[state.tobytes()]
 
         # No use in solving far below what the certificate needs.
@@ -261,8 +261,7 @@ class Deterministic(ModelSearch):
     def _probe(self, products: Products) -> bool:
         """Whether every slow mode is now among the products."""
         if self.dense:
-            for direction in np.eye(self.size):
-                products(direction)
+            products.complete()
             return True
         older = self._products(len(self.progress.moves)).linearisation()
         shape, most = (self.size, self.size), capacity(self.size)
@@ -270,12 +269,15 @@ class Deterministic(ModelSearch):
         if self.sampler.healing:
             # Only what survives healing has to be solved for.
             target = products(target)[1]
-        operator = LinearOperator(
+        operator = scipy.sparse.linalg.LinearOperator(
             shape, lambda move: products(older.solve(move).move)[0], dtype=float
         )
         # A mode has a share of about 1/√n in the target, and 1% of modes have a 30th of that.
         leftover = 0.03 * np.linalg.norm(target) / np.sqrt(self.size)
-        return bool(gmres(operator, target, atol=leftover, restart=most, maxiter=20)[1] == 0)
+        return bool(
+            scipy.sparse.linalg.gmres(operator, target, atol=leftover, restart=most, maxiter=20)[1]
+            == 0
+        )
 
     def _test(
         self, products: Products, known: Linearisation, shift: Array, reach: float
@@ -309,13 +311,11 @@ class Deterministic(ModelSearch):
         """The trials may have been at a state with no noise, or have missed a rare event."""
         progress = self.progress
         near = WIDEST * np.maximum(np.abs(progress.state), 1)
-        trials = (
-            (progress.state, FEWEST_ALIKE),
-            *((self.admissible(progress.state + side * near), NEAR_REPEATS) for side in (1, -1)),
-        )
+        around = [self.admissible(progress.state + side * near) for side in (1, -1)]
         if any(
-            self.sample(state, self.map.plan(np.zeros(1), runs), progress.evolver_calls)[1:].any()
-            for state, runs in trials[::-1]
+            rows[1:].any()
+            for states, runs in ((around, NEAR_REPEATS), ([progress.state], FEWEST_ALIKE))
+            for rows in self.samples(states, self.map.plan(np.zeros(1), runs))
         ):
             log.info("the simulator has noise after all")
             progress.deterministic, progress.verdict = False, ""
@@ -332,10 +332,12 @@ class Deterministic(ModelSearch):
             return np.asarray((healed[0] if healed else direction) - response)
 
         start = np.random.default_rng(2).standard_normal(self.size)
-        operator = LinearOperator(shape, burst, dtype=float)
+        operator = scipy.sparse.linalg.LinearOperator(shape, burst, dtype=float)
         try:
-            _, vectors = eigs(operator, count + 1, v0=start, tol=1e-7, maxiter=200)
-        except ArpackNoConvergence as error:
+            _, vectors = scipy.sparse.linalg.eigs(
+                operator, count + 1, v0=start, tol=1e-7, maxiter=200
+            )
+        except scipy.sparse.linalg.ArpackNoConvergence as error:
             vectors = np.column_stack([error.eigenvectors, products.rows()[0][-count:].T])
         _, sizes, rows = np.linalg.svd(np.vstack([vectors.real.T, vectors.imag.T]), False)
         return np.asarray(rows[sizes > 1e-6 * sizes[0]])
@@ -343,7 +345,7 @@ class Deterministic(ModelSearch):
     def _products(self, count: int) -> Products:
         """With so many of the stored rows."""
         progress = self.progress
-        products = Products(self._difference, self.size, self.sampler.healing, self._precision())
+        products = Products(self._differences, self.size, self.sampler.healing, self._precision())
         changes = progress.changes if self.sampler.healing else progress.moves
         products.restore(progress.moves[:count], changes[:count], progress.responses[:count])
         return products
@@ -370,24 +372,28 @@ class Deterministic(ModelSearch):
         if ratio.max() > RESCALING or (ratio.min() < 1 / RESCALING and progress.step < 0.1):
             self._find_step()
 
-    def _difference(self, direction: Array) -> Array:
-        """One product, in units of `lengths`: the residual's row, and with healing that of y."""
-        progress = self.progress
-        length = progress.step / np.abs(direction).max()
-        move = length * direction * progress.lengths
-        start, end = progress.state, self.admissible(progress.state + move)
-        first = progress.sample
-        if np.abs((end - start - move) / progress.lengths).max() > 1e-3 * progress.step:
-            # Both ends move inside the bounds.
-            start = self.admissible(end - move)
-            first = self._run(start)
-        change = self._run(end) - first
-        if self.sampler.healing:
-            rows = np.array([change[: self.size], self.healed(end - start, change)])
-        else:
-            # What `admissible` takes away has no effect on y′.
-            rows = (change + (move - (end - start)))[None]
-        return rows / (length * progress.lengths)
+    def _differences(self, directions: Sequence[Array]) -> list[Array]:
+        """Products, in units of `lengths`: the residual's row, and with healing that of y."""
+        progress, pairs = self.progress, []
+        for direction in directions:
+            move = progress.step / np.abs(direction).max() * direction * progress.lengths
+            start, end = progress.state, self.admissible(progress.state + move)
+            if np.abs((end - start - move) / progress.lengths).max() > 1e-3 * progress.step:
+                # Both ends move inside the bounds.
+                start = self.admissible(end - move)
+            pairs.append((start, end, move))
+        states = [state for pair in pairs for state in pair[:2] if state is not progress.state]
+        samples, products = iter(self._runs(states)), []
+        for direction, (start, end, move) in zip(directions, pairs, strict=True):
+            first = progress.sample if start is progress.state else next(samples)
+            change = next(samples) - first
+            if self.sampler.healing:
+                rows = np.array([change[: self.size], self.healed(end - start, change)])
+            else:
+                # What `admissible` takes away has no effect on y′.
+                rows = (change + (move - (end - start)))[None]
+            products.append(rows * np.abs(direction).max() / (progress.step * progress.lengths))
+        return products
 
     def _survey(self, direction: Array) -> tuple[Array, Survey]:
         """The direction is turned where it would leave the bounds. Gives the one that was taken."""
@@ -398,16 +404,16 @@ class Deterministic(ModelSearch):
         )
         move = self.admissible(state + direction * lengths) - state
 
-        def at(place: float) -> Array:
-            return self._run(self.admissible(state + place * move))
+        def at(places: Array) -> list[Array]:
+            return self._runs([self.admissible(state + place * move) for place in places])
 
         first = self.progress.sample
         return (
             direction if np.allclose(move / lengths, direction, 0, 1e-9) else move / lengths
         ), survey(at, first, np.resize(lengths, len(first)))
 
-    def _run(self, state: Array) -> Array:
-        return self.sample(state, self.map.plan(np.zeros(1), 1), self.progress.evolver_calls)[0]
+    def _runs(self, states: Sequence[Array]) -> list[Array]:
+        return [rows[0] for rows in self.samples(states, self.map.plan(np.zeros(1), 1))]
 
     def _sizes(self) -> Array:
         """Of the components. Those of a large state are taken to be alike, as a field's are."""

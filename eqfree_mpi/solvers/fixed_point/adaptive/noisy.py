@@ -75,7 +75,7 @@ class Noisy(ModelSearch):
             progress.stretch_length = progress.plain_steps = SHORTEST_STRETCH
         elif progress.plain_steps:
             progress.plain_steps -= 1
-            self.iterate_plainly(self.sample(progress.state, self._plan(0, 2), None)[0])
+            self.iterate_plainly(self.sample(progress.state, self._plan(0, 2))[0])
         elif progress.bulk_particles:
             self._sample()
         elif self.newton_step is None or self.may_step(self.newton_step):
@@ -107,7 +107,7 @@ class Noisy(ModelSearch):
         least, most = self.sampler.particle_range
         runs = BULK_RUNS if least < most or not self.dense else FEWEST_FOR_STENCILS
         plan = self._plan(progress.bulk_particles, runs, LARGE_GROUPS)
-        rows = self.sample(progress.state, plan, None)
+        rows = self.sample(progress.state, plan)
         self._store(
             self._pool().plus(progress.state, rows, plan).last(MOST_BATCHES if self.dense else 1)
         )
@@ -123,14 +123,17 @@ class Noisy(ModelSearch):
             progress.stencil_particles, max(runs, progress.least_runs), LARGE_STENCIL_GROUPS
         )
         differencer = Differencer(self, plan)
-        if self.dense or not pool.states.size:
-            pool = pool.plus(progress.state, differencer.centre, plan)
         if not progress.lengths.size:
             progress.lengths = lengths.first(
                 progress.state, differencer.centre, plan.runs, self.dense
             )
             progress.axes = np.diag(progress.lengths) if self.dense else np.zeros(0)
-        stencils = differencer(progress.axes) if self.dense else covering(self, differencer, pool)
+        if self.dense:
+            stencils = differencer(progress.axes)
+        if self.dense or not pool.states.size:
+            pool = pool.plus(progress.state, differencer.centre, plan)
+        if not self.dense:
+            stencils = covering(self, differencer, pool)
         jacobian = jacobian_from(self, stencils)
         found = certify(jacobian, pool)
 
@@ -165,9 +168,14 @@ class Noisy(ModelSearch):
             trust = 1 - SIGNIFICANT**2 * np.sum(errors[1:] ** 2) / max(misfit @ misfit, 1e-300)
             return np.asarray(direction + max(trust, 0) * misfit)
 
-        options = {"ksp_rtol": 0.3, "ksp_max_it": 3, "snes_linesearch_type": "basic"}
         outcome = newton_step(
-            lambda move: offset / units + move, product, self.size, None, **options
+            np.asarray,
+            product,
+            self.size,
+            offset=offset / units,
+            ksp_rtol=0.3,
+            ksp_max_it=3,
+            snes_linesearch_type="basic",
         )
         if outcome.refusal.startswith("CONVERGED"):
             self.progress.verdict = verdicts.snes_stopped(outcome.refusal)

@@ -1,6 +1,6 @@
 """A deterministic map's Jacobian–vector products, remembered so that none is paid for twice."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -19,11 +19,15 @@ def capacity(size: int) -> int:
 class Products:
     """Orthonormal directions, in units of `lengths`, with what each does to y and the residual.
 
-    `run` measures that for one direction: as one row for the residual, and with healing one for y.
+    `run` measures that for several directions: a row for the residual, and with healing for y.
     """
 
     def __init__(
-        self, run: Callable[[Array], Array], size: int, healing: float, precision: float
+        self,
+        run: Callable[[Sequence[Array]], list[Array]],
+        size: int,
+        healing: float,
+        precision: float,
     ) -> None:
         self._run, self._healing, self._precision = run, healing, precision
         # Pages that are never written cost no memory.
@@ -47,11 +51,17 @@ class Products:
         length = np.linalg.norm(rest)
         if length <= NEW * np.linalg.norm(direction):
             return answer
-        measured = self._run(rest / length)
+        measured = self._run([rest / length])[0]
         if self.count == self._rows.shape[1]:
             self._keep_slowest()
         self._append(np.vstack([rest / length, measured]))
         return answer + length * measured
+
+    def complete(self) -> None:
+        """Measure all directions that are lacking, in one batch. It is for a small state."""
+        rest = np.linalg.qr(self._rows[0, : self.count].T, "complete")[0].T[self.count :]
+        for direction, measured in zip(rest, self._run(list(rest)), strict=True):
+            self._append(np.vstack([direction, measured]))
 
     def restore(self, moves: Array, changes: Array, responses: Array) -> None:
         """Begin with what `rows` gave."""

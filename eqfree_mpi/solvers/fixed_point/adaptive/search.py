@@ -1,12 +1,14 @@
 """What the searches on a deterministic and on a noisy model share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.parallel.batch import Call
 from eqfree_mpi.sampler import Plan, SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.fixed_point import verdicts
@@ -54,8 +56,16 @@ class ModelSearch(ABC):
     def admissible(self, state: Array) -> Array:
         return self.sampler.admissible(np.append(state, 0.0))[:-1]
 
-    def sample(self, state: Array, plan: Plan, stream: int | None, bursts: float = 1.0) -> Array:
-        return residual_rows(state, self.map.scattered(np.append(state, bursts), plan, stream))
+    def samples(
+        self, states: Sequence[Array], plan: Plan, stream: int | None = None, bursts: float = 1.0
+    ) -> list[Array]:
+        """At each state, in one batch and on the same random numbers: by default fresh ones."""
+        stream = self.progress.evolver_calls if stream is None else stream
+        images = self.map.rows([Call(np.append(state, bursts), plan, stream) for state in states])
+        return list(map(residual_rows, states, images))
+
+    def sample(self, state: Array, plan: Plan, bursts: float = 1.0) -> Array:
+        return self.samples([state], plan, bursts=bursts)[0]
 
     def healed(self, state: Array, row: Array) -> Array:
         """y, from x and the mean row of its sample. It is linear, so it takes differences too."""
@@ -98,7 +108,7 @@ class ModelSearch(ABC):
 
 
 def residual_rows(state: Array, images: Array) -> Array:
-    """A *sample*, from the rows of `CoarseMap.scattered`: the mean, and each group's deviation.
+    """A *sample*, from the rows of `CoarseMap.rows`: the mean, and each group's deviation.
 
     A row is the residual y − y′. With healing, y − x follows it.
     """

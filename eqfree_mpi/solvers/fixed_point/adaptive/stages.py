@@ -86,7 +86,7 @@ class Stages:
         for effort in (1, SECOND_LOOK):
             plan = search.plan_for_check(effort)
             try:
-                rows = search.sample(progress.state, plan, progress.evolver_calls, bursts)
+                rows = search.sample(progress.state, plan, bursts)
             except (OverLimit, RunError) as error:
                 log.info("the lift was not checked with a longer burst: %s", error)
                 return

@@ -50,20 +50,31 @@ class Stencils(NamedTuple):
 
 
 class Differencer:
-    """Makes stencils about the search's state. It takes the sample at the centre at once."""
+    """Makes stencils about the search's state, all on the same random numbers."""
 
     def __init__(self, search: ModelSearch, plan: Plan) -> None:
         self._search, self._state, self._plan = search, search.progress.state, plan
-        self._stream = search.progress.evolver_calls
-        self.centre = search.sample(self._state, plan, self._stream)
+        self._stream, self._centre = search.progress.evolver_calls, np.zeros(0)
+
+    @property
+    def centre(self) -> Array:
+        """The sample there. Unless it is asked for sooner, it is taken with the first stencils."""
+        self._samples([])
+        return self._centre
 
     def __call__(self, steps: Array) -> Stencils:
-        """A stencil for each row."""
+        """A stencil for each row. They are one batch."""
+        every = [self._places(step) for step in steps]
+        points = np.array(
+            [
+                [self._search.admissible(self._state + place * step) for place in places]
+                for step, places in zip(steps, every, strict=True)
+            ]
+        )
+        samples = self._samples(list(np.concatenate(points)))
         moves = np.empty((len(steps), 4, len(self._state)))
         rows = np.empty((len(steps), 4, *self.centre.shape))
-        for index, step in enumerate(steps):
-            places = self._places(step)
-            points = np.array([self._search.admissible(self._state + p * step) for p in places])
+        for index, places in enumerate(every):
             parabola, cubic = (
                 np.linalg.pinv(np.vander(np.append(0, places), terms, increasing=True))[:, 1:]
                 for terms in (3, 4)
@@ -72,11 +83,17 @@ class Differencer:
             if places.min() < 0 < places.max():
                 corner = np.linalg.inv(np.column_stack([abs(places), np.vander(places)[:, :-1]]))[0]
             weights = np.array([parabola[1], parabola[2], parabola[1] - cubic[1], corner])
-            moves[index] = weights @ (points - self._state)
-            samples = [self._search.sample(point, self._plan, self._stream) for point in points]
-            rows[index] = np.tensordot(weights, np.array(samples) - self.centre, 1)
+            moves[index] = weights @ (points[index] - self._state)
+            own = np.array([samples.pop(0) for _ in places])
+            rows[index] = np.tensordot(weights, own - self.centre, 1)
         site = self._search.healed(self._state, self.centre[0])
         return Stencils(moves, rows, site, self.centre, self._plan.runs)
+
+    def _samples(self, points: list[Array]) -> list[Array]:
+        if self._centre.size:
+            return self._search.samples(points, self._plan, self._stream)
+        self._centre, *rest = self._search.samples([self._state, *points], self._plan, self._stream)
+        return rest
 
     def _places(self, step: Array) -> Array:
         """To both sides, as far as the bounds allow; or all to one, if they block the other."""

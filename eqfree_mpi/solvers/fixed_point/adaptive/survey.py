@@ -26,11 +26,11 @@ class Survey(NamedTuple):
     noise: Array
 
 
-def survey(at: Callable[[float], Array], first: Array, units: Array) -> Survey:
-    """`at` gives the row at a place along the line, and `first` is that at 0."""
+def survey(at: Callable[[Array], list[Array]], first: Array, units: Array) -> Survey:
+    """`at` gives the rows at places along the line, and `first` is that at 0."""
     values = [np.zeros_like(first)]
     for count in (4, len(PLACES)):
-        values += [at(place) - first for place in PLACES[len(values) : count]]
+        values += [row - first for row in at(PLACES[len(values) : count])]
         powers = np.vander(PLACES[:count], 3)
         fit = np.linalg.pinv(powers) @ values
         noise = 3 * np.linalg.norm(values - powers @ fit, axis=0) / np.sqrt(count - 3)

@@ -44,6 +44,11 @@ class Accuracy:
     def standard_error(self, covariance: Array) -> Array:
         return np.sqrt(self.variance(covariance) + self.bias**2)
 
+    def bias_share(self, covariance: Array) -> float:
+        """About what the bias adds to the bound: its size where the noise is large."""
+        weights = self.variance(covariance) ** 2 + 1e-300
+        return float(weights @ self.bias / weights.sum())
+
     def bound(self, covariance: Array, with_bias: bool = True) -> float:
         values, vectors = np.linalg.eigh(covariance)
         root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T

@@ -41,7 +41,11 @@ class ProbeCertificate:
         """The Jacobian by a fresh difference. Along the weakest direction that would be all noise,
         so there it is the long difference that `probing` took."""
         rest = self.across(move)
-        return self._progress.jacobian @ (move - rest) + self._secants.centred(rest, longest)
+        along = self._progress.jacobian @ (move - rest)
+        if min(np.abs(rest).max(), longest) > self._secants.step:
+            return along + self._secants(rest, longest)
+        self._secants.prepare([rest])
+        return along + self._secants.centred(rest)
 
     def holds(self, answer: Array, covariance: Array) -> bool:
         return self._progress.weakest_error + self._variation(answer, covariance) < LARGEST_KAPPA
@@ -69,19 +73,19 @@ class ProbeCertificate:
         stretch = np.eye(len(weakest)) + (factor - 1) * np.outer(weakest, weakest)
         return stretch @ covariance @ stretch
 
-    def contradicted(self, errors: Accuracy, step: float) -> bool:
+    def contradicted(self, errors: Accuracy) -> bool:
         """Whether a fresh difference gives another slope: along the last step, or along the way
-        from where the probes were made, if that is longer than their `step`."""
+        from where the probes were made, if that is longer than half their step."""
         inverse = np.linalg.pinv(self._progress.jacobian)
 
         def differs(move: Array, weighted: Callable[[Array], Array]) -> bool:
             first, second = weighted(move), weighted(self.across(inverse @ self.product(move)))
             return bool(abs(first @ (second - first)) > MISFIT * (first @ first))
 
-        way = self.across(self._state - self._progress.probed_at)
-        return differs(self.across(self.step), errors.observed) or (
-            np.abs(way).max() > step and differs(way, np.asarray)
-        )
+        last, way = self.across(self.step), self.across(self._state - self._progress.probed_at)
+        way *= np.abs(way).max() > self._secants.step / 2
+        self._secants.prepare([last, way])
+        return differs(last, errors.observed) or differs(way, np.asarray)
 
     def across(self, move: Array) -> Array:
         """What is left of a move without its part along the weakest direction."""

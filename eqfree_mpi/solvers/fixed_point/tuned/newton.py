@@ -7,6 +7,8 @@ Near the fixed point, a probed Jacobian is GMRES's preconditioner and does most 
 GMRES's own products correct it, and show how far it is off.
 """
 
+from functools import partial
+
 import numpy as np
 
 from eqfree_mpi.model import Array
@@ -18,14 +20,19 @@ from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy, Budget
 from eqfree_mpi.solvers.fixed_point.tuned.certificate import ProbeCertificate
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.tuned.search import AIM, Search
+from eqfree_mpi.solvers.fixed_point.tuned.search import Search
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
 
-#: Each measurement aims to cut the error by this factor, which one step can do.
-GAIN = 5.0
-#: With the Jacobian's own error, the noise is aimed at no more than this share of the tolerance.
-HIGHEST_AIM = 0.9
+#: Each measurement aims to cut the error by the first factor, which one step can do. The last
+#: aims lower, since the Jacobian's error times its step stays in the answer.
+GAIN, LAST_GAIN = 5.0, 2.5
+#: The noise is aimed at this share of what it may be. A near miss costs only one small step more.
+FINAL_AIM = 0.96
+#: GMRES leaves this share of the residual. Its products' noise is not far below.
+KRYLOV_SHARE = 0.3
+#: The warm-up goes on, while the residual is large, for up to so many times its length.
+LONGEST_WARM_UP = 5
 #: If the probed Jacobian's step is this many moves away from GMRES's, it is probed again. As a
 #: preconditioner it could stall the state, and so never grow stale.
 CONTRADICTED = 5.0
@@ -39,24 +46,25 @@ class Newton(Search):
         self._newton_step = newton_step
 
     def iterate(self) -> None:
-        progress = self.progress
+        progress, state = self.progress, self.progress.state
         if progress.steps("newton") >= self._newton_step.max_steps:
             progress.verdict = verdicts.out_of_steps(self._newton_step.max_steps)
-        elif not progress.image.size:
+            return
+        if not progress.image.size:
             # A step of its own, so that a checkpoint can keep this, the costly part.
             progress.image = self.measure(self.map.plan(progress.samples), memory=0.3)
-        else:
-            self._advance(progress.state - progress.image)
-            progress.image = np.zeros(0)
-
-    def _advance(self, residual: Array) -> None:
-        progress, state = self.progress, self.progress.state
+            return
+        image, progress.image = progress.image, np.zeros(0)
+        residual = state - image
         longest = self.tuning.longest_move
         spread = np.sqrt(np.einsum("snn,s->n", progress.unit_noise, 1 / progress.samples))
         near = (
             np.all(np.abs(residual) < np.maximum(self.tuning.near, 3 * spread))
             or progress.jacobian.size > 0
         )
+        if not near and progress.steps("warm-up") < LONGEST_WARM_UP * self.tuning.warm_up:
+            self._warm_up_further(image)
+            return
         if near:
             probing.refresh_jacobian(self.map, progress, state)
         noise = self.tuning.fine_noise if near else self.tuning.rough_noise
@@ -64,13 +72,17 @@ class Newton(Search):
         certificate = ProbeCertificate(secants, progress, state, residual)
         product = certificate.product if near else secants
         outcome = self._newton_step(
-            lambda move: residual + product(move, longest),
+            partial(product, longest=longest),
             product,
             len(state),
-            progress.jacobian if near else None,
+            progress.jacobian
+            if near
+            else probing.rough_jacobian(secants, len(state), self.tuning.step),
+            offset=residual,
+            ksp_rtol=KRYLOV_SHARE,
         )
         move = np.clip(outcome.move, -longest, longest)
-        change = self.map.change(state, progress.image)
+        change = self.map.change(state, image)
         if near:
             estimate = self._weigh(move, certificate)
         else:
@@ -85,6 +97,19 @@ class Newton(Search):
             if outcome.refusal.startswith("CONVERGED") and not progress.verdict:
                 progress.verdict = verdicts.snes_stopped(outcome.refusal)
         progress.record("newton", change, estimate, outcome.krylov_iterations)
+
+    def _warm_up_further(self, image: Array) -> None:
+        """Far from the fixed point, one plain iteration gains about as much as a Newton step."""
+        progress = self.progress
+        progress.samples = probing.differencing_samples(
+            self.tuning, progress, self.tuning.rough_noise
+        )
+        for turn in range(self.tuning.warm_up):
+            if turn:
+                plan = self.map.plan(progress.samples, realizations=4)
+                image = self.map.frozen([progress.state], plan, progress.evolver_calls)[0]
+            progress.record("warm-up", self.map.change(progress.state, image))
+            progress.state = self.sampler.admissible(image)
 
     def _weigh(self, move: Array, certificate: ProbeCertificate) -> float:
         """Take the move, as far as it is to be trusted; estimate the error; plan the next."""
@@ -111,8 +136,10 @@ class Newton(Search):
                 weight = old**2 / (old**2 + new**2)
                 covariance = weight**2 * covariance + (1 - weight) ** 2 * known
         # GMRES's products are independent of the probes, so the gap between them is an error too.
-        gap = move - step
-        progress.state_covariance = covariance = covariance + weight**2 * np.outer(gap, gap)
+        # So is what GMRES left undone.
+        gap = move - budget.inverse @ certificate.product(move)
+        covariance += weight**2 * (np.outer(gap, gap) + np.outer(move - step, move - step))
+        progress.state_covariance = covariance
 
         taken = last + weight * (move - last)
         weak = taken - certificate.across(taken)
@@ -121,17 +148,24 @@ class Newton(Search):
             answer = self._extrapolate(faint, weak, taken - weak)
         weak *= np.hypot(progress.weakest_error, self.tuning.secant_error)
         estimate = self.offer(answer, covariance + np.outer(weak, weak), errors, certificate)
-        if errors.size(gap) > CONTRADICTED * errors.size(move):
+        if errors.size(move - step) > CONTRADICTED * errors.size(move):
             progress.probed_at = np.full(len(state), np.inf)
         if progress.verdict:
             return estimate
 
-        now = errors.bound(covariance, with_bias=False)
-        widening = errors.bound(certificate.widened(answer, covariance), with_bias=False) / now
-        aim = self.goal.tol * min(AIM, HIGHEST_AIM / widening)
+        # The noise may have what the bias and the Jacobian's own error leave of the tolerance.
+        now, tol = errors.bound(covariance, with_bias=False), self.goal.tol
+        widened, plain = (
+            errors.variance(c).max() for c in (certificate.widened(answer, covariance), covariance)
+        )
+        aim = (
+            FINAL_AIM * max(tol - errors.bias_share(covariance), tol / 2) * np.sqrt(plain / widened)
+        )
         # Plan backwards from the aim, so that the last two samples are not both large.
-        stages = max(np.ceil(np.log(now / aim) / np.log(GAIN)), 1)
-        goal = min(aim * (now / aim) ** (1 - 1 / stages), 0.9 * now)
+        stages = np.ceil(np.log(now / (LAST_GAIN * aim)) / np.log(GAIN) - 0.2)
+        goal = min(aim, 0.96 * now)
+        if stages > 0:
+            goal = LAST_GAIN * aim * (now / (LAST_GAIN * aim)) ** (1 - 1 / stages)
         samples = budget.samples_for((goal**-2 - now**-2) ** -0.5)
         least = probing.differencing_samples(self.tuning, progress, self.tuning.fine_noise)
         progress.samples = self.affordable(np.maximum(samples, least))

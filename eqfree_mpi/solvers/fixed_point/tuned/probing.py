@@ -1,7 +1,6 @@
 """A dense, rough Jacobian of the residual, from one small evolver call for each unknown."""
 
 import numpy as np
-from scipy.fft import dct
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, Tuning
@@ -14,6 +13,8 @@ from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 WEAK_ERROR, MOST_ROUNDS = 0.13, 6
 #: A call of such a round takes at most this share of the particles that are left.
 WEAK_SHARE = 0.03
+#: The least singular value of a rough Jacobian. Slower modes wait until the rest has settled.
+ROUGH_FLOOR = 0.15
 
 
 def differencing_samples(tuning: Tuning, progress: SearchProgress, noise: float) -> Array:
@@ -28,12 +29,24 @@ def differencing_plan(coarse_map: SearchMap, progress: SearchProgress, noise: fl
     )
 
 
-def refresh_jacobian(coarse_map: SearchMap, progress: SearchProgress, state: Array) -> None:
-    """Probe the Jacobian at this state, unless it is known nearby.
+def probed(secants: Secants, size: int, step: float) -> Array:
+    """The probes are cosines. Each moves all components at once, and so stands further above the
+    noise than a move of one component would. They are one batch."""
+    places = np.arange(size)
+    probes = np.cos(np.pi / size * np.outer(places, places + 0.5))
+    probes /= np.linalg.norm(probes, axis=1, keepdims=True)
+    stretch = step / np.abs(probes).max(axis=1, keepdims=True)
+    return (secants.changes(list(stretch * probes)) / stretch).T @ probes
 
-    The probes are cosines. Each moves all components at once, and so stands further above the
-    noise than a move of one component would.
-    """
+
+def rough_jacobian(secants: Secants, size: int, step: float) -> Array:
+    """Far from the fixed point, only to precondition. Noise must not make it singular."""
+    left, values, right = np.linalg.svd(probed(secants, size, step))
+    return left * np.maximum(values, ROUGH_FLOOR) @ right
+
+
+def refresh_jacobian(coarse_map: SearchMap, progress: SearchProgress, state: Array) -> None:
+    """Probe the Jacobian at this state, unless it is known nearby."""
     tuning = coarse_map.sampler.tuning
     if progress.weakest.size and np.isfinite(moved := state - progress.probed_at).all():
         along = _along(progress.weakest, moved)
@@ -45,10 +58,8 @@ def refresh_jacobian(coarse_map: SearchMap, progress: SearchProgress, state: Arr
                 measure_weakest(coarse_map, progress, state)
             return
     plan = differencing_plan(coarse_map, progress, tuning.fine_noise)
-    secants = Secants(coarse_map, state, plan)
-    probes = dct(np.eye(len(state)), norm="ortho", axis=0)
-    jacobian = np.array([secants(probe) for probe in probes]).T @ probes
-    progress.jacobian, progress.probed_at = jacobian, state
+    progress.jacobian = probed(Secants(coarse_map, state, plan), len(state), tuning.step)
+    progress.probed_at = state
     measure_weakest(coarse_map, progress, state)
 
 
@@ -76,8 +87,8 @@ def measure_weakest(coarse_map: SearchMap, progress: SearchProgress, state: Arra
         half = float(np.clip(needed, tuning.step / 2, tuning.weak_step))
         effort = float(np.clip((needed / half) ** 2, 1, min(most, affordable)))
         plan = coarse_map.plan(effort * samples, realizations=6)
-        secants = Secants(coarse_map, state, plan)
-        above, below = (secants.change(side * half / largest * direction) for side in (1, -1))
+        ends = [side * half / largest * direction for side in (1, -1)]
+        above, below = Secants(coarse_map, state, plan).changes(ends)
         misfit = (above - below) / 2 * largest / half - progress.jacobian @ direction
         progress.jacobian = progress.jacobian + np.outer(misfit, direction)
 

@@ -60,3 +60,13 @@ class SearchProgress(Progress):
             state=sampler.initial_state(),
             samples=np.full(sampler.strata, sampler.tuning.first_samples),
         )
+
+    def fit_to(self, sampler: FixedPointSampler[Any]) -> None:
+        """A checkpoint may be from a release with other strata. Their noise is measured anew."""
+        if len(self.samples) != sampler.strata:
+            self.samples = np.full(sampler.strata, sampler.tuning.first_samples)
+            self.image = self.stretch = np.zeros(0)
+            # Until then, each stratum is taken to have an even share of it.
+            if self.unit_noise.size:
+                share = self.unit_noise.sum(axis=0) / sampler.strata
+                self.unit_noise = np.tile(share, (sampler.strata, 1, 1))

@@ -1,6 +1,7 @@
 """Both methods as the paper runs them: on a schedule of samples, with no control of the error."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
@@ -59,7 +60,7 @@ class Scheduled(Search):
             secants = Secants(self.map, state, Plan(plan.realizations, particles))
             residual = state - image
             outcome = self._newton_step(
-                lambda move: residual + secants(move, np.inf), secants, len(state)
+                partial(secants, longest=np.inf), secants, len(state), offset=residual
             )
             image = state + outcome.move
             progress.record("newton", change, krylov=outcome.krylov_iterations)

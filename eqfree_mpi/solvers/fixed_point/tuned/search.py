@@ -1,5 +1,7 @@
 """What both fixed-point solvers share: the warm-up, and the decision to stop."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from eqfree_mpi.model import Array
@@ -10,12 +12,15 @@ from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
 from eqfree_mpi.solvers.fixed_point.tuned.certificate import ProbeCertificate
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.solver import CONVERGED, RESERVE, Goal
 
 #: The noise is aimed at this share of the tolerance. The rest is for the other errors.
 AIM = 0.8
 #: The solver gives up after this many estimates in a row that are no better than the best.
 PATIENCE = 12
+#: A few strata make most of the noise, so each needs many groups to tell its own.
+MEASURED_GROUPS = 64
 
 
 class Search:
@@ -46,7 +51,10 @@ class Search:
     def measure(self, plan: Plan, memory: float) -> Array:
         """H(state) on fresh samples. The known noise keeps the weight `memory` in the new."""
         progress = self.progress
-        image, noise = self.map.measure(progress.state, plan)
+        image, noise = self.map.measure(progress.state, replace(plan, groups=MEASURED_GROUPS))
+        # Student's correction. An error has the groups of one or two strata behind it.
+        freedom = 1.5 * np.maximum(np.minimum(plan.realizations, MEASURED_GROUPS) - 1, 1)
+        noise *= (1 + (Z**2 + 1) / (2 * freedom))[:, None, None]
         known = progress.unit_noise if progress.unit_noise.size else noise
         progress.unit_noise = noise + memory * (known - noise)
         return image
@@ -66,7 +74,7 @@ class Search:
             if estimate <= tol:
                 progress.weakest_span = 0.0
             estimate = np.inf
-        if estimate <= tol and certificate.contradicted(errors, self.tuning.step / 2):
+        if estimate <= tol and certificate.contradicted(errors):
             progress.probed_at, estimate = np.full(len(state), np.inf), np.inf
 
         if estimate < progress.error_estimate:

@@ -1,12 +1,15 @@
 """Jacobian–vector products, as differences of evolver calls."""
 
-from functools import cached_property
+from collections.abc import Sequence
 
 import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import SearchMap
+
+#: A move is put together from earlier ones if their terms are at most this many times as long.
+MOST_CANCELLING = 5.0
 
 
 class Secants:
@@ -19,46 +22,57 @@ class Secants:
     def __init__(self, coarse_map: SearchMap, state: Array, plan: Plan) -> None:
         self._map, self._state, self._plan = coarse_map, state, plan
         self._stream = coarse_map.progress.evolver_calls
-        self._step = coarse_map.sampler.tuning.step
-        #: The directions that `centred` took, and the change along each.
-        self._taken: list[tuple[Array, Array]] = []
-
-    @cached_property
-    def _image(self) -> Array:
-        return self._moved(0.0)
+        self.step = coarse_map.sampler.tuning.step
+        #: The directions of the centred differences so far, and the change along each.
+        self._taken = np.zeros((2, 0, len(state)))
+        self._image = np.zeros(0)
 
     def __call__(self, move: Array, longest: float = 0.0) -> Array:
-        """The change of the residual over a move: the Jacobian times it, to first order.
+        """The change of the residual over the move: exact if it is between the step and `longest`.
 
-        The secant is taken over a length between the tuned step and `longest`, and then scaled.
+        Otherwise it is scaled from a difference of that length in the same direction.
         """
         length = np.abs(move).max()
         if length == 0:
             return move
-        stretch = max(min(length, longest), self._step) / length
-        return move - (self._moved(stretch * move) - self._image) / stretch
+        stretch = max(min(length, longest), self.step) / length
+        image, *centre = self._map.frozen(
+            [self._state + stretch * move, *self._centre()], self._plan, self._stream
+        )
+        self._image = centre[0] if centre else self._image
+        return move - (image - self._image) / stretch
 
-    def centred(self, move: Array, longest: float = 0.0) -> Array:
-        """The same, but a short move is differenced to both sides.
+    def changes(self, moves: Sequence[Array]) -> Array:
+        """Of the residual, over each whole move. They are one batch."""
+        ends = self._state + np.array(moves)
+        images = self._map.frozen([*ends, *self._centre()], self._plan, self._stream)
+        self._image = images[-1] if len(images) > len(moves) else self._image
+        return np.array(moves) - (images[: len(moves)] - self._image)
 
-        Stretched to one side only, it would feel the map's curvature whatever its sign. Newton's
-        steps would then all err the same way, which their average does not remove.
+    def prepare(self, moves: Sequence[Array]) -> None:
+        """Difference along these in one batch, over half the step to each side.
+
+        Near a fixed point a one-sided difference errs by the map's curvature. Successive Newton
+        steps would then all err the same way, which their average does not remove. None is taken
+        for a sum of earlier moves, as those of the line search and the certificate are.
         """
-        largest = float(move[np.abs(move).argmax()])
-        if largest == 0 or min(abs(largest), longest) > self._step:
-            return self(move, longest)
-        direction = move / largest
-        # The line search and the certificate ask for a direction again.
-        for taken, change in self._taken:
-            if np.allclose(direction, taken, rtol=0, atol=1e-9):
-                return change * largest
-        change = self._moved(self._step / 2 * direction) - self._moved(-self._step / 2 * direction)
-        self._taken.append((direction, direction - change / self._step))
-        return self._taken[-1][1] * largest
+        if new := [move / np.abs(move).max() for move in moves if not self._known(move)[0]]:
+            ends = [self._state + side * self.step / 2 * each for each in new for side in (1, -1)]
+            images = self._map.frozen(ends, self._plan, self._stream)
+            changes = new - (images[::2] - images[1::2]) / self.step
+            self._taken = np.hstack([self._taken, [new, changes]])
 
-    def change(self, move: Array) -> Array:
-        """Of the residual, over the whole move."""
-        return move - (self._moved(move) - self._image)
+    def centred(self, move: Array) -> Array:
+        """The change of the residual over a move that has been prepared."""
+        return self._known(move)[1]
 
-    def _moved(self, move: Array | float) -> Array:
-        return self._map.frozen(self._state + move, self._plan, self._stream)
+    def _centre(self) -> list[Array]:
+        return [] if self._image.size else [self._state]
+
+    def _known(self, move: Array) -> tuple[bool, Array]:
+        directions, changes = self._taken
+        mix = np.linalg.lstsq(directions.T, move, rcond=None)[0]
+        length = np.abs(move).max()
+        # A sum with large terms would have their noise.
+        fits = np.abs(mix @ directions - move).max() <= 1e-9 * length
+        return bool(fits and np.linalg.norm(mix) <= MOST_CANCELLING * length), mix @ changes

@@ -68,7 +68,7 @@ class Stability:
         progress = self._progress
         # With as many samples as all projections, its noise does no more harm than theirs.
         plan, stream = self._plan(PROJECTIONS), progress.evolver_calls
-        image = self._product(progress.basis[-1], self._step, plan, stream)
+        image = self._products([(progress.basis[-1], self._step)], plan, stream)
         # Householder's QR gives a new direction even if the space is already invariant.
         direction = np.linalg.qr(np.vstack([progress.basis, image]).T)[0][:, -1]
         progress.basis = np.vstack([progress.basis, direction])
@@ -76,10 +76,8 @@ class Stability:
     def _project(self) -> None:
         progress = self._progress
         plan, stream = self._plan(1), progress.evolver_calls
-        short, long = (
-            np.array([self._product(direction, step, plan, stream) for direction in progress.basis])
-            for step in (self._step, 2 * self._step)
-        )
+        wanted = [(each, step) for step in (self._step, 2 * self._step) for each in progress.basis]
+        short, long = np.split(self._products(wanted, plan, stream), 2)
         for row, direction in enumerate(progress.basis):
             if self._inward(_stretched(direction, self._step)).any():
                 # Off centre the error is linear in the step, but is extrapolated as quadratic.
@@ -96,11 +94,15 @@ class Stability:
         share = max(2.5e-4 / self._goal.tol, self._tuning.fewest_for_eigenvalues / samples.sum())
         return self._map.plan(factor * min(share, 4) * samples, realizations=4)
 
-    def _product(self, direction: Array, step: float, plan: Plan, stream: int) -> Array:
-        reach = _stretched(direction, step)
-        centre = self._progress.answer + self._inward(reach)
-        above, below = (self._map.frozen(centre + side * reach, plan, stream) for side in (1, -1))
-        return (above - below) / (2 * step) * float(np.abs(direction).max())
+    def _products(self, wanted: list[tuple[Array, float]], plan: Plan, stream: int) -> Array:
+        """For each direction and step."""
+        ends = []
+        for direction, step in wanted:
+            centre = self._progress.answer + self._inward(reach := _stretched(direction, step))
+            ends += [centre + reach, centre - reach]
+        images = self._map.frozen(ends, plan, stream)
+        factors = [[np.abs(direction).max() / (2 * step)] for direction, step in wanted]
+        return np.multiply(images[::2] - images[1::2], factors)
 
     def _inward(self, reach: Array) -> Array:
         """The shift that keeps both ends of a difference within the model's bounds, if any does."""

@@ -1,0 +1,210 @@
+"""External programs as simulators."""
+
+import os
+import re
+import shlex
+import shutil
+import signal
+import subprocess
+import tempfile
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError, RunError, check_number
+
+#: Not ${seed}, which is a variable of the program's own.
+SEED = re.compile(r"(?<!\$)\{seed\}")
+#: LAMMPS takes no larger one, and few programs take 0.
+LARGEST_SEED = 9 * 10**8
+OUTPUT_NAME = "eqfree-output.txt"
+#: What a failure shows of the output.
+SHOWN_LINES, SHOWN_BYTES = 15, 4000
+#: What a launcher tells a rank. A program that found it would try to join that rank's job.
+_OF_THE_LAUNCHER = re.compile(
+    r"(PMIX?|PALS|HYDRA|HYDI|PRTE|ORTE|SLURMD?|SRUN|I_MPI_HYDRA)_(?!CONF$).*|MPI_LOCAL.*"
+    r"|OMPI_(?!ALLOW_RUN_AS_ROOT|MCA_).*"
+    r"|OMPI_MCA_(ess|orte|pmix|prte|plm|shmem_RUNTIME|initial_wdir|num_procs|cpu_type).*"
+)
+
+
+@dataclass
+class SeedWatch:
+    """Within `watching_seeds`: what is added to each seed, and the programs that were given one."""
+
+    shift: int = 0
+    programs: list[str] = field(default_factory=list)
+
+
+_watch: ContextVar[SeedWatch | None] = ContextVar("watch", default=None)
+
+
+@contextmanager
+def watching_seeds(shift: int = 0) -> Iterator[SeedWatch]:
+    token = _watch.set(watch := SeedWatch(shift))
+    try:
+        yield watch
+    finally:
+        _watch.reset(token)
+
+
+class ProgramRun(NamedTuple):
+    #: The scratch folder, with whatever the program wrote there.
+    folder: Path
+    #: Its standard output and error, together.
+    output: str
+
+
+@contextmanager
+def run_program(
+    command: Sequence[object],
+    *,
+    random: np.random.Generator | None = None,
+    inputs: Mapping[str, str | bytes | os.PathLike[str]] | None = None,
+    time_limit: float | None = None,
+    env: Mapping[str, str] | None = None,
+    scratch: str | os.PathLike[str] | None = None,
+) -> Iterator[ProgramRun]:
+    """Run a command in a new folder, with no shell. It may be an MPI program.
+
+        with ef.run_program(["simulate", "--seed", "{seed}"], random=random) as run:
+            values = np.loadtxt(run.folder / "values.txt")
+
+    The block gets the `folder` and the text of the `output`. The folder is removed afterwards. If
+    the program or the block fails, it is kept, and a RunError shows the command and the end of
+    the output.
+
+    Args:
+        command: the program and its arguments, as a list.
+        random: the model's generator. A seed from it replaces {seed} in the command and in the
+            inputs that are text. Leave it out for a program with no noise.
+        inputs: files for the folder, by name: each a text, bytes, or a `Path` to copy.
+        time_limit: the seconds after which the program is killed, and counts as failed.
+        env: variables to set for it. Those of the MPI launcher and of SLURM are left out.
+        scratch: where to make the folder. The default is that of TMPDIR.
+    """
+    if isinstance(command, str | bytes) or not len(command):
+        raise InputError(f"the command must be a list of words, as no shell is used: {command!r}")
+    if time_limit is not None:
+        check_number("time_limit", time_limit, 1e-3, 1e9)
+    words, files = _seeded([str(word) for word in command], dict(inputs or {}), random)
+    environment = _environment() | dict(env or {})
+    if not (program := shutil.which(words[0], path=environment.get("PATH"))):
+        raise InputError(f"there is no program {words[0]!r} that can be run")
+    folder = _prepared(files, scratch)
+    try:
+        fault = _run([os.path.abspath(program), *words[1:]], folder, environment, time_limit)
+        if not fault:
+            try:
+                yield ProgramRun(folder, (folder / OUTPUT_NAME).read_text("utf-8", "replace"))
+            except Exception as error:
+                fault = f"ran, but reading its result raised {type(error).__name__}: {error}"
+    except OSError as error:
+        fault = f"could not be run: {error.strerror}"
+    if fault:
+        raise RunError(f"`{shlex.join(words)}` {fault}. {_ending(folder)}Its folder is {folder}")
+    shutil.rmtree(folder, ignore_errors=True)
+
+
+def _seeded(
+    words: list[str],
+    files: dict[str, str | bytes | os.PathLike[str]],
+    random: np.random.Generator | None,
+) -> tuple[list[str], dict[str, str | bytes | os.PathLike[str]]]:
+    texts = [*words, *(each for each in files.values() if isinstance(each, str))]
+    if any(map(SEED.search, texts)) != (random is not None):
+        raise InputError(
+            f"give {words[0]} both `random` and a {{seed}} in its command or inputs, or neither"
+        )
+    if random is None:
+        return words, files
+    watch = _watch.get() or SeedWatch()
+    watch.programs.append(words[0])
+    seed = str(1 + (int(random.integers(LARGEST_SEED)) + watch.shift) % LARGEST_SEED)
+    return [SEED.sub(seed, word) for word in words], {
+        name: SEED.sub(seed, each) if isinstance(each, str) else each
+        for name, each in files.items()
+    }
+
+
+def _environment() -> dict[str, str]:
+    kept = {
+        name: value for name, value in os.environ.items() if not _OF_THE_LAUNCHER.fullmatch(name)
+    }
+    # An Open MPI program then starts alone, without a daemon of its own.
+    return kept | {"OMPI_MCA_ess_singleton_isolated": "1"}
+
+
+def _prepared(
+    files: dict[str, str | bytes | os.PathLike[str]], scratch: str | os.PathLike[str] | None
+) -> Path:
+    for name in (name for name in files if Path(name).is_absolute() or ".." in Path(name).parts):
+        raise InputError(f"the input {name!r} must have a name within the program's folder")
+    folder = None
+    try:
+        folder = Path(tempfile.mkdtemp(prefix="eqfree-", dir=scratch)).absolute()
+        for name, content in files.items():
+            (folder / name).parent.mkdir(parents=True, exist_ok=True)
+            if isinstance(content, str | bytes):
+                (folder / name).write_bytes(
+                    content.encode() if isinstance(content, str) else content
+                )
+            else:
+                shutil.copy(content, folder / name)
+    except OSError as error:
+        if folder:
+            shutil.rmtree(folder, ignore_errors=True)
+        raise RunError(f"cannot prepare a program's folder: {error}") from None
+    return folder
+
+
+def _run(words: list[str], folder: Path, environment: dict[str, str], limit: float | None) -> str:
+    """How it failed, if it did.
+
+    It has a session of its own, which the signals that stop a job do not reach: it is to finish
+    its run. util-linux's setpriv makes it die with this process.
+    """
+    guard = [setpriv, "--pdeathsig", "KILL"] if (setpriv := shutil.which("setpriv")) else []
+    with open(folder / OUTPUT_NAME, "wb") as output:
+        process = subprocess.Popen(
+            [*guard, *words],
+            cwd=folder,
+            env=environment | {"PWD": str(folder)},
+            stdin=subprocess.DEVNULL,
+            stdout=output,
+            stderr=subprocess.STDOUT,
+            start_new_session=True,
+        )
+    try:
+        code = process.wait(limit)
+    except subprocess.TimeoutExpired:
+        return f"was killed at its time limit of {limit:g} s"
+    finally:
+        _end(process)
+    if code < 0:
+        return f"was killed by signal {-code}"
+    return f"ended with exit code {code}" if code else ""
+
+
+def _end(process: "subprocess.Popen[bytes]") -> None:
+    """With its children. TERM comes first, so that an mpirun can end its ranks."""
+    for number in (signal.SIGTERM, signal.SIGKILL):
+        with suppress(ProcessLookupError, PermissionError):
+            os.killpg(process.pid, number)
+        with suppress(subprocess.TimeoutExpired):
+            process.wait(3)
+
+
+def _ending(folder: Path) -> str:
+    try:
+        with open(folder / OUTPUT_NAME, "rb") as stream:
+            stream.seek(max(os.fstat(stream.fileno()).st_size - SHOWN_BYTES, 0))
+            lines = stream.read().decode(errors="replace").strip().splitlines()[-SHOWN_LINES:]
+    except OSError:
+        lines = []
+    return "".join(["Its output ends:\n", *(f"    {line}\n" for line in lines)]) if lines else ""

@@ -1,0 +1,52 @@
+"""Waiting without spinning. A blocking MPI call would take the core from a simulator's process.
+
+The command line loads this before it has chosen NumPy's threads, so it does without NumPy.
+"""
+
+import array
+import math
+import os
+import pickle
+import time
+from collections.abc import Callable
+from typing import Any
+
+#: An mpi4py intracommunicator. The name keeps MPI from starting on import.
+Comm = Any
+
+#: A rank stays awake for this long. Then each nap is a share of its wait so far, up to the longest.
+AWAKE_SECONDS, NAP_SHARE, LONGEST_NAP = 1e-3, 1 / 32, 5e-3
+#: Many libraries advance a collective call by only one of its stages at each test.
+TESTS = 4
+
+
+def until(done: Callable[[], Any], seconds: float = math.inf) -> bool:
+    """Whether it came true within so long."""
+    began = time.monotonic()
+    while not any(done() for _ in range(TESTS)):
+        waited = time.monotonic() - began
+        if waited > seconds:
+            return False
+        if waited < AWAKE_SECONDS:
+            os.sched_yield()
+        else:
+            time.sleep(min(NAP_SHARE * waited, LONGEST_NAP))
+    return True
+
+
+def meet(comm: Comm) -> None:
+    """Collective. A barrier, after which a blocking call has no long wait."""
+    if comm.size > 1:
+        until(comm.Ibarrier().Test)
+
+
+def broadcast(comm: Comm, value: Any = None) -> Any:
+    """Collective. Rank 0's value, for which the others may wait for long."""
+    if comm.size == 1:
+        return value
+    content = pickle.dumps(value, pickle.HIGHEST_PROTOCOL) if comm.rank == 0 else b""
+    length = array.array("q", [len(content)])
+    until(comm.Ibcast(length).Test)
+    buffer = bytearray(content if comm.rank == 0 else length[0])
+    comm.Bcast(buffer)
+    return value if comm.rank == 0 else pickle.loads(buffer)

@@ -1,0 +1,54 @@
+"""One replica's bursts within a step, as a task that can run beside those of the others."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.parallel.batch import Call
+from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.coarse_map import CoarseMap, Task
+from eqfree_mpi.solvers.stepping.healing import healed_burst
+
+#: A healed state is to be within this share of the tolerance. What it misses acts for as long as
+#: the state remembers, so it is averaged over a few bursts, each new one with this weight.
+HEALING_SHARE, MISMATCH_WEIGHT = 0.05, 0.3
+
+
+class Lanes:
+    """Replicas that take the same bursts. The first to reach a burst plans it for all."""
+
+    def __init__(
+        self, coarse_map: CoarseMap[Any], plan: Callable[[Array], Plan], tol: float
+    ) -> None:
+        self.sampler, self.aim, self._plan = coarse_map.sampler, HEALING_SHARE * tol, plan
+        self._first_stream = coarse_map.progress.evolver_calls
+        self._plans: dict[tuple[int, float], Plan] = {}
+
+    def call(self, state: Array, lane: int, burst: int) -> Call:
+        if (key := (burst, float(state[-1]))) not in self._plans:
+            plan = self._plan(state)
+            self._plans[key] = plan if self.sampler.healing else replace(plan, groups=1)
+        return Call(state, self._plans[key], self._first_stream + (lane + 1 << 64) + (burst << 96))
+
+
+class Lane:
+    """With healing, `offset` and `mismatch` are what each burst hands on to the next."""
+
+    def __init__(self, lanes: Lanes, number: int, offset: Array, mismatch: Array) -> None:
+        self._lanes, self._number, self._bursts = lanes, number, 0
+        self.offset, self.mismatch = offset, mismatch
+
+    def burst(self, state: Array, burst_time: float) -> Task[Array]:
+        """The state after so long."""
+        lanes, sampler = self._lanes, self._lanes.sampler
+        call = lanes.call(sampler.with_burst(state, burst_time), self._number, self._bursts)
+        self._bursts += 1
+        if sampler.healing:
+            state, self.offset, missed = yield from healed_burst(
+                sampler, call, self.offset, lanes.aim
+            )
+            self.mismatch = self.mismatch + MISMATCH_WEIGHT * (missed - self.mismatch)
+        else:
+            state = (yield call)[0]
+        return sampler.admissible(state)

@@ -1,0 +1,71 @@
+"""Outputs that are links or are taken, foreign files, and the journal of slow runs."""
+
+import numpy as np
+import pytest
+from linear_models import Linear
+
+import eqfree_mpi as ef
+from eqfree_mpi.files import journal
+from eqfree_mpi.parallel import stack
+
+
+def solve(model=None, **options):
+    return ef.fixed_point(model or Linear([[-1]], noise=0), **options)
+
+
+def test_a_link_stays_and_its_target_is_written(tmp_path):
+    (tmp_path / "store").mkdir()
+    (target := tmp_path / "store/a.h5").write_text("stale")
+    (link := tmp_path / "link.h5").symlink_to("store/a.h5")
+    solve(output=link, overwrite=True)
+    assert link.is_symlink()
+    assert ef.load(target).converged
+    assert sorted(path.name for path in tmp_path.rglob("*")) == ["a.h5", "link.h5", "store"]
+
+
+def test_a_file_that_is_made_during_a_run_is_kept_and_so_is_the_result(tmp_path):
+    class Meddling(Linear):
+        def restrict(self, x):
+            if x[0] > 0.9:
+                (tmp_path / "a.h5").write_text("somebody's")
+            return x
+
+    with pytest.raises(ef.InputError, match=r"the result is in .*a-1\.h5"):
+        solve(Meddling([[-1]], noise=0), output=tmp_path / "a.h5")
+    assert (tmp_path / "a.h5").read_text() == "somebody's"
+    assert ef.load(tmp_path / "a-1.h5").converged
+
+
+@pytest.mark.filterwarnings("ignore:`product` is deprecated")
+@pytest.mark.parametrize(
+    "spoil",
+    [
+        lambda file: file.attrs.create("format_version", [1, 2]),
+        lambda file: file.attrs.create("format_version", "one"),
+        lambda file: file.attrs.create("command", [1, 2]),
+        lambda file: file.attrs.create("converged", [1, 0]),
+        lambda file: file.create_dataset("huge", (10**7, 10**7), "f8", chunks=(8, 8)),
+        lambda file: file.move("history/residual", "history/other"),
+    ],
+)
+def test_a_foreign_file_is_refused(tmp_path, spoil):
+    solve(output=tmp_path / "a.h5")
+    with stack.h5py().File(tmp_path / "a.h5", "r+") as file:
+        spoil(file)
+    with pytest.raises(ef.InputError, match="not a whole result"):
+        ef.load(tmp_path / "a.h5")
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_a_torn_journal_gives_all_runs_before_the_tear(tmp_path, seed):
+    random, kept = np.random.default_rng(seed), journal.Journal(tmp_path, "a problem", {}, True)
+    runs = {(kept.call_name(np.ones(k)), 100, k): random.normal(size=3) for k in range(5)}
+    for name, measures in runs.items():
+        kept.note(name, measures, seconds=1.0)
+    (path,) = tmp_path.iterdir()
+    content = path.read_bytes()
+    cut = int(random.integers(len(content)))
+    path.write_bytes(content[:cut] + b"\xff" * 60 * (seed % 2))
+    found = journal.read(tmp_path)
+    assert list(found) == list(runs)[: 5 * cut // len(content)]
+    assert all(np.array_equal(found[name], runs[name]) for name in found)
