@@ -1,10 +1,10 @@
 #!/bin/bash
 # Strong scaling: the same solve on 1, 2, 4, ... and all ranks. Arguments go to `eqfree solve`:
-#     sbatch --nodes 4 jobs/scaling.sbatch --tol 1e-4
+#     sbatch --nodes 4 jobs/scaling.sbatch --tol 3e-5
 #SBATCH --job-name=eqfree-scaling
-#SBATCH --nodes=2
+#SBATCH --nodes=1
 #SBATCH --exclusive
-#SBATCH --time=01:00:00
+#SBATCH --time=00:15:00
 #SBATCH --requeue
 #SBATCH --signal=B:USR1@120
 #SBATCH --open-mode=append
@@ -21,7 +21,7 @@ for ((ranks = 1; ranks < RANKS; ranks *= 2)); do counts+=("$ranks"); done
 counts+=("$RANKS")
 
 for ranks in "${counts[@]}"; do
-    run "$ranks" solve --rho 0.5 --tol 1e-4 --quiet "$@" -o "$folder/ranks-$ranks.h5" \
+    run "$ranks" solve --rho 1 --tol 1e-4 --quiet "$@" -o "$folder/ranks-$ranks.h5" \
         >"$folder/ranks-$ranks.txt" || exit
 done
 for ranks in "${counts[@]}"; do

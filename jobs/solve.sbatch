@@ -1,10 +1,10 @@
 #!/bin/bash
-# One profile on several nodes. Arguments go to `eqfree solve`:
-#     sbatch --nodes 4 jobs/solve.sbatch --rho 0.7 --tol 1e-4 -o rho07.h5
+# One profile. The default takes a few core-seconds, and `eqfree bench` sizes a larger one.
+# Arguments go to `eqfree solve`:
+#     sbatch --ntasks 256 jobs/solve.sbatch --rho 1 --tol 3e-5 -o rho1.h5
 #SBATCH --job-name=eqfree-solve
-#SBATCH --nodes=2
-#SBATCH --exclusive
-#SBATCH --time=01:00:00
+#SBATCH --ntasks=8
+#SBATCH --time=00:15:00
 #SBATCH --requeue
 #SBATCH --signal=B:USR1@120
 #SBATCH --open-mode=append

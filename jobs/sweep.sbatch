@@ -1,11 +1,12 @@
 #!/bin/bash
 # An array over rho, which is the task's number times RHO_STEP. Arguments go to `eqfree solve`:
-#     sbatch jobs/sweep.sbatch --tol 3e-4
+#     sbatch --ntasks 16 jobs/sweep.sbatch --tol 1e-4
+# At the default tolerance each takes under a second, and one rank is enough.
 #SBATCH --job-name=eqfree-sweep
 #SBATCH --array=1-10
 #SBATCH --nodes=1
-#SBATCH --ntasks=8
-#SBATCH --time=00:30:00
+#SBATCH --ntasks=1
+#SBATCH --time=00:15:00
 #SBATCH --requeue
 #SBATCH --signal=B:USR1@120
 #SBATCH --open-mode=append

@@ -5,11 +5,13 @@ solver's step. A record is the run's name, the count of its measures, those, and
 """
 
 import hashlib
+import math
 import os
-import shutil
+import re
 import struct
 import uuid
 import zlib
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -22,13 +24,14 @@ from eqfree_mpi.parallel.running import RunName
 LEAST_SECONDS, SECONDS_A_MEASURE = 1e-3, 4e-7
 #: Notes are written once they hold this much work; and forced to the disk after the second.
 WRITE_SECONDS, SYNC_SECONDS = 0.02, 10.0
+_NAME = re.compile(r"(\d+)-[0-9a-f]{12}")
 _HEAD, _TAIL = struct.Struct("<16sQQQ"), struct.Struct("<I")
 
 
 def read(folder: Path) -> dict[RunName, Array]:
     """All whole records. A kill may have torn the last one of a file."""
     runs = {}
-    for path in folder.glob("*-*"):
+    for path, _ in _files(folder):
         content, at = path.read_bytes(), 0
         while at + _HEAD.size <= len(content):
             call, particles, key, count = _HEAD.unpack_from(content, at)
@@ -40,13 +43,19 @@ def read(folder: Path) -> dict[RunName, Array]:
     return runs
 
 
-def forget(folder: Path, before_step: int | None = None) -> None:
-    """The runs of the steps before that one; or all."""
-    if before_step is None:
-        shutil.rmtree(folder, ignore_errors=True)
-    for path in folder.glob("*-*") if before_step else []:
-        if (step := path.name.split("-")[0]).isdigit() and int(step) < (before_step or 0):
+def forget(folder: Path, before_step: float = math.inf) -> None:
+    """The runs of the steps before that one. By default all, and the folder if it is then empty."""
+    for path, step in _files(folder):
+        if step < before_step:
             path.unlink(missing_ok=True)
+    if before_step == math.inf:
+        with suppress(OSError):
+            folder.rmdir()
+
+
+def _files(folder: Path) -> list[tuple[Path, int]]:
+    found = ((path, _NAME.fullmatch(path.name)) for path in folder.glob("*-*"))
+    return [(path, int(match[1])) for path, match in found if match]
 
 
 class Journal:

@@ -123,7 +123,7 @@ def test_petsc_options_take_effect(tmp_path):
     assert "warm-up" not in job.err
     result = ef.load(tmp_path / "profile.h5")
     assert not result.converged
-    assert [step.krylov_iterations for step in result.history[4:]] == [3, 3]
+    assert [step.krylov_iterations for step in result.history if step.kind == "newton"] == [3, 3]
     run("plot", tmp_path / "profile.h5")
 
 

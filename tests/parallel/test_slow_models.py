@@ -7,7 +7,7 @@ import time
 from collections import Counter
 
 import pytest
-from launching import EQFREE, Job, assert_same_bits, script, wait_for
+from launching import EQFREE, Job, assert_same_bits, run, script, wait_for
 
 import eqfree_mpi as ef
 from eqfree_mpi.files import journal
@@ -112,3 +112,12 @@ def test_teams_must_fill_the_ranks(tmp_path):
 def test_a_failure_within_a_team_does_not_leave_the_others_waiting(tmp_path):
     job = finish(tmp_path, ranks=2, ranks_per_run=2, fault="raise", expect=1)
     assert "the planted fault" in job.err
+
+
+def test_a_script_that_exits_on_one_rank_leaves_none_waiting(tmp_path):
+    (tmp_path / "script.py").write_text(
+        "from mpi4py import MPI; import eqfree_mpi.cli.run as command; command.GRACE_SECONDS = 1\n"
+        "if MPI.COMM_WORLD.rank: raise SystemExit('no data')\n"
+        "MPI.COMM_WORLD.barrier()\n"
+    )
+    assert "no data" in run("run", "script.py", cwd=tmp_path, ranks=2, expect=1).err

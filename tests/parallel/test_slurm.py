@@ -64,7 +64,7 @@ def assert_written_in_parallel(path, tol=1e-3):
 def test_a_signalled_job_requeues_itself_and_finishes(
     slurm, submit, finish, unbroken, tmp_path, launcher
 ):
-    job = submit("solve", *LONG, "-o", "a.h5", options=(), launcher=launcher)
+    job = submit("solve", *LONG, "-o", "a.h5", launcher=launcher)
     wait_for((tmp_path / "a.h5.checkpoint").exists)
     slurm("scancel", "--batch", "--signal=USR1", job)
     log = finish(job)
@@ -95,7 +95,7 @@ def test_the_array_over_rho(submit, finish, tmp_path, launcher):
 
 @LAUNCHERS
 def test_the_scaling_study(submit, finish, tmp_path, launcher):
-    job = submit("scaling", "--tol", 1e-3, launcher=launcher)
+    job = submit("scaling", "--tol", 1e-3, options=(), launcher=launcher)
     finish(job)
     folder = tmp_path / f"scaling-{job}"
     rows = (folder / "scaling.csv").read_text().splitlines()
@@ -120,7 +120,7 @@ def test_the_last_task_of_an_array_requeues_only_itself(slurm, submit, finish, t
     assert f"Requeueing job {job}_4" in finish(job)
     assert "Restarts=0" in slurm("scontrol", "show", "job", f"{job}_1")
     # The job's own clock holds whatever the format of times.
-    assert 20 < float(re.search(rf"--max-minutes (\S+).*sweep-{job}/rho-0.4", commands)[1]) < 30
+    assert 10 < float(re.search(rf"--max-minutes (\S+).*sweep-{job}/rho-0.4", commands)[1]) < 15
 
 
 def test_a_users_script_is_requeued_and_goes_on(slurm, submit, finish, tmp_path):

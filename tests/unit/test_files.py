@@ -69,3 +69,10 @@ def test_a_torn_journal_gives_all_runs_before_the_tear(tmp_path, seed):
     found = journal.read(tmp_path)
     assert list(found) == list(runs)[: 5 * cut // len(content)]
     assert all(np.array_equal(found[name], runs[name]) for name in found)
+
+
+def test_a_users_own_files_in_the_journals_folder_stay(tmp_path):
+    (tmp_path / "a.h5.runs").mkdir()
+    (own := tmp_path / "a.h5.runs/1-first").write_text("notes")
+    solve(output=tmp_path / "a.h5")
+    assert own.read_text() == "notes"

@@ -7,6 +7,7 @@ import shutil
 import signal
 import subprocess
 import tempfile
+import threading
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from contextvars import ContextVar
@@ -31,6 +32,8 @@ _OF_THE_LAUNCHER = re.compile(
     r"|OMPI_(?!ALLOW_RUN_AS_ROOT|MCA_).*"
     r"|OMPI_MCA_(ess|orte|pmix|prte|plm|shmem_RUNTIME|initial_wdir|num_procs|cpu_type).*"
 )
+
+Inputs = dict[str, str | bytes | os.PathLike[str]]
 
 
 @dataclass
@@ -112,10 +115,8 @@ def run_program(
 
 
 def _seeded(
-    words: list[str],
-    files: dict[str, str | bytes | os.PathLike[str]],
-    random: np.random.Generator | None,
-) -> tuple[list[str], dict[str, str | bytes | os.PathLike[str]]]:
+    words: list[str], files: Inputs, random: np.random.Generator | None
+) -> tuple[list[str], Inputs]:
     texts = [*words, *(each for each in files.values() if isinstance(each, str))]
     if any(map(SEED.search, texts)) != (random is not None):
         raise InputError(
@@ -140,9 +141,7 @@ def _environment() -> dict[str, str]:
     return kept | {"OMPI_MCA_ess_singleton_isolated": "1"}
 
 
-def _prepared(
-    files: dict[str, str | bytes | os.PathLike[str]], scratch: str | os.PathLike[str] | None
-) -> Path:
+def _prepared(files: Inputs, scratch: str | os.PathLike[str] | None) -> Path:
     for name in (name for name in files if Path(name).is_absolute() or ".." in Path(name).parts):
         raise InputError(f"the input {name!r} must have a name within the program's folder")
     folder = None
@@ -180,12 +179,23 @@ def _run(words: list[str], folder: Path, environment: dict[str, str], limit: flo
             stderr=subprocess.STDOUT,
             start_new_session=True,
         )
-    try:
-        code = process.wait(limit)
-    except subprocess.TimeoutExpired:
-        return f"was killed at its time limit of {limit:g} s"
-    finally:
+    # Waiting with a timeout would poll, and so be late by up to 50 ms.
+    expired = threading.Event()
+
+    def expire() -> None:
+        expired.set()
         _end(process)
+
+    timer = threading.Timer(limit or 0, expire)
+    try:
+        if limit:
+            timer.start()
+        code = process.wait()
+    finally:
+        timer.cancel()
+        _end(process)
+    if expired.is_set():
+        return f"was killed at its time limit of {limit:g} s"
     if code < 0:
         return f"was killed by signal {-code}"
     return f"ended with exit code {code}" if code else ""

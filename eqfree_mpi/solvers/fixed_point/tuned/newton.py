@@ -70,14 +70,16 @@ class Newton(Search):
         noise = self.tuning.fine_noise if near else self.tuning.rough_noise
         secants = Secants(self.map, state, probing.differencing_plan(self.map, progress, noise))
         certificate = ProbeCertificate(secants, progress, state, residual)
-        product = certificate.product if near else secants
+        product, preconditioner = (
+            (certificate.product, progress.jacobian)
+            if near
+            else (secants, probing.rough_jacobian(secants, len(state)))
+        )
         outcome = self._newton_step(
             partial(product, longest=longest),
             product,
             len(state),
-            progress.jacobian
-            if near
-            else probing.rough_jacobian(secants, len(state), self.tuning.step),
+            preconditioner,
             offset=residual,
             ksp_rtol=KRYLOV_SHARE,
         )
@@ -150,17 +152,16 @@ class Newton(Search):
         estimate = self.offer(answer, covariance + np.outer(weak, weak), errors, certificate)
         if errors.size(move - step) > CONTRADICTED * errors.size(move):
             progress.probed_at = np.full(len(state), np.inf)
-        if progress.verdict:
-            return estimate
+        if not progress.verdict:
+            self._plan_next(errors, budget, certificate.widened(answer, covariance))
+        return estimate
 
-        # The noise may have what the bias and the Jacobian's own error leave of the tolerance.
-        now, tol = errors.bound(covariance, with_bias=False), self.goal.tol
-        widened, plain = (
-            errors.variance(c).max() for c in (certificate.widened(answer, covariance), covariance)
-        )
-        aim = (
-            FINAL_AIM * max(tol - errors.bias_share(covariance), tol / 2) * np.sqrt(plain / widened)
-        )
+    def _plan_next(self, errors: Accuracy, budget: Budget, widened: Array) -> None:
+        """The noise may have what the bias and the Jacobian's own error leave of the tolerance."""
+        progress, tol, covariance = self.progress, self.goal.tol, self.progress.state_covariance
+        now = errors.bound(covariance, with_bias=False)
+        widening = np.sqrt(errors.variance(widened).max() / errors.variance(covariance).max())
+        aim = FINAL_AIM * max(tol - errors.bias_share(covariance), tol / 2) / widening
         # Plan backwards from the aim, so that the last two samples are not both large.
         stages = np.ceil(np.log(now / (LAST_GAIN * aim)) / np.log(GAIN) - 0.2)
         goal = min(aim, 0.96 * now)
@@ -169,7 +170,6 @@ class Newton(Search):
         samples = budget.samples_for((goal**-2 - now**-2) ** -0.5)
         least = probing.differencing_samples(self.tuning, progress, self.tuning.fine_noise)
         progress.samples = self.affordable(np.maximum(samples, least))
-        return estimate
 
     def _extrapolate(self, faint: FaintMode, weak: Array, rest: Array) -> Array:
         """The answer after these two parts of a move. The state makes what it may of the first."""

@@ -29,19 +29,19 @@ def differencing_plan(coarse_map: SearchMap, progress: SearchProgress, noise: fl
     )
 
 
-def probed(secants: Secants, size: int, step: float) -> Array:
+def probed(secants: Secants, size: int) -> Array:
     """The probes are cosines. Each moves all components at once, and so stands further above the
     noise than a move of one component would. They are one batch."""
     places = np.arange(size)
     probes = np.cos(np.pi / size * np.outer(places, places + 0.5))
     probes /= np.linalg.norm(probes, axis=1, keepdims=True)
-    stretch = step / np.abs(probes).max(axis=1, keepdims=True)
+    stretch = secants.step / np.abs(probes).max(axis=1, keepdims=True)
     return (secants.changes(list(stretch * probes)) / stretch).T @ probes
 
 
-def rough_jacobian(secants: Secants, size: int, step: float) -> Array:
+def rough_jacobian(secants: Secants, size: int) -> Array:
     """Far from the fixed point, only to precondition. Noise must not make it singular."""
-    left, values, right = np.linalg.svd(probed(secants, size, step))
+    left, values, right = np.linalg.svd(probed(secants, size))
     return left * np.maximum(values, ROUGH_FLOOR) @ right
 
 
@@ -58,7 +58,7 @@ def refresh_jacobian(coarse_map: SearchMap, progress: SearchProgress, state: Arr
                 measure_weakest(coarse_map, progress, state)
             return
     plan = differencing_plan(coarse_map, progress, tuning.fine_noise)
-    progress.jacobian = probed(Secants(coarse_map, state, plan), len(state), tuning.step)
+    progress.jacobian = probed(Secants(coarse_map, state, plan), len(state))
     progress.probed_at = state
     measure_weakest(coarse_map, progress, state)
 
