@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import time
+from pathlib import Path
 
 _WIDTH = 24
 #: A long evolver call writes a line to a log this often.
@@ -20,11 +21,16 @@ def set_up_logging(speaks: bool, quiet: bool, tol: float | None) -> None:
 
 
 def _on_terminal() -> bool:
-    if "OMPI_COMM_WORLD_SIZE" not in os.environ:
+    hydra = "MPI_LOCALRANKID" in os.environ
+    if "OMPI_COMM_WORLD_SIZE" not in os.environ and not hydra:
         return sys.stderr.isatty()
     # A rank's own streams lead to mpirun, so what counts is where mpirun's lead.
     try:
-        return os.readlink(f"/proc/{os.getppid()}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
+        launcher = str(os.getppid())
+        if hydra:
+            # MPICH's has a proxy in between.
+            launcher = Path(f"/proc/{launcher}/stat").read_text().rsplit(")", 1)[1].split()[1]
+        return os.readlink(f"/proc/{launcher}/fd/2").startswith(("/dev/pts/", "/dev/tty"))
     except OSError:
         return False
 

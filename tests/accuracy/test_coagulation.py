@@ -42,7 +42,7 @@ def test_brownian_kernels_agree_with_the_deterministic_solution(name, power):
 
 
 def test_a_users_kernel_gives_its_own_exponent():
-    result = ef.self_similar(ef.Coagulation(OWN["negative homogeneity"], "exponential"), tol=5e-3)
+    result = ef.self_similar(ef.Coagulation(OWN["negative homogeneity"], "exponential"), tol=2e-3)
     assert result.converged
     assert abs(result.growth_exponent - 0.5) < min(0.005, 4 * result.growth_exponent_error)
 

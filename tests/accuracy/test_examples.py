@@ -20,8 +20,9 @@ def example(name, folder, ranks=None):
 
 
 def test_no_example_is_left_out():
+    tests = "".join(path.read_text() for path in (ROOT / "tests/accuracy").glob("*.py"))
     for path in EXAMPLES.glob("*.py"):
-        assert f"test_the_{path.stem}_example" in globals()
+        assert f"def test_the_{path.stem}_example" in tests
 
 
 @pytest.mark.parametrize("name", ["magnet", "walkers"])

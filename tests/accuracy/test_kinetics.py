@@ -103,7 +103,7 @@ def lax_on_a_fine_grid(field, flux, time, points):
 def test_a_generator_with_a_drift(projective, tmp_path):
     field = ef.MarkovField(-1, 1, lambda u: 1 + 0.3 * u, lambda u, v: (1 + v) ** 2 * np.exp(v - u))
     tol = 0.05 if projective else 0.01
-    result = ef.kinetics(field, [0.3, 0.6], flux=QUARTIC, tol=tol, projective=projective)
+    result = ef.kinetics(field, [0.3, 0.6], flux=QUARTIC, tol=tol, projective=projective, seed=1)
     assert result.converged
     u = (result.cell_edges[0, 1:] + result.cell_edges[0, :-1]) / 2
     drift = solve_ivp(
@@ -117,6 +117,7 @@ def test_a_generator_with_a_drift(projective, tmp_path):
     error = np.hypot(result.jump_kernel_error[-1, start, end], 0.002 * kernel.max())
     z = (result.jump_kernel[-1, start, end] - kernel) / error
     assert np.abs(z).max() < 4.5
+    assert np.sqrt(np.mean(z**2)) < 1.3
     assert np.abs((result.initial_jump_kernel[start, end] - kernel) / error).max() > 8
 
     result.save(tmp_path / "field.h5")

@@ -43,7 +43,7 @@ def direct_density():
     return means.mean(), means.std(ddof=1) / len(means) ** 0.5
 
 
-def test_the_liquid_has_the_density_of_a_direct_run_on_any_ranks_and_after_a_kill(tmp_path):
+def test_the_liquid_example_agrees_with_a_direct_run_on_any_ranks_and_after_a_kill(tmp_path):
     one, three = tmp_path / "one", tmp_path / "three"
     one.mkdir(), three.mkdir()
     run(program=PROGRAM, cwd=one)

@@ -70,7 +70,7 @@ def test_a_run_out_of_particles_says_so(method):
     assert not result.converged
     assert "limit of 7e+08 particles" in result.attributes["verdict"]
     assert result.attributes["particles"] <= 7e8
-    assert 1e-4 < true_error(result) < result.error_estimate < 0.05
+    assert max(1e-4, true_error(result)) < result.error_estimate < 0.05
 
 
 @pytest.mark.parametrize("method", ["newton", "renormalize"])

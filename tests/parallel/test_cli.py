@@ -116,8 +116,8 @@ def test_bad_input_gets_one_message_and_touches_nothing(tmp_path, words, cause):
 
 
 def test_petsc_options_take_effect(tmp_path):
-    options = "-snes_max_it", 2, "-ksp_max_it", 3, "-ksp_monitor", "-snes_view"
-    job = run(*QUICK, *options, "--quiet", cwd=tmp_path, ranks=2, expect=3)
+    options = "-snes_max_it", 2, "-ksp_max_it", 3, "-ksp_rtol", 1e-9, "-ksp_monitor", "-snes_view"
+    job = run(*QUICK, "--tol", 3e-4, *options, "--quiet", cwd=tmp_path, ranks=2, expect=3)
     for text in ("KSP Residual norm", "type: gmres", "type: bt", "type: python", "NOT CONVERGED"):
         assert text in job.out
     assert "warm-up" not in job.err

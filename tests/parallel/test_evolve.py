@@ -19,9 +19,9 @@ def test_sums_of_another_plan_are_not_mixed_in_under_another_limit(tmp_path):
     checkpoints = Checkpoints(tmp_path / "evolution.h5")
     run(*words, "--max-particles", 4e9, "--max-minutes", 0.01, cwd=tmp_path, expect=75)
     assert any(tally.done for tally in checkpoints.load().tallies.values())
-    run(*words, "--max-particles", 1e8, cwd=tmp_path, ranks=2, expect=3)
+    run(*words, "--max-particles", 6e8, cwd=tmp_path, ranks=2, expect=3)
     result = ef.load(tmp_path / "evolution.h5")
-    assert result.attributes["particles"] < 3e8
+    assert result.attributes["particles"] < 1.2e9
     assert np.abs(result.mass_cdf - golovin(1, result.size)).max() <= 1e-3
 
 

@@ -30,7 +30,7 @@ def unbroken(tmp_path_factory):
 def stopped(tmp_path):
     """The output of a run that has left two checkpoints."""
     path = tmp_path / "a.h5"
-    run("exception", 0, 1500, *SOLVE, "-o", path, program=script("with_fault.py"), expect=1)
+    run("exception", 0, 300, *SOLVE, "-o", path, program=script("with_fault.py"), expect=1)
     assert len(Checkpoints(path).existing()) == 2
     return path
 
@@ -44,7 +44,7 @@ def test_a_killed_run_resumes_to_the_same_bits(unbroken, tmp_path, method, trial
     words = *SOLVE, "--method", method, "-o", path
     if trial % 10 < len(WRITE_FAULTS):
         fault = WRITE_FAULTS[trial % 10]
-        when = 1 if fault == "die-in-parallel-write" else random.integers(2, 60)
+        when = 1 if fault == "die-in-parallel-write" else random.integers(2, 20)
         job = Job(fault, 0, when, *words, program=script("with_fault.py"), ranks=before)
         assert job.wait().code in (-signal.SIGKILL, signal.SIGKILL, 128 + signal.SIGKILL)
         assert not path.exists()
@@ -165,10 +165,10 @@ def test_a_refinement_that_gives_up_keeps_the_better_answer(unbroken, tmp_path, 
 @pytest.mark.parametrize(
     ("fault", "rank", "when", "cause"),
     [
-        ("exception", 1, 1500, "rank 1: ZeroDivisionError: the planted fault"),
-        ("exception", 0, 1500, "rank 0: ZeroDivisionError: the planted fault"),
-        ("full-disk", 0, 20, "No space left on device"),
-        ("lost-folder", 0, 20, "cannot write"),
+        ("exception", 1, 300, "rank 1: ZeroDivisionError: the planted fault"),
+        ("exception", 0, 300, "rank 0: ZeroDivisionError: the planted fault"),
+        ("full-disk", 0, 12, "No space left on device"),
+        ("lost-folder", 0, 12, "cannot write"),
     ],
 )
 def test_a_failure_ends_all_ranks_and_leaves_a_checkpoint(

@@ -2,6 +2,7 @@
 
 import os
 import re
+import shutil
 import sys
 from pathlib import Path
 
@@ -11,7 +12,12 @@ from launching import ROOT, assert_same_bits, run, script, true_error, wait_for
 
 import eqfree_mpi as ef
 
-LAUNCHERS = pytest.mark.parametrize("launcher", ["mpirun", "srun --mpi=pmix"])
+SRUN = (
+    "env MPIR_CVAR_PMI_VERSION=2 srun --mpi=pmi2"
+    if shutil.which("hydra_pmi_proxy")
+    else "srun --mpi=pmix"
+)
+LAUNCHERS = pytest.mark.parametrize("launcher", ["mpirun", SRUN])
 LONG = "--rho", 0.5, "--tol", 2e-4
 
 
@@ -75,7 +81,7 @@ def test_a_signalled_job_requeues_itself_and_finishes(
 
 
 def test_a_cancelled_job_stays_cancelled(slurm, submit, finish, tmp_path):
-    job = submit("solve", "--tol", 3e-5, "-o", "a.h5", launcher="srun --mpi=pmix")
+    job = submit("solve", "--tol", 3e-5, "-o", "a.h5", launcher=SRUN)
     wait_for((tmp_path / "a.h5.checkpoint").exists)
     slurm("scancel", job)
     assert "Requeueing" not in finish(job, "CANCELLED")

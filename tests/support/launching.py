@@ -73,9 +73,11 @@ class Job:
         )
 
     def kill(self):
-        for pid in self.members():
-            with contextlib.suppress(ProcessLookupError):
-                os.kill(pid, signal.SIGKILL)
+        """All at once, so that none sees another die."""
+        for number in (signal.SIGSTOP, signal.SIGKILL):
+            for pid in self.members():
+                with contextlib.suppress(ProcessLookupError):
+                    os.kill(pid, number)
 
 
 def run(*words, expect=0, **options):

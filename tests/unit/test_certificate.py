@@ -32,7 +32,7 @@ def test_a_conserved_quantity_is_named_as_the_cause():
     assert "conserved quantity" in ef.fixed_point(model).attributes["verdict"]
 
 
-@pytest.mark.parametrize("kind", ["ngmres", "qn", "anderson", "newtontr"])
+@pytest.mark.parametrize("kind", ["ngmres", "qn", "anderson", "nrichardson"])
 @pytest.mark.parametrize("noise", [0, 1])
 def test_the_bound_holds_whatever_petsc_is_told(kind, noise):
     options = {"petsc_options": f"-snes_type {kind}", "max_runs": 20000}

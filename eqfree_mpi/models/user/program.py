@@ -137,6 +137,7 @@ def _environment() -> dict[str, str]:
     kept = {
         name: value for name, value in os.environ.items() if not _OF_THE_LAUNCHER.fullmatch(name)
     }
+    kept.pop("TMPDIR", None)
     # An Open MPI program then starts alone, without a daemon of its own.
     return kept | {"OMPI_MCA_ess_singleton_isolated": "1"}
 
@@ -173,7 +174,8 @@ def _run(words: list[str], folder: Path, environment: dict[str, str], limit: flo
         process = subprocess.Popen(
             [*guard, *words],
             cwd=folder,
-            env=environment | {"PWD": str(folder)},
+            # Open MPI programs that share a TMPDIR may remove one another's files.
+            env={"TMPDIR": str(folder)} | environment | {"PWD": str(folder)},
             stdin=subprocess.DEVNULL,
             stdout=output,
             stderr=subprocess.STDOUT,

@@ -68,6 +68,7 @@ class NewtonStep:
             self._rehearsing = False
         except stack.petsc().Error as error:
             lines = [line.split("] ", 1)[-1].strip() for line in str(error).splitlines()]
+            lines = [line for line in lines if line and "() at " not in line]
             raise InputError(
                 f"PETSc refused the options {shlex.join(options) or 'of PETSC_OPTIONS'}: "
                 f"{lines[-1]}. The Jacobian is matrix-free, with no transpose, and its "

@@ -15,7 +15,7 @@ import scipy
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
-from eqfree_mpi.solvers.sampling import LEAST_SHARE, largest_error
+from eqfree_mpi.solvers.sampling import CONFIDENCE, LEAST_SHARE, Z, largest_error
 from eqfree_mpi.solvers.solver import CONVERGED, Goal
 from eqfree_mpi.solvers.stepping import projective
 from eqfree_mpi.solvers.stepping.lanes import Lane, Lanes
@@ -154,6 +154,9 @@ class Replicas:
         elif self.exact:
             bound = float(np.max(bias / scale))
         else:
+            # Student's t also has longer tails than a normal error of its variance.
+            tails = scipy.special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) / Z
+            factor *= tails * np.sqrt((count - 3) / (count - 1))
             bound = largest_error(factor, (bias / scale).ravel())
         return Estimate(mean[0], error, bound, step_error, model_bias)
 
@@ -248,12 +251,14 @@ class Replicas:
         progress.state, progress.position, progress.outputs = self._start, 0, np.zeros(0)
         estimate, count = self.estimate(), len(progress.finished)
         enough = count >= self._fewest or self.exact
+        # A model may estimate its bias from the samples, so a small excess may be noise.
+        doubt = 0.9 if count >= 2 * self._fewest or progress.effort > 1 or self.exact else 1.5
         progress.record("replica", np.nan, estimate.bound if enough else np.nan)
         if enough and estimate.bound <= tol:
             progress.verdict = CONVERGED
         elif progress.particles > self.goal.max_particles:
             progress.verdict = self.goal.exceeded()
-        elif enough and estimate.model_bias > max(0.9 * tol, 0.4 * estimate.bound):
+        elif enough and estimate.model_bias > max(doubt * tol, 0.4 * estimate.bound):
             progress.verdict = f"{self.sampler.too_biased}, so the estimate may be low"
         elif (count >= ANY_ERROR_BAR or self.exact) and estimate.step_error > STEP_SHARE * tol:
             shorter = (0.6 * STEP_SHARE * tol / estimate.step_error) ** (
