@@ -1,4 +1,4 @@
-"""Results and checkpoints of format 1 still open, and are still finished to the right answer.
+"""Results and checkpoints of every format still open, and are still finished to the right answer.
 
 The files in tests/data stand for those that users hold, so they are never written anew.
 """
@@ -125,3 +125,27 @@ def test_evolutions_of_format_1_still_open(tmp_path):
         result = ef.load(path)
         singles = np.interp(1.5, result.size, result.mass_cdf[0])
         assert abs(singles - np.exp(-0.5 + np.expm1(-0.5))) <= result.error_estimate <= 0.1
+
+
+PROFILE = lambda **options: ef.self_similar(ef.BurgersLevy(0.8), **options), true_error
+
+
+@pytest.mark.parametrize(
+    ("name", "call", "error_of", "tol"),
+    [
+        # It has a band for each node.
+        ("format1-bands", *PROFILE, 1e-2),
+        ("format2-solve", *PROFILE, 1e-2),
+        ("format2-fixed-point", *RUNS["fixed-point"], TOL),
+        ("format2-integrate", *RUNS["integrate"], TOL),
+    ],
+)
+def test_a_checkpoint_with_no_stored_result_is_finished(
+    name, call, error_of, tol, tmp_path, caplog
+):
+    shutil.copy(DATA / f"{name}.checkpoint", tmp_path / "a.h5.checkpoint")
+    with caplog.at_level(logging.INFO, "eqfree_mpi"):
+        result = call(tol=tol, output=tmp_path / "a.h5", resume=True)
+    assert "resuming after step" in caplog.text
+    assert result.converged
+    assert np.abs(error_of(result)).max() <= tol
