@@ -13,7 +13,7 @@ from launching import ROOT, assert_same_bits, run, script, true_error, wait_for
 import eqfree_mpi as ef
 
 SRUN = (
-    "env MPIR_CVAR_PMI_VERSION=2 srun --mpi=pmi2"
+    "srun --mpi=pmi2"
     if shutil.which("hydra_pmi_proxy")
     else "srun --mpi=pmix"
 )

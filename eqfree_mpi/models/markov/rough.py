@@ -19,6 +19,8 @@ STRIDES = (1, 4, 16)
 #: For Brownian data a bin's error counts this many times, so that the errors of all bins
 #: together are within the tolerance.
 BIN_WEIGHT = 4.0
+#: With that weight, the usual spacing would leave a bias of nine tenths of the tolerance.
+BROWNIAN_REFINEMENT = 0.7
 #: A looser tolerance than this saves no samples, or a replica could miss a cell of u.
 LOOSEST = 0.05
 
@@ -37,6 +39,8 @@ class RoughSampler(MarkovSampler[int]):
         view = self.views[0]
         # What the extrapolation leaves is in proportion to the spacing.
         self.nodes, self.spacing = times, view.spacing * min(tol / 1e-2, 1.5)
+        if len(view.cell_edges) == 2:
+            self.spacing *= BROWNIAN_REFINEMENT
         self._variance = view.variance / self.spacing * max(tol / LOOSEST, 1) ** 2
         self.bins, self.cells = len(view.size_edges) - 1, len(view.cell_edges) - 1
         #: With one cell for all of u, there is no variance and no kernel to tell.
