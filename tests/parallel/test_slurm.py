@@ -12,11 +12,7 @@ from launching import ROOT, assert_same_bits, run, script, true_error, wait_for
 
 import eqfree_mpi as ef
 
-SRUN = (
-    "srun --mpi=pmi2"
-    if shutil.which("hydra_pmi_proxy")
-    else "srun --mpi=pmix"
-)
+SRUN = "srun --mpi=pmi2" if shutil.which("hydra_pmi_proxy") else "srun --mpi=pmix"
 LAUNCHERS = pytest.mark.parametrize("launcher", ["mpirun", SRUN])
 LONG = "--rho", 0.5, "--tol", 2e-4
 
