@@ -113,6 +113,14 @@ class Sampler(ABC, Generic[Lifted]):
         """The answer that the user asked for. The tolerance applies to its largest error."""
         return state
 
+    def observed_slopes(self, state: Array) -> Array:
+        """The Jacobian of `observe`, as far as an error bar needs it."""
+        # A fixed nudge would be lost in the rounding of a state that has run away.
+        nudge = 1e-5 * np.maximum(1e-3 * np.abs(state), 1)
+        moved = [self.observe(state + nudge * unit) for unit in np.eye(len(state))]
+        # In rows, since NumPy multiplies every k-th row of a transposed matrix without BLAS.
+        return np.ascontiguousarray((np.array(moved) - self.observe(state)).T / nudge)
+
     def bias(self, state: Array) -> Array:
         """An estimate of the error in `observe` that no number of samples would remove."""
         return np.zeros_like(self.observe(state))

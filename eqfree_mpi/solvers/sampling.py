@@ -40,7 +40,7 @@ def largest_error(factor: Array, bias: Array) -> float:
     for first in range(0, len(rows), 64):
         errors = rows[first : first + 64] @ draws
         largest = np.maximum(largest, np.abs(errors, out=errors).max(axis=0))
-    return float(np.quantile(largest, CONFIDENCE))
+    return float(np.sort(largest)[round(CONFIDENCE * DRAWS) - 1])
 
 
 def most_significant(gaps: Array, deviations: Array) -> tuple[float, float]:

@@ -6,10 +6,12 @@ from scipy import integrate, interpolate, special
 
 from eqfree_mpi import exact
 from eqfree_mpi.models.burgers import bands
+from eqfree_mpi.models.burgers.banded_profile import BandedProfile
 from eqfree_mpi.models.distributions import guesses
 from eqfree_mpi.models.distributions.grid import Curve, Grid
 from eqfree_mpi.models.distributions.pinning import pinning_shift
 from eqfree_mpi.models.distributions.spectra import Smooth
+from eqfree_mpi.sampler import Sampler
 
 TAU, BIAS = 0.7, 4e-5
 
@@ -94,3 +96,13 @@ def test_any_state_is_a_distribution(seed):
     assert np.all(np.diff(cdf) >= -1e-12)
     assert cdf.min() >= 0
     np.testing.assert_allclose(cdf + tail, 1, atol=1e-12)
+
+
+@pytest.mark.parametrize("rho", [0.1, 0.5, 1])
+def test_the_slopes_of_the_answer_are_its_differences(rho):
+    sampler = BandedProfile(rho, 1e-3, exact_curve(rho, 1e-3))
+    state = np.append(rho * sampler.nodes + np.tanh(rho * sampler.nodes) / 3, 0.0)
+    # A light tail is cut off at F = 1, and differences are 0 there.
+    inner = sampler.observe(state) < 0.9999
+    expected = Sampler.observed_slopes(sampler, state)[inner]
+    np.testing.assert_allclose(sampler.observed_slopes(state)[inner], expected, atol=1e-5)

@@ -5,6 +5,8 @@ map is a burst of sticky particles, followed by the rescaling of sizes that rest
 where φ(q) = ∫ (1 − exp(−qs)) n(s) ds.
 """
 
+from functools import cached_property
+
 import numpy as np
 
 from eqfree_mpi.model import Array
@@ -89,6 +91,16 @@ class BandedProfile(FixedPointSampler[Bands]):
     def observe(self, state: Array) -> Array:
         """F at the sizes exp(log_size)."""
         return self._curve(state)(self.log_size)[0]
+
+    def observed_slopes(self, state: Array) -> Array:
+        """The spline is linear in the state, where its limiter does not act."""
+        log_odds = np.abs(self._curve(state).log_odds(self.log_size))
+        rise = (1 + self.grid.floor) * np.exp(-log_odds) / (1 + np.exp(-log_odds)) ** 2
+        return rise[:, None] * self._spline
+
+    @cached_property
+    def _spline(self) -> Array:
+        return np.pad(self.grid.weights(self.log_size), ((0, 0), (0, 1)))
 
     def bias(self, state: Array) -> Array:
         """That of the dust, the closure and the grid."""

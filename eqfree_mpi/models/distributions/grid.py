@@ -73,6 +73,15 @@ class Grid:
             np.minimum(beside, limit, out=beside)
         return np.maximum(slopes, 0)
 
+    def weights(self, log_size: Array) -> Array:
+        """Of each node's value in the spline at these points, which lie within the grid."""
+        left = np.clip(self.nodes.searchsorted(log_size) - 1, 0, len(self.steps) - 1)
+        step, unit = self.steps[left, None], np.eye(len(self.nodes))
+        part = (log_size - self.nodes[left])[:, None] / step
+        values = unit[left] + part**2 * (3 - 2 * part) * (unit[left + 1] - unit[left])
+        slopes = (1 - part) * self._slopes[left] - part * self._slopes[left + 1]
+        return values + step * part * (1 - part) * slopes
+
 
 def _spline_slopes(steps: Array) -> Array:
     """The matrix that takes data to the slopes of a cubic spline that starts straight and ends

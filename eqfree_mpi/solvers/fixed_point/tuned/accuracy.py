@@ -10,7 +10,6 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Sampler
-from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.sampling import LEAST_SHARE, largest_error
 
 #: So many points of the answer for each unknown are enough to share out the samples.
@@ -21,12 +20,8 @@ class Accuracy:
     """Errors of the state near a given one, expressed as errors of the user's answer."""
 
     def __init__(self, sampler: Sampler[Any], state: Array) -> None:
-        # A fixed nudge would be lost in the rounding of a state that has run away.
-        nudge = 1e-5 * np.maximum(1e-3 * np.abs(state), 1)
-        base = sampler.observe(state)
-        moved = [sampler.observe(state + nudge * unit) for unit in np.eye(len(state))]
-        # In rows, since NumPy multiplies every k-th row of a transposed matrix without BLAS.
-        self._slopes = np.ascontiguousarray((np.array(moved) - base).T / nudge)
+        self._slopes = sampler.observed_slopes(state)
+        self._thinned = self._slopes[:: max(len(self._slopes) // (THINNED * len(state)), 1)]
         self.bias = sampler.bias(state)
 
     def observed(self, error: Array) -> Array:
@@ -37,8 +32,7 @@ class Accuracy:
 
     def variance(self, covariance: Array, thinned: bool = False) -> Array:
         """At each point of the answer; or, thinned, at just enough of them to show its shape."""
-        points, unknowns = self._slopes.shape
-        slopes = self._slopes[:: max(points // (THINNED * unknowns), 1) if thinned else 1]
+        slopes = self._thinned if thinned else self._slopes
         return np.maximum(np.einsum("...pn,pn->...p", slopes @ covariance, slopes), 0)
 
     def standard_error(self, covariance: Array) -> Array:
@@ -49,18 +43,24 @@ class Accuracy:
         weights = self.variance(covariance) ** 2 + 1e-300
         return float(weights @ self.bias / weights.sum())
 
-    def bound(self, covariance: Array, with_bias: bool = True) -> float:
-        values, vectors = np.linalg.eigh(covariance)
-        root = (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
-        return largest_error(self._slopes @ root, self.bias * with_bias)
+    def bound(self, covariance: Array) -> float:
+        return largest_error(self._slopes @ _root(covariance), self.bias)
+
+    def noise(self, covariance: Array) -> float:
+        """For planning: the bound without the bias, at the thinned points."""
+        return largest_error(self._thinned @ _root(covariance), np.zeros(len(self._thinned)))
+
+
+def _root(covariance: Array) -> Array:
+    values, vectors = np.linalg.eigh(covariance)
+    return (vectors * np.sqrt(np.maximum(values, 0))) @ vectors.T
 
 
 class Budget:
     """The noise of the fixed point, and the samples that bring it down to a goal."""
 
-    def __init__(self, progress: SearchProgress, accuracy: Accuracy) -> None:
-        self.inverse = np.linalg.pinv(progress.jacobian)
-        self._unit = self.inverse @ progress.unit_noise @ self.inverse.T
+    def __init__(self, inverse: Array, unit_noise: Array, accuracy: Accuracy) -> None:
+        self._unit = inverse @ unit_noise @ inverse.T
         self._accuracy = accuracy
 
     def covariance(self, samples: Array) -> Array:
@@ -75,4 +75,4 @@ class Budget:
             total = (variance / shares[:, None]).sum(axis=0)
             shares = np.sqrt(variance @ np.sqrt(total / max(total.max(), 1e-300))) + 1e-150
             shares = np.maximum(shares / shares.mean(), LEAST_SHARE)
-        return shares * (self._accuracy.bound(self.covariance(shares), with_bias=False) / goal) ** 2
+        return shares * (self._accuracy.noise(self.covariance(shares)) / goal) ** 2

@@ -33,9 +33,13 @@ class ProbeCertificate:
         self._weakest, self._residual = progress.weakest, residual
 
     @cached_property
+    def inverse(self) -> Array:
+        return np.linalg.pinv(self._progress.jacobian)
+
+    @cached_property
     def step(self) -> Array:
         """Newton's, by the probed Jacobian."""
-        return -np.linalg.pinv(self._progress.jacobian) @ self._residual
+        return -self.inverse @ self._residual
 
     def product(self, move: Array, longest: float = 0.0) -> Array:
         """The Jacobian by a fresh difference. Along the weakest direction that would be all noise,
@@ -76,10 +80,9 @@ class ProbeCertificate:
     def contradicted(self, errors: Accuracy) -> bool:
         """Whether a fresh difference gives another slope: along the last step, or along the way
         from where the probes were made, if that is longer than half their step."""
-        inverse = np.linalg.pinv(self._progress.jacobian)
 
         def differs(move: Array, weighted: Callable[[Array], Array]) -> bool:
-            first, second = weighted(move), weighted(self.across(inverse @ self.product(move)))
+            first, second = weighted(move), weighted(self.across(self.inverse @ self.product(move)))
             return bool(abs(first @ (second - first)) > MISFIT * (first @ first))
 
         last, way = self.across(self.step), self.across(self._state - self._progress.probed_at)

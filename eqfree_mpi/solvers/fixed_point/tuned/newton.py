@@ -27,8 +27,8 @@ from eqfree_mpi.solvers.solver import Goal
 #: Each measurement aims to cut the error by the first factor, which one step can do. The last
 #: aims lower, since the Jacobian's error times its step stays in the answer.
 GAIN, LAST_GAIN = 5.0, 2.5
-#: The noise is aimed at this share of what it may be. A near miss costs only one small step more.
-FINAL_AIM = 0.96
+#: The noise is aimed at all that it may be. After a near miss, one small step more cuts it to this.
+AFTER_A_MISS = 0.97
 #: GMRES leaves this share of the residual. Its products' noise is not far below.
 KRYLOV_SHARE = 0.3
 #: The warm-up goes on, while the residual is large, for up to so many times its length.
@@ -118,7 +118,7 @@ class Newton(Search):
         progress, state = self.progress, self.progress.state
         faint = self.sampler.faint_mode(state) if progress.faint_mode.size else None
         errors = Accuracy(self.sampler, state if faint else self.sampler.admissible(state + move))
-        budget = Budget(progress, errors)
+        budget = Budget(certificate.inverse, progress.unit_noise, errors)
 
         # The probed Jacobian's step is the yardstick, so nothing rests on what PETSc's options did.
         step = certificate.step
@@ -133,13 +133,13 @@ class Newton(Search):
         # two are averaged by their precisions, so that no sample is wasted.
         weight, last = 1.0, progress.held_back if faint and progress.held_back.size else 0 * state
         if (known := progress.state_covariance).size:
-            old, new = (errors.bound(c, with_bias=False) for c in (known, covariance))
+            old, new = (errors.noise(c) for c in (known, covariance))
             if errors.size(step - last) < np.hypot(old, new):
                 weight = old**2 / (old**2 + new**2)
                 covariance = weight**2 * covariance + (1 - weight) ** 2 * known
         # GMRES's products are independent of the probes, so the gap between them is an error too.
         # So is what GMRES left undone.
-        gap = move - budget.inverse @ certificate.product(move)
+        gap = move - certificate.inverse @ certificate.product(move)
         covariance += weight**2 * (np.outer(gap, gap) + np.outer(move - step, move - step))
         progress.state_covariance = covariance
 
@@ -159,12 +159,12 @@ class Newton(Search):
     def _plan_next(self, errors: Accuracy, budget: Budget, widened: Array) -> None:
         """The noise may have what the bias and the Jacobian's own error leave of the tolerance."""
         progress, tol, covariance = self.progress, self.goal.tol, self.progress.state_covariance
-        now = errors.bound(covariance, with_bias=False)
+        now = errors.noise(covariance)
         widening = np.sqrt(errors.variance(widened).max() / errors.variance(covariance).max())
-        aim = FINAL_AIM * max(tol - errors.bias_share(covariance), tol / 2) / widening
+        aim = max(tol - errors.bias_share(covariance), tol / 2) / widening
         # Plan backwards from the aim, so that the last two samples are not both large.
         stages = np.ceil(np.log(now / (LAST_GAIN * aim)) / np.log(GAIN) - 0.2)
-        goal = min(aim, 0.96 * now)
+        goal = min(aim, AFTER_A_MISS * now)
         if stages > 0:
             goal = LAST_GAIN * aim * (now / (LAST_GAIN * aim)) ** (1 - 1 / stages)
         samples = budget.samples_for((goal**-2 - now**-2) ** -0.5)

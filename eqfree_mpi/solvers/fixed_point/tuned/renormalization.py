@@ -50,24 +50,24 @@ class Renormalization(Search):
         mean_image = mean + (progress.state - progress.stretch[0]) / length
         probing.refresh_jacobian(self.map, progress, mean)
         errors = Accuracy(self.sampler, mean)
-        budget = Budget(progress, errors)
-        noise = budget.covariance(
-            length * self.map.plan(progress.samples).by_stratum.astype(np.float64)
-        )
-        drift = budget.inverse @ (mean - mean_image)
-        # Far from the fixed point the Jacobian is not the same all the way there.
-        drift *= 1 + np.minimum(np.abs(drift), 1)
-        covariance = noise + np.outer(drift, drift)
         plan = probing.differencing_plan(self.map, progress, self.tuning.fine_noise)
         certificate = ProbeCertificate(
             Secants(self.map, mean, plan), progress, mean, mean - mean_image
         )
+        budget = Budget(certificate.inverse, progress.unit_noise, errors)
+        noise = budget.covariance(
+            length * self.map.plan(progress.samples).by_stratum.astype(np.float64)
+        )
+        drift = -certificate.step
+        # Far from the fixed point the Jacobian is not the same all the way there.
+        drift *= 1 + np.minimum(np.abs(drift), 1)
+        covariance = noise + np.outer(drift, drift)
         estimate = self.offer(mean, covariance, errors, certificate)
         progress.record("average", self.map.change(mean, mean_image), estimate)
         if progress.verdict:
             return
 
-        now, aim = errors.bound(noise, with_bias=False), AIM * self.goal.tol
+        now, aim = errors.noise(noise), AIM * self.goal.tol
         if errors.size(drift) > now / 2:
             length = min(2 * length, LONGEST_STRETCH)
             goal = max(min(now, errors.size(drift)), aim)
