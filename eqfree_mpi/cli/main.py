@@ -14,7 +14,7 @@ from eqfree_mpi.cli.exit_codes import BAD_INPUT, FAILURE, STOPPED
 from eqfree_mpi.cli.progress import set_up_logging
 from eqfree_mpi.errors import InputError, Interrupted, RunError
 from eqfree_mpi.kinds import KINDS
-from eqfree_mpi.parallel import stack
+from eqfree_mpi.parallel import stack, waiting
 from eqfree_mpi.parallel.agreement import on_root
 from eqfree_mpi.parallel.stopping import hold_signals
 
@@ -66,9 +66,9 @@ def main(words: Sequence[str] | None = None) -> int:
         return FAILURE
     except Exception:
         # Only this rank knows, and the others may be waiting for it.
-        traceback.print_exc()
         if comm is not None and comm.size > 1:
-            comm.Abort(FAILURE)
+            waiting.abort(comm, traceback.format_exc())
+        traceback.print_exc()
         return FAILURE
     if speaks:
         print(f"eqfree: {message}", file=sys.stderr)

@@ -41,5 +41,4 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
 def _leave_together(ends: Comm, cause: BaseException) -> None:
     """A verb fails on all ranks, but the script's own code may on one, while the others wait."""
     if not waiting.until(ends.Ibarrier().Test, GRACE_SECONDS):
-        print(f"eqfree: failed: rank {ends.rank} alone ended with {cause!r}", file=sys.stderr)
-        ends.Abort(FAILURE)
+        waiting.abort(ends, f"eqfree: failed: rank {ends.rank} alone ended with {cause!r}")

@@ -1,6 +1,5 @@
 """The ranks, cut into teams that each run one realization at a time. Most have one rank."""
 
-import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -65,8 +64,7 @@ class Teams:
             return
         limit = max(GRACE_SECONDS, 2 * self._longest) if failure else np.inf
         if not waiting.until(self.members.Ibarrier().Test, limit):
-            print(f"eqfree: failed: {failure}; its team still waits for it", file=sys.stderr)
-            self.world.Abort(1)
+            waiting.abort(self.world, f"eqfree: failed: {failure}; its team still waits for it")
         self._longest = max(self._longest, time.monotonic() - began)
         for failed in filter(None, self.members.allgather(failure)):
             raise failed

@@ -7,6 +7,7 @@ import array
 import math
 import os
 import pickle
+import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -18,6 +19,8 @@ Comm = Any
 AWAKE_SECONDS, NAP_SHARE, LONGEST_NAP = 1e-3, 1 / 32, 5e-3
 #: Many libraries advance a collective call by only one of its stages at each test.
 TESTS = 4
+#: On an abort, MPICH's launcher drops the output that it has not passed on yet.
+FORWARDING_SECONDS = 0.5
 
 
 def until(done: Callable[[], Any], seconds: float = math.inf) -> bool:
@@ -50,3 +53,10 @@ def broadcast(comm: Comm, value: Any = None) -> Any:
     buffer = bytearray(content if comm.rank == 0 else length[0])
     comm.Bcast(buffer)
     return value if comm.rank == 0 else pickle.loads(buffer)
+
+
+def abort(comm: Comm, why: str) -> None:
+    """End all ranks, with exit 1, when only this one knows of a failure."""
+    print(why, file=sys.stderr, flush=True)
+    time.sleep(FORWARDING_SECONDS)
+    comm.Abort(1)

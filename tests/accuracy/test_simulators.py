@@ -85,7 +85,7 @@ def test_a_large_state_with_noise():
 
 def test_the_ising_model_needs_healing():
     options = {"particles": 64**2, "tol": 3e-3}
-    healed = ef.fixed_point(Ising(), healing_time=10, **options)
+    healed = ef.fixed_point(Ising(), healing_time=20, **options)
     assert healed.converged
     assert abs(healed.state[0] - Ising.ONSAGER) <= healed.error_estimate
     assert not healed.attributes["warning"]
