@@ -21,9 +21,11 @@ if TYPE_CHECKING:
     from eqfree_mpi.model import Model
     from eqfree_mpi.models.markov.data import MarkovChain, MarkovField
     from eqfree_mpi.models.user.program import run_program
+    from eqfree_mpi.results.branch import Bifurcation, Branch
     from eqfree_mpi.results.coarse import FixedPoint, Trajectory
     from eqfree_mpi.results.distributions import Evolution, Result
     from eqfree_mpi.results.kinetics import Kinetics
+    from eqfree_mpi.runs.continuation import continuation
     from eqfree_mpi.runs.evolve import evolve
     from eqfree_mpi.runs.fixed_point import fixed_point
     from eqfree_mpi.runs.integrate import integrate
@@ -33,6 +35,8 @@ if TYPE_CHECKING:
     from eqfree_mpi.runs.self_similar import self_similar
 
 __all__ = [
+    "Bifurcation",
+    "Branch",
     "BurgersLevy",
     "Coagulation",
     "Evolution",
@@ -47,6 +51,7 @@ __all__ = [
     "RunError",
     "Trajectory",
     "__version__",
+    "continuation",
     "evolve",
     "exact",
     "fixed_point",
@@ -66,6 +71,7 @@ _PLACES = {
         "models.markov.data:MarkovChain",
         "models.markov.data:MarkovField",
         "models.user.program:run_program",
+        "results.branch:Bifurcation",
         "runs.load:load",
         "runs.problems:BurgersLevy",
         "runs.problems:Coagulation",

@@ -45,6 +45,11 @@ KINDS = {
         "results.coarse:FixedPoint",
         "report.plots.coarse:fixed_point",
     ),
+    "continuation": Kind(
+        "runs.continuation:continuation",
+        "results.branch:Branch",
+        "report.plots.branch:diagram",
+    ),
     "integrate": Kind(
         "runs.integrate:integrate",
         "results.coarse:Trajectory",

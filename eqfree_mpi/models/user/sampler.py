@@ -47,7 +47,7 @@ class ModelSampler(SteppingSampler[Burst]):
     def __init__(
         self, model: Model, particles: int | None, healing_time: float, retries: int, crew: Crew
     ) -> None:
-        _check_definition(model)
+        check_definition(model)
         self.model, self.name = model, type(model).__name__
         self.rescales = type(model).rescale is not Model.rescale
         self.start = vector(model, "initial_state", None)
@@ -56,7 +56,7 @@ class ModelSampler(SteppingSampler[Burst]):
                 f"the state of {self.name} has {len(self.start)} numbers; the limit is "
                 f"{LARGEST_STATE}"
             )
-        self.scale = _scale_of(model, len(self.start))
+        self.scale = scale_of(model, len(self.start))
         self.nodes = np.arange(len(self.start), dtype=np.float64)
         self._healing_time, self.healing = healing_time, healing_time / model.burst_time
         self.particle_range = PARTICLE_RANGE if particles is None else (particles, particles)
@@ -189,7 +189,7 @@ class ModelSampler(SteppingSampler[Burst]):
             )
 
 
-def _check_definition(model: Model) -> None:
+def check_definition(model: Model) -> None:
     if isinstance(model, type):
         raise InputError(f"the model must be an instance: pass {model.__name__}()")
     name = type(model).__name__
@@ -202,7 +202,7 @@ def _check_definition(model: Model) -> None:
         raise InputError(f"{name}.burst_time must be a positive number, not {model.burst_time!r}")
 
 
-def _scale_of(model: Model, length: int) -> Array:
+def scale_of(model: Model, length: int) -> Array:
     try:
         scale = np.broadcast_to(np.asarray(model.scale, np.float64), length)
     except (TypeError, ValueError):

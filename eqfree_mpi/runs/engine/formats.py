@@ -11,6 +11,7 @@ from eqfree_mpi.files.checkpoint import Checkpoint
 from eqfree_mpi.model import Array
 from eqfree_mpi.results.history import Step
 from eqfree_mpi.runs.engine.job import P
+from eqfree_mpi.solvers.continuation.progress import BranchProgress
 from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.progress import Progress
@@ -109,6 +110,25 @@ STORED: dict[type[Progress], dict[str, str]] = {
         "lift_mismatch": "mismatch",
         "checking_lift": "checking_lift",
     },
+}
+STORED[BranchProgress] = STORED[AdaptiveProgress] | {
+    "point_vectors": "point_vectors",
+    "point_spectra": "point_spectra",
+    "point_figures": "point_figures",
+    "legs": "legs",
+    "first_leg": "first_leg",
+    "leg_is_over": "leg_is_over",
+    "trouble": "trouble",
+    "stride": "stride",
+    "failures": "failures",
+    "targets": "targets",
+    "largest": "largest",
+    "offset": "offset",
+    "shortening": "shortening",
+    "target_vectors": "target_vectors",
+    "target_figures": "target_figures",
+    "began_step": "began_step",
+    "began_particles": "began_particles",
 }
 
 

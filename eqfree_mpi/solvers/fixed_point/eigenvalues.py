@@ -18,6 +18,8 @@ class Eigenvalues(NamedTuple):
 
     values: Complex
     errors: Array
+    #: The part of them that shorter differencing steps would remove.
+    curved: Array
 
 
 def squared_distances(values: Complex, others: Complex) -> Array:

@@ -6,6 +6,7 @@ brings out every slow mode. It then tests the Jacobian afresh, over more than th
 """
 
 import logging
+from typing import Any
 
 import numpy as np
 import scipy
@@ -190,21 +191,24 @@ class Deterministic(Differencing):
         if self.dense:
             products.complete()
             return True
-        older = self._products(len(self.progress.moves)).linearisation()
-        shape, most = (self.size, self.size), capacity(self.size)
         target = np.random.default_rng(1).standard_normal(self.size)
         if self.sampler.healing:
             # Only what survives healing has to be solved for.
             target = products(target)[1]
+        # A mode has a share of about 1/√n in the target, and 1% of modes have a 30th of that.
+        return self._solve(products, target, 0.03 * np.linalg.norm(target) / np.sqrt(self.size))
+
+    def _solve(self, products: Products, target: Array, leftover: Any) -> bool:
+        """Add products until they give the target, but for so much of it."""
+        older = self._products(len(self.progress.moves)).linearisation()
+        shape, most = (self.size, self.size), capacity(self.size)
         operator = scipy.sparse.linalg.LinearOperator(
             shape, lambda move: products(older.solve(move).move)[0], dtype=float
         )
-        # A mode has a share of about 1/√n in the target, and 1% of modes have a 30th of that.
-        leftover = 0.03 * np.linalg.norm(target) / np.sqrt(self.size)
-        return bool(
-            scipy.sparse.linalg.gmres(operator, target, atol=leftover, restart=most, maxiter=20)[1]
-            == 0
+        solved = scipy.sparse.linalg.gmres(
+            operator, target, atol=leftover, restart=most, maxiter=20
         )
+        return bool(solved[1] == 0)
 
     def _test(
         self, products: Products, known: Linearisation, shift: Array, reach: float

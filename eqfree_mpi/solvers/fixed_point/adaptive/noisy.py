@@ -86,6 +86,11 @@ class Noisy(ModelSearch):
             return jacobian_from(self, self._stencils()).linear
         return linearise(self, self._stencils())
 
+    def move_to_answer(self) -> None:
+        progress, last = self.progress, self.progress.pool_states[-1]
+        shift = progress.answer - self.healed(last, progress.pool_rows[-1, 0])
+        progress.state = self.admissible(last + self.linearisation().move_for(shift))
+
     def plan_for_check(self, effort: float) -> Plan:
         return self._plan(
             effort * LIFT_SHARE * self.progress.pool_sizes[:, 0].sum(),

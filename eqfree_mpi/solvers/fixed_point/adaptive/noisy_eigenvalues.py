@@ -29,14 +29,16 @@ def leading_steps(known: Linearisation, count: int) -> Array:
     return _steps(np.vstack([vectors.real + vectors.imag, filler]), known.units)
 
 
-def from_stencils(search: ModelSearch, plan: Plan, steps: Array, count: int) -> Eigenvalues:
+def from_stencils(
+    search: ModelSearch, plan: Plan, steps: Array, count: int, shortening: float = 1.0
+) -> Eigenvalues:
     """The error joins the noise, the error of the steps, that of the answer, and the residual that
     a subspace leaves."""
     progress, differencer = search.progress, Differencer(search, plan)
     for _ in range(0 if search.dense else POWERS):
-        linear = linearise(search, differencer(steps))
+        linear = linearise(search, differencer(shortening * steps))
         steps = _steps(linear.changes - linear.responses + 1e-9 * steps, progress.lengths)
-    stencils = differencer(steps)
+    stencils = differencer(shortening * steps)
     linear = linearise(search, stencils, corrected=1.0)
     values, mixes = (part[:count] for part in linear.multipliers())
 
@@ -50,14 +52,18 @@ def from_stencils(search: ModelSearch, plan: Plan, steps: Array, count: int) -> 
     # nudges of a jackknife, that also holds for eigenvalues that the noise pushes about together.
     deviations = stencils.slopes(1.0)[1][:, 1:].swapaxes(0, 1)
     total = np.mean([variance(each * np.sqrt(len(deviations))) for each in deviations], axis=0)
-    total += variance(stencils.rows[:, CUBIC, 0] / 4)
+    curved = variance(stencils.rows[:, CUBIC, 0] / 4)
+    total += curved
     offsets = np.minimum(np.abs(linear.coefficients(progress.answer_error)), 1)
     total += variance(2 * stencils.rows[:, CURVATURE, 0] * offsets[:, None])
     if not search.dense:
         stray = mixes @ linear.responses - (1 - values[:, None]) * (mixes @ linear.changes)
         noise = np.abs(mixes) ** 2 @ (deviations[..., : search.size] ** 2).sum(axis=(0, 2))
-        total += np.maximum((np.abs(stray) ** 2).sum(axis=1) - noise, 0) / progress.lengths[0] ** 2
-    return Eigenvalues(values, np.sqrt(total) + 1e-9)
+        total += (
+            np.maximum((np.abs(stray) ** 2).sum(axis=1) - noise, 0)
+            / (shortening * progress.lengths[0]) ** 2
+        )
+    return Eigenvalues(values, np.sqrt(total) + 1e-9, np.sqrt(curved))
 
 
 def _steps(directions: Array, lengths: Array) -> Array:

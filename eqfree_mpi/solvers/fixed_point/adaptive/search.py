@@ -53,6 +53,9 @@ class ModelSearch(ABC):
     @abstractmethod
     def eigenvalues(self, count: int) -> Eigenvalues: ...
 
+    def move_to_answer(self) -> None:  # noqa: B027
+        """Make the state the one whose lift heals to the answer, unless it is as good already."""
+
     def admissible(self, state: Array) -> Array:
         return self.sampler.admissible(np.append(state, 0.0))[:-1]
 

@@ -42,10 +42,10 @@ class Stages:
         goal: Goal,
         newton_step: NewtonStep | None,
         eigenvalues: int,
-        check_lift: bool,
+        checks_lift: bool,
     ) -> None:
         coarse_map.limited_by = goal
-        self._progress, self._count, self._check_lift = progress, eigenvalues, check_lift
+        self._progress, self._count, self._checks_lift = progress, eigenvalues, checks_lift
         self._noisy = Noisy(coarse_map, progress, goal, newton_step)
         self._deterministic = Deterministic(coarse_map, progress, goal, newton_step)
 
@@ -53,8 +53,8 @@ class Stages:
         progress = self._progress
         search = self._deterministic if progress.deterministic else self._noisy
         if progress.stage == CHECKING_LIFT:
-            if self._check_lift:
-                self._check(search)
+            if self._checks_lift:
+                check_lift(search)
             progress.stage = MEASURING_EIGENVALUES
             return
         try:
@@ -64,7 +64,7 @@ class Stages:
                     progress.verdict, progress.stage = "", CHECKING_LIFT
                 return
             if self._count:
-                values, errors = search.eigenvalues(self._count)
+                values, errors, _ = search.eigenvalues(self._count)
                 progress.eigenvalues = np.array([values.real, values.imag, errors])
                 progress.record("eigenvalues", np.nan)
             progress.verdict = CONVERGED
@@ -73,30 +73,27 @@ class Stages:
             if not progress.answer.size and progress.steps("newton") >= FEW_STEPS:
                 progress.verdict = verdicts.uncertified(str(limit))
 
-    def _check(self, search: ModelSearch) -> None:
-        """A steady state stays so for any burst. If a longer one moves it, the lift is at fault."""
-        progress, linear = self._progress, search.linearisation()
-        if not progress.deterministic:
-            site = search.healed(progress.pool_states[-1], progress.pool_rows[-1, 0])
-            progress.state = search.admissible(
-                progress.pool_states[-1] + linear.move_for(progress.answer - site)
-            )
-        growth = np.log(np.abs(linear.multipliers()[0]).max(initial=1.001))
-        bursts = int(np.clip(np.log(MOST_GROWTH) / growth, 2, CHECK_BURSTS))
-        for effort in (1, SECOND_LOOK):
-            plan = search.plan_for_check(effort)
-            try:
-                rows = search.sample(progress.state, plan, bursts)
-            except (OverLimit, RunError) as error:
-                log.info("the lift was not checked with a longer burst: %s", error)
-                return
-            shifts = linear.solve_repeated(rows[:, : search.size], bursts)
-            if search.sampler.healing:
-                shifts[1:] -= rows[1:, search.size :]
-            gaps = np.abs(search.healed(progress.state, rows[0]) - shifts[0] - progress.answer)
-            progress.lift_bias, progress.lift_bias_error = bias, noise = most_significant(
-                gaps, shifts[1:]
-            )
-            progress.record("lift check", bias)
-            if not noise / 2 < bias - search.goal.tol < 3 * noise:
-                return
+
+def check_lift(search: ModelSearch) -> None:
+    """A steady state stays so for any burst. If a longer one moves it, the lift is at fault."""
+    progress, linear = search.progress, search.linearisation()
+    search.move_to_answer()
+    growth = np.log(np.abs(linear.multipliers()[0]).max(initial=1.001))
+    bursts = int(np.clip(np.log(MOST_GROWTH) / growth, 2, CHECK_BURSTS))
+    for effort in (1, SECOND_LOOK):
+        plan = search.plan_for_check(effort)
+        try:
+            rows = search.sample(progress.state, plan, bursts)
+        except (OverLimit, RunError) as error:
+            log.info("the lift was not checked with a longer burst: %s", error)
+            return
+        shifts = linear.solve_repeated(rows[:, : search.size], bursts)
+        if search.sampler.healing:
+            shifts[1:] -= rows[1:, search.size :]
+        gaps = np.abs(search.healed(progress.state, rows[0]) - shifts[0] - progress.answer)
+        progress.lift_bias, progress.lift_bias_error = bias, noise = most_significant(
+            gaps, shifts[1:]
+        )
+        progress.record("lift check", bias)
+        if not noise / 2 < bias - search.goal.tol < 3 * noise:
+            return

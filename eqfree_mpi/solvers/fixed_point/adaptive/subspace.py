@@ -13,11 +13,13 @@ from eqfree_mpi.solvers.fixed_point.adaptive.stencils import Differencer, Stenci
 
 #: What is not covered may be this share of the answer's error, or of its step.
 LEFT = 0.15
+#: However large the state, so many directions may be differenced.
+FEWEST_KEPT = 60
 
 
 def covering(search: ModelSearch, differencer: Differencer, pool: Pool) -> Stencils:
     size, lengths = search.size, search.progress.lengths
-    most = min(size, int(np.clip(2e6 / size, 60, 1000)))
+    most = min(size, int(np.clip(2e6 / size, FEWEST_KEPT, 1000)))
     rows = pool.rows[-1, :, :size]
     probe = np.random.default_rng(1).standard_normal(size)
     basis = _extended(np.zeros((0, size)), (rows[0] if rows[0].any() else probe)[None])
@@ -50,6 +52,26 @@ def covering(search: ModelSearch, differencer: Differencer, pool: Pool) -> Stenc
     slowest = as_steps(linear.move_for(linear.slowest())[None], lengths)
     replaced = np.abs(linear.coefficients(linear.slowest())).argmax()
     return stencils.only(np.arange(len(basis)) != replaced).plus(differencer(slowest))
+
+
+def solving(search: ModelSearch, differencer: Differencer, target: Array) -> Stencils:
+    """Stencils along a Krylov space in which J x = target is roughly solved."""
+    lengths, basis = search.progress.lengths, _extended(np.zeros((0, search.size)), target[None])
+    stencils = differencer(as_steps(basis, lengths))
+    while len(basis) < min(search.size, FEWEST_KEPT):
+        linear = linearise(search, stencils)
+        solution = linear.solve(target)
+        left = linear.amplification * np.abs(solution.leftover).max()
+        new = _extended(basis, np.array([solution.leftover, linear.responses[-1]]))[len(basis) :][
+            :1
+        ]
+        if left < LEFT / 2 * np.abs(solution.shift).max() or not len(new):
+            break
+        basis, stencils = (
+            np.vstack([basis, new]),
+            stencils.plus(differencer(as_steps(new, lengths))),
+        )
+    return stencils
 
 
 def as_steps(directions: Array, lengths: Array) -> Array:

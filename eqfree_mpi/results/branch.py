@@ -1,0 +1,108 @@
+"""The result of `continuation`."""
+
+from dataclasses import dataclass, field
+from typing import Any, ClassVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.results.stored import Stored, absent
+
+
+@dataclass(frozen=True, eq=False)
+class Bifurcation:
+    """A point of a `Branch` at which its stability changes, or another branch crosses it."""
+
+    #: "fold", "hopf", "flip" or "branch".
+    kind: str
+    #: With one standard error.
+    parameter: float
+    parameter_error: float
+    #: In the model's own units.
+    state: Array
+    _directions: Array = field(repr=False)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Branch(Stored):
+    """Fixed points, in their order along a branch.
+
+    `error_estimate` is the largest of the bounds of the points, relative to `scale`, and of the
+    bifurcations, relative to the interval. Each holds by itself. It is infinite if the branch is
+    not whole.
+    """
+
+    _COMMAND = "continuation"
+    _FIGURES = ("error_estimate", "converged")
+    _DATASETS: ClassVar = {
+        **dict.fromkeys(("parameter", "parameter_error", "unstable", "in_doubt"), ("point",)),
+        **dict.fromkeys(("state", "state_error"), ("point", "component")),
+        **dict.fromkeys(
+            ("eigenvalue_real", "eigenvalue_imag", "eigenvalue_error"), ("point", "eigenvalue")
+        ),
+        **{
+            f"bifurcation_{name}": ("bifurcation",)
+            for name in ("kind", "parameter", "parameter_error", "after")
+        },
+        "bifurcation_state": ("bifurcation", "component"),
+        "bifurcation_directions": ("bifurcation", "direction", "entry"),
+    }
+
+    #: For each point, with one standard error. The state is in the model's own units.
+    parameter: Array = absent()
+    parameter_error: Array = absent()
+    state: Array = absent()
+    state_error: Array = absent()
+
+    #: How many eigenvalues lie outside the unit circle; and 1 where the samples leave that in
+    #: doubt. There the count is that of the neighbours.
+    unstable: NDArray[np.integer[Any]] = absent()
+    in_doubt: NDArray[np.integer[Any]] = absent()
+
+    #: On (point, eigenvalue), if any were asked for; as in `FixedPoint`.
+    eigenvalue_real: Array = absent()
+    eigenvalue_imag: Array = absent()
+    eigenvalue_error: Array = absent()
+
+    #: `bifurcations`, as the file holds them. Each follows the point `bifurcation_after`. The
+    #: directions along the branch and across it end with the parameter's entry.
+    bifurcation_kind: NDArray[np.bytes_] = absent()
+    bifurcation_parameter: Array = absent()
+    bifurcation_parameter_error: Array = absent()
+    bifurcation_state: Array = absent()
+    bifurcation_after: NDArray[np.integer[Any]] = absent()
+    bifurcation_directions: Array = absent()
+
+    @property
+    def bifurcations(self) -> list[Bifurcation]:
+        """In their order along the branch."""
+        columns = (
+            [kind.decode() for kind in self.bifurcation_kind],
+            self.bifurcation_parameter.tolist(),
+            self.bifurcation_parameter_error.tolist(),
+            self.bifurcation_state,
+            self.bifurcation_directions,
+        )
+        return [Bifurcation(*row) for row in zip(*columns, strict=True)]
+
+    def _table(self) -> dict[str, Any]:
+        """The bifurcations are rows among the points."""
+        found, size = self.bifurcations, self.state.shape[-1]
+
+        def merged(points: Any, bifurcations: Any, width: int = 1) -> Any:
+            rows = np.array(points, object).reshape(len(self.parameter), width)
+            added = np.array(bifurcations, object).reshape(len(found), width)
+            return np.insert(rows, self.bifurcation_after.astype(int) + 1, added, axis=0)
+
+        blank = [""] * len(found)
+        return {
+            "point": merged(range(len(self.parameter)), blank),
+            "kind": merged([""] * len(self.parameter), [each.kind for each in found]),
+            "parameter": merged(self.parameter, self.bifurcation_parameter),
+            "parameter_error": merged(self.parameter_error, self.bifurcation_parameter_error),
+            "unstable": merged(self.unstable, blank),
+            "component": np.arange(size),
+            "state": merged(self.state, self.bifurcation_state, size),
+            "state_error": merged(self.state_error, blank * size, size),
+        }

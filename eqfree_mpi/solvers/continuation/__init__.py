@@ -1,0 +1,1 @@
+"""A branch of fixed points as a parameter varies, and its bifurcations."""

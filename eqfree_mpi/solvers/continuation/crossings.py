@@ -1,0 +1,197 @@
+"""Bifurcations: what they are, where, and which point would tell more.
+
+One lies between two points whose stability is beyond doubt, and differs. So noise near the unit
+circle makes none. Its place is the root of a smooth curve through the crossing multipliers' log
+modulus, at all points near it.
+"""
+
+from collections.abc import Iterator
+from functools import cached_property
+from itertools import pairwise
+
+import numpy as np
+import scipy
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Point
+from eqfree_mpi.solvers.continuation.progress import BETWEEN, Target
+from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
+from eqfree_mpi.solvers.sampling import Z
+
+#: Distances are in strides. Points count up to the first, and are near within the second.
+WINDOW, NEAR = 1.6, 0.2
+#: No more are added to so many, or after so many failures.
+MOST_POINTS, MOST_MISSES = 22, 3
+#: Where branches cross, the corrector is singular. With noise, points keep this far off, and come
+#: closer by this factor only if the gap limits the answer. Without it, they come this close, which
+#: shows two branches that only pass near each other.
+NOISY_DISTANCE, CLOSER, EXACT_DISTANCE = 0.4, 0.6, 0.01
+#: A new point has at most this many times the effort of the near ones together.
+MOST_GROWTH = 3.0
+
+
+def stretches(points: list[Point]) -> Iterator[tuple[int, int]]:
+    """From each decided point to the next, unless the run's own start is between them."""
+    marks = [index for index, point in enumerate(points) if point.decided or not point.orientation]
+    return (pair for pair in pairwise(marks) if all(points[end].orientation for end in pair))
+
+
+def differ(first: Point, second: Point) -> bool:
+    return (first.unstable, first.orientation) != (second.unstable, second.orientation)
+
+
+def crossings(points: list[Point]) -> list["Crossing"]:
+    pairs = (pair for pair in stretches(points) if differ(points[pair[0]], points[pair[1]]))
+    return [Crossing(points, first, last) for first, last in pairs]
+
+
+class Crossing:
+    """Between two points, given by their indices."""
+
+    def __init__(self, points: list[Point], first: int, last: int) -> None:
+        self.first, self.last = first, last
+        ends = points[first], points[last]
+        self._metric = metric = ends[1].metric
+        self._counts = sorted(end.unstable for end in ends)
+        self.singular = ends[0].orientation != ends[1].orientation
+        middle = (ends[0].state + ends[1].state) / 2
+        self._stride = max(metric.length(ends[1].state - ends[0].state), *(e.stride for e in ends))
+
+        def counts(index: int) -> bool:
+            known = 0 <= index < len(points) and points[index].orientation
+            return bool(
+                known and metric.length(points[index].state - middle) < WINDOW * self._stride
+            )
+
+        self._offset, end = first, last + 1
+        while counts(self._offset - 1):
+            self._offset -= 1
+        while counts(end):
+            end += 1
+        self._points = points[self._offset : end]
+        chord = metric.unit(self._points[-1].state - self._points[0].state)
+        self._direction = chord
+        self._places = np.array([metric.dot(p.state - middle, chord) for p in self._points])
+        self._places /= self._stride
+        self._bracket = self._places[[first - self._offset, last - self._offset]]
+        self._place, self._place_error, self._unsampled = self._root()
+        self._distances = np.abs(self._places - self._place)
+        self._nearest = self._points[self._distances.argmin()]
+
+    @property
+    def kind(self) -> str:
+        low, high = self._counts
+        if self.singular:
+            return "branch"
+        value, error = self._nearest.multipliers[low], self._nearest.multiplier_errors[low]
+        if high - low > 1 and abs(value.imag) > DECISIVE / 2 * error:
+            return "hopf"
+        # Two real ones that pass +1 together do so by a symmetry, and other branches start there.
+        return "flip" if value.real < 0 else "fold" if (high - low) % 2 else "branch"
+
+    @property
+    def after(self) -> int:
+        """The index of the last point before it."""
+        return self._slot(self._place) - 1
+
+    @cached_property
+    def parameter(self) -> tuple[float, float]:
+        """Its place in the interval, and the standard error."""
+        curve, at = self._path(), self._place
+        slope, bend = (np.hypot(curve(at, order), curve.error(at, order)) for order in (1, 2))
+        parts = curve.error(at), slope * self._place_error, bend * self._place_error**2
+        return float(curve(at)), float(np.linalg.norm(parts))
+
+    @property
+    def state(self) -> Array:
+        return np.append(self._interpolated(self._place)[:-1], self.parameter[0])
+
+    @property
+    def directions(self) -> Array:
+        """Along the branch, and across it."""
+        along = self._interpolated(self._place + 0.01) - self._interpolated(self._place - 0.01)
+        return np.array([self._metric.unit(along), self._nearest.mode])
+
+    def wanted(self, tol: float, exact: bool) -> Target | None:
+        """The point that is to be added, if any."""
+        if len(self._points) >= MOST_POINTS or (misses := self._misses()) >= MOST_MISSES:
+            return None
+        excess, place = (Z * self.parameter[1] / tol) ** 2, self._place
+        if self.singular or self.kind == "branch":
+            sides = self._places < place, self._places >= place
+            gaps = [self._distances[side].min(initial=WINDOW) for side in sides]
+            if excess <= 1 and (not exact or max(gaps) < EXACT_DISTANCE):
+                return None
+            if exact or self._unsampled > 0.5:
+                distance = max(gaps) * (1 / 8 if exact else CLOSER)
+                side, distance, excess = np.argmax(gaps), max(distance, 3 * self._place_error), 0
+            else:
+                side = np.intp(len(self._points) % 2)
+                distance = min(gaps[side], NOISY_DISTANCE)
+            place += (2 * side - 1) * distance * (1 + misses / 2)
+        elif excess <= 1 and self._distances.min() < NEAR:
+            return None
+        else:
+            place += misses * NEAR / 4
+        return self._target(place, excess, exact)
+
+    def _misses(self) -> float:
+        return sum(point.misses for point in self._points)
+
+    def _target(self, place: float, excess: float, exact: bool) -> Target:
+        reach = 1.5 * NOISY_DISTANCE if self.singular else NEAR
+        near = [p for p, gap in zip(self._points, self._distances, strict=True) if gap < reach]
+        total = sum(point.effort for point in near)
+        effort = 1.0 if exact else max(total * float(np.clip(excess - 0.8, 0.3, MOST_GROWTH)), 1)
+        gap = np.abs(self._places - place).min()
+        return Target(
+            self._interpolated(place),
+            self._direction,
+            BETWEEN,
+            self._offset + int(np.clip(np.sum(self._places < place), 1, len(self._places) - 1)),
+            self._stride,
+            self._metric.extent,
+            effort,
+            effort * self._nearest.spectrum_cost,
+            leeway=0.3 * gap * self._stride + 2 * self._metric.blur(self._nearest.error),
+        )
+
+    def _slot(self, place: float) -> int:
+        return int(np.clip(self._offset + np.sum(self._places < place), self.first + 1, self.last))
+
+    def _path(self) -> SmoothCurve:
+        """The parameter along the branch."""
+        values, errors = np.array([(p.state[-1], p.error[-1]) for p in self._points]).T
+        return SmoothCurve(self._places, values, errors, self._stride / 2)
+
+    def _growth(self) -> SmoothCurve:
+        """The mean log modulus of the crossing multipliers, along the branch."""
+        crossing = slice(*self._counts)
+        sizes = np.maximum([np.abs(point.multipliers[crossing]) for point in self._points], 0.1)
+        errors = np.mean([p.multiplier_errors[crossing] for p in self._points] / sizes, axis=1)
+        values = np.log(sizes).mean(axis=1)
+        change = max(np.ptp(values) / max(np.ptp(self._places), 1), errors.min())
+        return SmoothCurve(self._places, values, errors, change)
+
+    def _root(self) -> tuple[float, float, float]:
+        """With its standard error, and the share of that which more samples would not remove."""
+        # On the side branch of a pitchfork a multiplier only touches 1, where the parameter turns.
+        order = int(self._counts[0] == self._counts[1])
+        curve = self._path() if order else self._growth()
+        grid = np.linspace(self._bracket[0], self._bracket[1], 65)
+        sampled = curve(grid, order)
+        root = grid[np.abs(sampled).argmin()]
+        for index in np.flatnonzero(sampled[:-1] * sampled[1:] < 0)[:1]:
+            root = scipy.optimize.brentq(curve, *sorted(grid[index : index + 2]), (order,), 1e-14)
+        error = curve.error(root, order)
+        slope = max(abs(curve(root, order + 1)) - curve.error(root, order + 1), 1e-300)
+        widest = np.ptp(self._bracket) / 2
+        return float(root), float(min(error / slope, widest)), 1 - curve.noise_share(root, order)
+
+    def _interpolated(self, place: float) -> Array:
+        """A parabola that is weighted towards the near and the precise points."""
+        gaps, blurs = self._places - place, [self._metric.blur(p.error) for p in self._points]
+        weights = 1 / (blurs + self._stride * (np.abs(gaps) ** 3 + 1e-12))
+        powers = np.vander(gaps, min(3, len(gaps)), increasing=True) * weights[:, None]
+        mix = np.linalg.pinv(powers)[0] * weights
+        return np.asarray(mix @ [point.state for point in self._points])
