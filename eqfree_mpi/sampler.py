@@ -212,10 +212,6 @@ class SteppingSampler(Sampler[Lifted]):
         """The state, set to be evolved for so long."""
         return np.append(state[:-1], burst_time)
 
-    def combine(self, states: Sequence[Array], weights: Sequence[float]) -> Array:
-        """A valid state near the affine combination of these."""
-        return self.admissible(self.with_burst(np.asarray(weights) @ states, 0.0))
-
     @abstractmethod
     def unit_variance(self, state: Array) -> Array:
         """For each stratum, a rough variance of the answer, times the particles."""

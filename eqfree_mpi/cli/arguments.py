@@ -81,7 +81,7 @@ def _parser() -> argparse.ArgumentParser:
 
     def stepping(to: argparse.ArgumentParser, text: str) -> None:
         to.add_argument("--times", type=_numbers, required=True, metavar="T,T,...", help=text)
-        to.add_argument("--projective", choices=("euler", "rk2"), help="default: plain bursts")
+        to.add_argument("--projective", choices=("euler", "rk2"), help="falls back to plain bursts")
 
     def kernel(to: argparse.ArgumentParser) -> None:
         text = "additive (the default), constant, brownian or free-molecular"

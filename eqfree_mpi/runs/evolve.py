@@ -18,15 +18,13 @@ from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
 from eqfree_mpi.runs.inputs import named_data, named_kernel
 from eqfree_mpi.solvers.solver import Goal
-from eqfree_mpi.solvers.stepping.replicas import Estimate
+from eqfree_mpi.solvers.stepping.estimates import Estimate
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 #: By this time on its clock, the number of particles has fallen by 9 decades.
 LONGEST_TIME = 20.0
-#: A projective run has about this many times the bursts of a plain one.
-PROJECTIVE_BURSTS = 15
 #: Every burst needs its samples, so an evolution may cost more than a profile.
 BUDGET = 5e10
 #: A particle of the direct simulation costs some twenty times as much.
@@ -55,7 +53,7 @@ def evolve(
         kernel: "additive", s + s', which runs on Burgers' shocks. Or, by direct simulation,
             "constant", "brownian", "free-molecular" or a function of two arrays of sizes.
         rate: B, in the units of the table.
-        projective: "euler" or "rk2", for projective steps in place of plain bursts.
+        projective: "euler" or "rk2". It falls back to plain bursts, which are cheaper here.
         tol: the largest error of the mass distribution that is acceptable.
     """
     options = Options(**keywords)
@@ -115,7 +113,6 @@ class _Evolve(SteppingJob[BandedEvolution | DirectEvolution, Evolution]):
     ) -> BandedEvolution | DirectEvolution:
         data = self.data._replace(mass=self.data.mass / self.mass)
         bursts = np.ceil(np.diff(self.clock, prepend=0) / BandedEvolution.longest_burst).sum()
-        bursts *= PROJECTIVE_BURSTS if self.projective else 1
         banded = BandedEvolution(data, self.clock[-1], bursts, self.goal.tol, nodes)
         return DirectEvolution(self.kernel, data, banded) if self.kernel else banded
 

@@ -18,16 +18,14 @@ from eqfree_mpi.runs.engine.run import run_model
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.solver import Goal, Solver
+from eqfree_mpi.solvers.stepping.estimates import Estimate
 from eqfree_mpi.solvers.stepping.lift_check import LiftCheck
 from eqfree_mpi.solvers.stepping.progress import SteppingProgress
-from eqfree_mpi.solvers.stepping.replicas import Estimate
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
 MOST_BURSTS = 1e5
-#: The first projective step is this share of the whole span, and no more than so many bursts.
-FIRST_STEP_SHARE, LONGEST_FIRST_STEP = 1 / 16, 40.0
 
 
 @verb
@@ -49,7 +47,8 @@ def integrate(
     Args:
         model: the same on every rank. Its `restrict` gives the state, and it has no `rescale`.
         times: the times to report, in the units of its `burst_time`.
-        projective: "euler" or "rk2", to step over many bursts' time from two short ones.
+        projective: "euler" or "rk2", to step over many bursts' time from a few of them. Where that
+            would not pay, plain bursts are used.
         tol: the largest acceptable error of a component, relative to the model's `scale`.
             It may be as small as 3e-5; or 1e-12, if the simulator has no noise.
         particles: the size of every realization, for a system of fixed size. By default the solver
@@ -71,6 +70,8 @@ def integrate(
 
 
 class _Integrate(SteppingJob[ModelSampler, Trajectory]):
+    projects = True
+
     def __init__(
         self, sampler: ModelSampler, own: ModelOptions, times: Array, projective: str, goal: Goal
     ) -> None:
@@ -82,7 +83,6 @@ class _Integrate(SteppingJob[ModelSampler, Trajectory]):
                 "time; only fixed_point takes such a model"
             )
         self.clock = times / sampler.model.burst_time
-        self.first_step = min(FIRST_STEP_SHARE * self.clock[-1], LONGEST_FIRST_STEP)
         if self.clock[-1] > MOST_BURSTS:
             raise InputError(
                 f"t = {times[-1]:g} is {self.clock[-1]:.3g} times the burst_time of "

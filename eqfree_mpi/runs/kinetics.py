@@ -25,7 +25,7 @@ from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
 from eqfree_mpi.runs.inputs import digest
 from eqfree_mpi.solvers.solver import Goal
-from eqfree_mpi.solvers.stepping.replicas import Estimate
+from eqfree_mpi.solvers.stepping.estimates import Estimate
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -54,7 +54,7 @@ def kinetics(
         data: a MarkovChain or the path of its table, a MarkovField, "white-noise" or "brownian".
         times: the times t to report.
         flux: "burgers", "quartic", "exponential", or a convex expression in u.
-        projective: "euler" or "rk2", for projective steps in place of plain bursts.
+        projective: "euler" or "rk2". It falls back to plain bursts, which are cheaper here.
         tol: the largest acceptable error of a rate, relative to the largest rate.
     """
     options = Options(**keywords)

@@ -2,13 +2,10 @@
 
 import numpy as np
 import pytest
-from evolutions import advance, borel, golovin, table
+from evolutions import borel, golovin, table
 from launching import run
-from scipy import interpolate, special
 
 import eqfree_mpi as ef
-from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
-from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.report.judge import exact_cdf
 from eqfree_mpi.solvers.stepping import projective
 
@@ -57,31 +54,10 @@ def test_tables_evolve_to_within_the_tolerance(tmp_path, name):
 
 
 @pytest.mark.parametrize("method", projective.ORDERS)
-def test_projection_of_distributions_keeps_that_order(method):
-    """With exact bursts there is no noise, so all that is left is the error of the steps."""
-    edges = np.linspace(-3, 3, 601)
-    data = tabulated.Cells(edges[:-1], edges[1:], np.diff(special.ndtr(edges / 0.6)))
-    model = BandedEvolution(data, 0.6, bursts=300, tol=1e-3)
-    size = np.exp(model.nodes)
-
-    def burst(state, time):
-        mass = np.diff(state[:-1])
-        known = ef.exact.evolved_mass_cdf(size[:-1], size[1:], mass, time, size[::25])
-        cdf = interpolate.CubicSpline(model.nodes[::25], known)(model.nodes)
-        return model.admissible(np.append(cdf, time))
-
-    def error(steps):
-        state = model.initial_state()
-        for _ in range(steps):
-            state = advance(state, 0.6 / steps, method, burst, model.combine)
-            assert state[0] == 0 and state[-2] == 1 and np.all(np.diff(state[:-1]) >= 0)
-        return np.abs(state[:-1] - burst(model.initial_state(), 0.6)[:-1]).max()
-
-    assert np.log2(error(3) / error(6)) == pytest.approx(projective.ORDERS[method], abs=0.35)
-
-
-@pytest.mark.parametrize("method", projective.ORDERS)
-def test_projective_runs_reach_the_tolerance(method):
+def test_projective_runs_fall_back_to_plain_bursts(method):
     result = ef.evolve("exponential", [1.8], projective=method, tol=1e-2)
     assert result.converged
     assert np.abs(result.mass_cdf - golovin(1.8, result.size)).max() <= 1e-2
+    np.testing.assert_array_equal(
+        result.mass_cdf, ef.evolve("exponential", [1.8], tol=1e-2).mass_cdf
+    )

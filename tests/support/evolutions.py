@@ -3,8 +3,6 @@
 import numpy as np
 from scipy import integrate, special
 
-from eqfree_mpi.solvers.stepping import projective
-
 
 def golovin(tau, size):
     t, x = -np.expm1(-tau), np.linspace(-20, np.log(size.max()), 40_000)
@@ -22,17 +20,3 @@ def borel(tau, size):
 def table(tmp_path, header, size, value):
     np.savetxt(tmp_path / "data.txt", np.transpose([size, value]), header=header)
     return tmp_path / "data.txt"
-
-
-def advance(state, step, method, burst, combine):
-    """One projective step, with bursts that need no simulator."""
-
-    def task(state, time):
-        return (yield state, time)
-
-    steps, image = projective.advance(state, step, method, task, combine), None
-    try:
-        while True:
-            image = burst(*steps.send(image))
-    except StopIteration as end:
-        return end.value

@@ -183,4 +183,6 @@ def test_the_public_names():
         "self_similar",
         "__version__",
     }
-    assert set(ef.__all__) == promised | {"InputError", "Interrupted", "RunError", "run_program"}
+    later = {"InputError", "Interrupted", "RunError", "run_program"}
+    later |= {"continuation", "Branch", "Bifurcation"}
+    assert set(ef.__all__) == promised | later

@@ -2,12 +2,11 @@
 
 import numpy as np
 import pytest
-from evolutions import advance, borel, golovin, table
+from evolutions import borel, golovin, table
 
 import eqfree_mpi as ef
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.models.distributions.spectra import Piecewise
-from eqfree_mpi.solvers.stepping import projective
 
 
 def exponential_cells():
@@ -72,20 +71,6 @@ def test_data_too_sharp_for_the_grid_is_not_called_converged(tmp_path):
     result = ef.evolve(table(tmp_path, "size number", [1, 1e5], [1, 1e-5]), [0.5], tol=1e-2)
     assert not result.converged
     assert "sharper features" in result.attributes["verdict"]
-
-
-@pytest.mark.parametrize("method", projective.ORDERS)
-def test_projective_methods_show_their_order(method):
-    def logistic(state, time):
-        return 1 / (1 + (1 / state - 1) * np.exp(-time))
-
-    def error(steps):
-        state = start = np.array([0.1])
-        for _ in range(steps):
-            state = advance(state, 1.5 / steps, method, logistic, lambda u, w: np.dot(w, u))
-        return abs(state - logistic(start, 1.5)).item()
-
-    assert np.log2(error(256) / error(512)) == pytest.approx(projective.ORDERS[method], abs=0.05)
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,6 @@ its nodes. The grid spans all sizes that the run will reach. What moves with the
 the effort: each burst gives its samples to the bands that hold the mass at that time.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -15,7 +14,6 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers import bands
 from eqfree_mpi.models.burgers.bands import LEAST_GRAIN, LEAST_MARGIN, Bands
 from eqfree_mpi.models.burgers.tuning import BURST_TIME, DUST_SHARE, RING_SIZES
-from eqfree_mpi.models.distributions.pinning import pinning_shift
 from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH, Piecewise
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.sampler import Integers, Keys, SteppingSampler
@@ -32,8 +30,6 @@ MOST_REFINEMENT, MOST_ATOMS = 8, 256
 FINEST_GRAIN = 1e-3
 #: A feature of the data matters until it has moved this far in log s. By then it has faded.
 FEATURE_REACH = 2.0
-#: The width in log s of the filter in a projection, over the square root of the burst's length.
-SMOOTHING = 0.7
 #: The variance of F in a burst is about this · mass per unit of log s · shocks per unit length,
 #: over the particles. It only shares out the samples; the error bars are measured.
 VARIANCE = 0.2
@@ -122,28 +118,6 @@ class BandedEvolution(SteppingSampler[LiftedState]):
         # Mass reaches a band's sizes from just below them, or by many collisions of the dust.
         arriving = mass / span + 6 * lifted.activity**2
         return VARIANCE * arriving * lifted.rate * 2 * lifted.time
-
-    def combine(self, states: Sequence[Array], weights: Sequence[float]) -> Array:
-        """An affine combination, made in the frame that moves with the distribution's scale.
-
-        Only the smooth part of the change from the first state is taken. Ripples of noise drift
-        in any frame, and extrapolating them would amplify them. Atoms neither drift nor may be
-        smoothed, so with atoms the combination is a plain one.
-        """
-        if len(self.atoms):
-            return self.admissible(np.asarray(weights) @ states)
-        curves = [Piecewise(self.nodes, state[:-1], self.atoms) for state in states]
-        shifts = np.array([pinning_shift(curve) for curve in curves])
-        shifts -= shifts @ weights
-        spacing = np.diff(self.nodes).min()
-        x = np.arange(self.nodes[0], self.nodes[-1] + spacing, spacing)
-        moved = np.array([curve(x + shift)[0] for curve, shift in zip(curves, shifts, strict=True)])
-        change = weights @ moved - moved[0]
-        # Two Gaussians make a filter of fourth order. At this width it errs as the step squared.
-        width = SMOOTHING * np.sqrt(states[0][-1]) / spacing
-        once = scipy.ndimage.gaussian_filter1d(change, width)
-        change = np.interp(self.nodes, x, 2 * once - scipy.ndimage.gaussian_filter1d(once, width))
-        return self.admissible(np.append(curves[0](self.nodes + shifts[0])[0] + change, 0.0))
 
     def density(self, cdf: Array) -> Array:
         """n for unit mass, averaged over a tenth of an e-fold to each side."""

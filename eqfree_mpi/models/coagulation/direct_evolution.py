@@ -4,7 +4,6 @@ Sizes grow as a power of time, so bursts must lengthen. They are counted on a cl
 the logarithm of the mean size from the kernel's homogeneity. It only decides where bursts end.
 """
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -100,10 +99,6 @@ class DirectEvolution(SteppingSampler[Population]):
 
     def unit_variance(self, state: Array) -> Array:
         return np.array([VARIANCE * self.breadth(state) * state[-1]])
-
-    def combine(self, states: Sequence[Array], weights: Sequence[float]) -> Array:
-        reading = np.dot(weights, [state[0] for state in states])
-        return np.append(reading, self._grid.combine([state[1:] for state in states], weights))
 
     def density(self, cdf: Array) -> Array:
         return self._grid.density(cdf)

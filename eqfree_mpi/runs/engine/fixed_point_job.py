@@ -48,7 +48,7 @@ class FixedPointJob(Job[F, SearchProgress, L]):
         state, _ = self.last_call(coarse_map, progress)
         known = progress.covariance.size > 0
         covariance = progress.covariance if known else np.full((len(state),) * 2, np.nan)
-        values, errors = leading_eigenvalues(progress, self.strategy.eigenvalues)
+        values, errors, _ = leading_eigenvalues(progress, self.strategy.eigenvalues)
         return replace(
             self.answer(coarse_map.sampler, state, covariance, progress.error_estimate),
             eigenvalue_real=values.real,

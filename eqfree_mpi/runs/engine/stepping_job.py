@@ -14,9 +14,11 @@ from eqfree_mpi.runs.engine.job import Job
 from eqfree_mpi.sampler import SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.solver import Goal, Solver
+from eqfree_mpi.solvers.stepping import pilot
+from eqfree_mpi.solvers.stepping.estimates import Estimate
 from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 from eqfree_mpi.solvers.stepping.projective import ORDERS
-from eqfree_mpi.solvers.stepping.replicas import FEWEST_REPLICAS, Course, Estimate, Replicas
+from eqfree_mpi.solvers.stepping.replicas import FEWEST_REPLICAS, Course, Replicas
 
 E = TypeVar("E", bound=SteppingSampler[Any])
 
@@ -39,8 +41,8 @@ class SteppingJob(Job[E, SteppingProgress, R]):
     #: The times as the model counts them, in units in which its state changes by about itself.
     clock: Array
     longest_burst = 1.0
-    #: The solver shortens this projective step until its error is within the tolerance.
-    first_step = 0.45
+    #: Projective steps need slow modes that outlast many bursts. The built-in models have none.
+    projects = False
     fewest_replicas = FEWEST_REPLICAS
 
     def __init__(self, command: str, times: Array, projective: str, goal: Goal) -> None:
@@ -57,10 +59,12 @@ class SteppingJob(Job[E, SteppingProgress, R]):
         return 1.0
 
     def begin(self, sampler: E) -> SteppingProgress:
-        step = self.first_step if self.projective else self.longest_burst
-        return SteppingProgress(state=sampler.initial_state(), step=step)
+        return SteppingProgress(state=sampler.initial_state(), step=self.longest_burst)
 
     def solver(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> Solver:
+        if self.projective and not (self.projects or progress.plain):
+            pilot.give_up(progress, "this model has no fast modes to step over")
+            progress.step = self.longest_burst
         return self.replicas(coarse_map, progress)
 
     def replicas(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> Replicas:
@@ -69,7 +73,9 @@ class SteppingJob(Job[E, SteppingProgress, R]):
 
     def result(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> R:
         result = self.answer(coarse_map.sampler, self.replicas(coarse_map, progress).estimate())
-        return replace(result, attributes=result.attributes | {"longest_step": progress.step})
+        halves = [length / 2 for length, is_output in progress.strides if not is_output]
+        longest = float(max(halves, default=min(progress.step, self.longest_burst)))
+        return replace(result, attributes=result.attributes | {"longest_step": longest})
 
     def last_call(
         self, coarse_map: CoarseMap[E], progress: SteppingProgress

@@ -14,6 +14,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.continuation.progress import BranchProgress
+from eqfree_mpi.solvers.fixed_point.adaptive.certificate import certify
 from eqfree_mpi.solvers.fixed_point.adaptive.deterministic import Deterministic
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
 from eqfree_mpi.solvers.fixed_point.adaptive.noisy import LARGE_GROUPS, Noisy
@@ -22,17 +23,21 @@ from eqfree_mpi.solvers.fixed_point.adaptive.progress import SEARCHING
 from eqfree_mpi.solvers.fixed_point.adaptive.search import ModelSearch
 from eqfree_mpi.solvers.fixed_point.adaptive.stencils import Differencer, jacobian_from
 from eqfree_mpi.solvers.fixed_point.adaptive.subspace import solving
-from eqfree_mpi.solvers.fixed_point.eigenvalues import Eigenvalues
+from eqfree_mpi.solvers.fixed_point.eigenvalues import Eigenvalues, squared_distances
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
 from eqfree_mpi.solvers.solver import Goal
 
 #: The stencils of a new point start with this share of the last one's samples, so they can shrink.
 THINNING = 0.6
 #: The fewest runs at a point of the multipliers' stencils.
-SPECTRUM_RUNS = 24
-#: Those stencils are halved while their cubic terms count for more than this share of the noise,
+SPECTRUM_RUNS = 12
+#: They lie this many standard errors to each side of the answer.
+ASIDE = 2.0
+#: Those stencils are halved while their cubic terms count for more than this share of the error,
 #: and grow back where they count for less than that.
-TOO_CURVED, STRAIGHT, MOST_HALVINGS = 0.8, 0.3, 4
+TOO_CURVED, STRAIGHT = 0.6, 0.3
+#: They keep this share of their length. An error of this share of the tolerance does no harm.
+SHORTEST, HARMLESS = 1 / 32, 0.02
 
 
 class Slope(NamedTuple):
@@ -133,24 +138,46 @@ class NoisyCorrector(Corrector, Noisy):
         return Slope(tangent, np.sqrt(steps**2 @ jacobian.slope.noise**2), jacobian.linear)
 
     def multipliers(self, count: int) -> tuple[Eigenvalues, float]:
-        progress = self.progress
+        """Half of the samples are taken to each side of the answer, along its largest error. That
+        shows how much the error matters, which stencils at one state could not."""
+        progress, jacobian = self.progress, jacobian_from(self, self._stencils())
         if self.dense:
             # The cut of the stencils' ellipsoid at a fixed parameter.
             steps = np.linalg.svd(progress.axes[:, -1:])[0].T[1:] @ progress.axes
         else:
-            steps = leading_steps(self.linearisation(), count)
+            steps = leading_steps(jacobian.linear, count)
         steps[:, -1] = 0
+        _, sizes, axes = np.linalg.svd(certify(jacobian, self._pool()).noise_in_steps, False)
+        aside = ASIDE * sizes[0] * axes[0] @ jacobian.linear.moves
         self.move_to_answer()
-        self._hold_parameter()
-        particles = max(2 * progress.stencil_particles, self.target.spectrum_particles)
+        centre, sides = progress.state, []
+        particles = max(progress.stencil_particles, self.target.spectrum_particles)
         plan = self._plan(particles, SPECTRUM_RUNS, LARGE_GROUPS)
-        for _ in range(MOST_HALVINGS):
+        for side in (1, -1):
+            progress.state = self.admissible(centre + side * aside)
+            self._hold_parameter()
+            sides.append(self._straight(plan, steps, count))
+        progress.state = centre
+        shared = min(len(each.values) for each in sides)
+        first, second = (each.values[:shared] for each in sides)
+        variance = sum(each.errors[:shared] ** 2 for each in sides) / 4
+        variance += squared_distances(first, second) / (2 * ASIDE) ** 2
+        # Conjugates that part into two real ones keep their product.
+        sizes = np.sqrt(np.abs(first * second))
+        return Eigenvalues(
+            sizes * first / np.maximum(np.abs(first), 1e-300), np.sqrt(variance)
+        ), plan.cost
+
+    def _straight(self, plan: Plan, steps: Array, count: int) -> Eigenvalues:
+        """From stencils that are short enough for the multiplier nearest to the circle."""
+        progress = self.progress
+        while True:
             found = from_stencils(self, plan, steps, count, progress.shortening)
             nearest = np.argmin(np.abs(np.abs(found.values) - 1) / found.errors)
-            curved = found.curved[nearest] / found.errors[nearest]
-            if curved < TOO_CURVED / np.hypot(1, TOO_CURVED):
+            curved = found.curved[nearest] / max(found.errors[nearest], HARMLESS * self.goal.tol)
+            if curved < TOO_CURVED or progress.shortening <= SHORTEST:
                 break
             progress.shortening /= 2
         if curved < STRAIGHT:
-            progress.shortening = min(1.2 * progress.shortening, 1.0)
-        return found, float(plan.cost)
+            progress.shortening = min(1.1 * progress.shortening, 1.0)
+        return found

@@ -5,6 +5,7 @@ circle makes none. Its place is the root of a smooth curve through the crossing 
 modulus, at all points near it.
 """
 
+import math
 from collections.abc import Iterator
 from functools import cached_property
 from itertools import pairwise
@@ -100,7 +101,7 @@ class Crossing:
         curve, at = self._path(), self._place
         slope, bend = (np.hypot(curve(at, order), curve.error(at, order)) for order in (1, 2))
         parts = curve.error(at), slope * self._place_error, bend * self._place_error**2
-        return float(curve(at)), float(np.linalg.norm(parts))
+        return float(curve(at)), float(math.hypot(*parts))
 
     @property
     def state(self) -> Array:
@@ -184,7 +185,7 @@ class Crossing:
         for index in np.flatnonzero(sampled[:-1] * sampled[1:] < 0)[:1]:
             root = scipy.optimize.brentq(curve, *sorted(grid[index : index + 2]), (order,), 1e-14)
         error = curve.error(root, order)
-        slope = max(abs(curve(root, order + 1)) - curve.error(root, order + 1), 1e-300)
+        slope = max(abs(float(curve(root, order + 1))) - curve.error(root, order + 1), 1e-300)
         widest = np.ptp(self._bracket) / 2
         return float(root), float(min(error / slope, widest)), 1 - curve.noise_share(root, order)
 

@@ -3,7 +3,7 @@
 A vector here is a state in units of `scale`, followed by the parameter's place, from 1 to 2.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -67,7 +67,7 @@ class Point(NamedTuple):
         return self._replace(tangent=-self.tangent, orientation=-self.orientation)
 
 
-def filled(values: Array | Complex) -> Array:
+def filled(values: Any) -> Any:
     return np.pad(values, (0, MOST_EIGENVALUES - len(values)))
 
 

@@ -97,8 +97,8 @@ def judged(progress: BranchProgress, slope: Slope) -> tuple[Point, float]:
     nothing = filled(np.zeros(0))
     point = Point(state, progress.answer_error, tangent, 0 * state, nothing, nothing)
     extent = progress.largest if target.purpose == FIRST else target.extent
-    figures = {"stride": target.stride, "extent": extent, "effort": target.effort, "wobble": wobble}
-    return point._replace(bound=progress.error_estimate, **figures), bend
+    point = point._replace(stride=target.stride, extent=extent, effort=target.effort)
+    return point._replace(bound=progress.error_estimate, wobble=wobble), bend
 
 
 def closes(points: list[Point], metric: Metric) -> bool:
@@ -134,7 +134,9 @@ def _clear_of_crossings(points: list[Point], progress: BranchProgress) -> float:
         return stride
     distance = length * gaps[1] / (gaps[0] - gaps[1])
     rises = [metric.unit(point.tangent)[-1] for point in (before, last)]
-    folding = (rises[1] + (rises[1] - rises[0]) * distance / length) * rises[1] < rises[1] ** 2 / 2
+    folding = (rises[1] + (rises[1] - rises[0]) * distance / length) * rises[1] < 0.85 * rises[
+        1
+    ] ** 2
     if folding or distance > 2 * stride:
         return stride
     if distance > 1.25 * stride:

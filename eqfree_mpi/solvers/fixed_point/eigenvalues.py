@@ -19,7 +19,7 @@ class Eigenvalues(NamedTuple):
     values: Complex
     errors: Array
     #: The part of them that shorter differencing steps would remove.
-    curved: Array
+    curved: Array = np.zeros(0)
 
 
 def squared_distances(values: Complex, others: Complex) -> Array:

@@ -23,6 +23,8 @@ class HealedBurst(NamedTuple):
     offset: Array
     #: By how much the healed state missed y, beyond what the secants could make up for.
     mismatch: Array
+    #: The groups' deviations of the state.
+    deviations: Array
 
 
 def healed_burst(
@@ -52,4 +54,6 @@ def healed_burst(
             break
     else:
         mismatch = wanted - healed
-    return HealedBurst(np.append(after + mismatch, 0.0), offset, mismatch)
+    return HealedBurst(
+        np.append(after + mismatch, 0.0), offset, mismatch, samples[-1][1:, : size + 1]
+    )

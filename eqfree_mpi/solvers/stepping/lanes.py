@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel.batch import Call
 from eqfree_mpi.sampler import Plan
@@ -19,16 +21,21 @@ class Lanes:
     """Replicas that take the same bursts. The first to reach a burst plans it for all."""
 
     def __init__(
-        self, coarse_map: CoarseMap[Any], plan: Callable[[Array], Plan], tol: float
+        self,
+        coarse_map: CoarseMap[Any],
+        plan: Callable[[Array], Plan],
+        tol: float,
+        with_noise: bool,
     ) -> None:
         self.sampler, self.aim, self._plan = coarse_map.sampler, HEALING_SHARE * tol, plan
+        self._with_noise = with_noise or self.sampler.healing
         self._first_stream = coarse_map.progress.evolver_calls
         self._plans: dict[tuple[int, float], Plan] = {}
 
     def call(self, state: Array, lane: int, burst: int) -> Call:
         if (key := (burst, float(state[-1]))) not in self._plans:
             plan = self._plan(state)
-            self._plans[key] = plan if self.sampler.healing else replace(plan, groups=1)
+            self._plans[key] = plan if self._with_noise else replace(plan, groups=1)
         return Call(state, self._plans[key], self._first_stream + (lane + 1 << 64) + (burst << 96))
 
 
@@ -37,7 +44,8 @@ class Lane:
 
     def __init__(self, lanes: Lanes, number: int, offset: Array, mismatch: Array) -> None:
         self._lanes, self._number, self._bursts = lanes, number, 0
-        self.offset, self.mismatch = offset, mismatch
+        self.offset, self.mismatch, self.noise = offset, mismatch, np.zeros(0)
+        self.admissible = lanes.sampler.admissible
 
     def burst(self, state: Array, burst_time: float) -> Task[Array]:
         """The state after so long."""
@@ -45,10 +53,18 @@ class Lane:
         call = lanes.call(sampler.with_burst(state, burst_time), self._number, self._bursts)
         self._bursts += 1
         if sampler.healing:
-            state, self.offset, missed = yield from healed_burst(
+            state, self.offset, missed, deviations = yield from healed_burst(
                 sampler, call, self.offset, lanes.aim
             )
             self.mismatch = self.mismatch + MISMATCH_WEIGHT * (missed - self.mismatch)
         else:
-            state = (yield call)[0]
+            rows = yield call
+            state, deviations = rows[0], rows[1:]
+        self.noise = np.linalg.norm(deviations, axis=0)
         return sampler.admissible(state)
+
+    def bursts(self, state: Array, time: float, count: int) -> Task[Array]:
+        """The state after so long, in so many equal bursts."""
+        for _ in range(count):
+            state = yield from self.burst(state, time / count)
+        return state

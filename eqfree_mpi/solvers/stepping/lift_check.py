@@ -14,8 +14,8 @@ from eqfree_mpi.solvers.stepping.replicas import Replicas
 
 log = logging.getLogger(__name__)
 
-#: The check's replicas, unless the simulator has no noise.
-REPLICAS = 2
+#: The check's replicas, unless the simulator has no noise; and its pairs after projective steps.
+REPLICAS, LOCAL_PAIRS = 2, 8
 
 
 class LiftCheck:
@@ -32,7 +32,7 @@ class LiftCheck:
                 progress.verdict, progress.checking_lift = "", True
             return
         try:
-            self._check()
+            (self._check_locally if self._replicas.method else self._check)()
         except (OverLimit, RunError) as error:
             log.info("the lift was not checked with longer bursts: %s", error)
         progress.verdict = CONVERGED
@@ -45,7 +45,7 @@ class LiftCheck:
         for index, time in enumerate(self._times):
             if time - last >= max(min(CHECK_BURSTS / 2, self._times[-1]), 2):
                 kept, last = [*kept, index], time
-        if not kept or last / CHECK_BURSTS > progress.evolver_calls:
+        if not kept:
             return
         if replicas.exact and (bound := self._one_lift() * last) <= replicas.goal.tol:
             progress.lift_bias, progress.lift_bias_error = bound, 0.0
@@ -61,6 +61,24 @@ class LiftCheck:
         progress.lift_bias, progress.lift_bias_error = most_significant(gaps, deviations)
         progress.record("lift check", progress.lift_bias)
 
+    def _check_locally(self) -> None:
+        """A whole course would cost more than the projective one did. So one long burst is compared
+        with short ones, at the end. What they differ by gathers over a step at least."""
+        replicas, progress = self._replicas, self._replicas.progress
+        state = progress.finished[-1, 0, -1, : len(replicas.sampler.initial_state())]
+        counts = [1, CHECK_BURSTS] * (1 if replicas.exact else LOCAL_PAIRS)
+        lanes = replicas.lanes(len(counts))
+        ends = replicas.map.together(
+            [lane.bursts(state, CHECK_BURSTS, n) for lane, n in zip(lanes, counts, strict=True)]
+        )
+        gaps = np.subtract(ends[::2], ends[1::2]) * max(
+            progress.strides[:, 0].max() / CHECK_BURSTS, 1
+        )
+        deviations = (gaps - gaps.mean(axis=0)) / np.sqrt(max(len(gaps) * (len(gaps) - 1), 1))
+        found = most_significant(np.abs(gaps.mean(axis=0)), deviations)
+        progress.lift_bias, progress.lift_bias_error = found
+        progress.record("lift check", progress.lift_bias)
+
     def _courses(self, times: list[Array]) -> list[Array]:
         """The answers at each list of times."""
         sampler = self._replicas.sampler
@@ -68,8 +86,9 @@ class LiftCheck:
         def course(lane: Lane, times: Array) -> Task[Array]:
             state, outputs = sampler.initial_state(), []
             for span in np.diff(times, prepend=0):
-                for _ in range(bursts := int(np.ceil(span / CHECK_BURSTS - 1e-9))):
-                    state = yield from lane.burst(state, span / bursts)
+                state = yield from lane.bursts(
+                    state, span, int(np.ceil(span / CHECK_BURSTS - 1e-9))
+                )
                 outputs.append(sampler.observe(state))
             return np.array(outputs)
 

@@ -1,49 +1,90 @@
 """Coarse projective integration: short bursts give the rate of change, and a step goes further.
 
-A first burst lets the fast modes die, a second measures the rate, and the projection follows
-(Gear and Kevrekidis, 2003). "euler" is of first order in the step, and "rk2" of second.
+Bursts first let the fast modes die (Gear and Kevrekidis, 2003). They go on until the rate is steady
+enough to be projected, which keeps a step stable without knowing those modes. If it never is, the
+step is one of plain bursts. Times are in bursts.
 """
 
-from collections.abc import Callable, Sequence
+from typing import NamedTuple, Protocol
+
+import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.coarse_map import Task
 
-#: burst(state, length) evolves a state; combine(states, weights) makes a valid state of an
-#: affine combination.
-Burst = Callable[[Array, float], Task[Array]]
-Combine = Callable[[Sequence[Array], Sequence[float]], Array]
-
-#: In one step, of plain bursts too.
-BURSTS = {"": 1, "euler": 2, "rk2": 4}
+#: In the length of a step.
 ORDERS = {"euler": 1, "rk2": 2}
-#: A step is this many bursts long, two of them run, until the bursts have the length 1. Beyond
-#: that the projection grows, which takes a model with a gap between its slow and fast modes.
-#: Coagulation has none, and its steps stay short.
-FEWEST_BURSTS = 3.0
 
 
-def noise_gain(step: float) -> float:
-    """The variance of a step over that of one burst."""
-    return 1 + (max(step, FEWEST_BURSTS) - 1) ** 2
+class Burster(Protocol):
+    #: The standard error of each component after the last burst.
+    noise: Array
+
+    def burst(self, state: Array, burst_time: float) -> Task[Array]: ...
+
+    def admissible(self, state: Array) -> Array: ...
 
 
-def advance(state: Array, step: float, method: str, burst: Burst, combine: Combine) -> Task[Array]:
-    """The state after `step`. With no method, one burst covers it all."""
-    if not method:
-        return (yield from burst(state, step))
-    bursts = max(step, FEWEST_BURSTS)
-    ahead = bursts - 2
+class Rate(NamedTuple):
+    """After some bursts."""
 
-    def two_bursts(start: Array) -> Task[list[Array]]:
-        settled = yield from burst(start, step / bursts)
-        return [(yield from burst(settled, step / bursts)), settled]
+    state: Array
+    #: The change over the last of them, and its standard error.
+    change: Array
+    noise: Array
+    bursts: int
+    steady: bool
 
-    here = yield from two_bursts(state)
-    predicted = combine(here, [1 + ahead, -ahead])
-    if method == "euler":
-        return predicted
+
+class Stride(NamedTuple):
+    """One step."""
+
+    state: Array
+    #: What the rate at its end would add to Euler's step, and the noise of the projection.
+    correction: Array
+    noise: Array
+    #: The bursts that it took, and the most that one damping did.
+    bursts: int
+    damping: int
+
+
+def advance(
+    state: Array, length: int, method: str, slack: float, lane: Burster, judged: bool = False
+) -> Task[Stride]:
+    """Fast modes may move a projection by `slack`. Euler's correction is found only if `judged`."""
+    first = yield from _damped(state, length, 0, slack, lane)
+    ahead: float = length - first.bursts
+    if not ahead:
+        return Stride(first.state, 0 * state, 0 * state, length, 0)
+    predicted = lane.admissible(first.state + ahead * first.change)
+    if method == "euler" and not judged:
+        return Stride(predicted, 0 * state, ahead * first.noise, first.bursts, first.bursts)
+    second = yield from _damped(predicted, length, ahead, slack, lane)
     # The two rates, interpolated to the middle of the projection.
-    later = ahead * (1 + ahead) / (2 * bursts)
-    weights = [1 + ahead - later, later - ahead, later, -later]
-    return combine(here + (yield from two_bursts(predicted)), weights)
+    later = ahead * (ahead + 1) / 2 / (ahead + second.bursts)
+    correction = later * (second.change - first.change)
+    end = lane.admissible(first.state + ahead * first.change + correction)
+    return Stride(
+        predicted if method == "euler" else end,
+        correction if second.steady else np.full(len(state), np.inf),
+        ahead * np.maximum(first.noise, second.noise),
+        first.bursts + second.bursts,
+        max(first.bursts, second.bursts),
+    )
+
+
+def _damped(state: Array, most: int, ahead: float, slack: float, lane: Burster) -> Task[Rate]:
+    """Until the rate could be projected so far ahead; or by default, to the end of `most`."""
+    last, variance = np.full(len(state), np.inf), np.zeros(len(state))
+    # Noise alone seldom passes this in any component.
+    doubt = 2 + np.sqrt(2 * np.log(len(state)))
+    for count in range(1, most + 1):
+        after = yield from lane.burst(state, 1.0)
+        change, state = after - state, after
+        variance += (lane.noise**2 - variance) / count
+        # Two changes differ by the noise of three states.
+        unsteady = np.abs(change - last) - doubt * np.sqrt(2 * variance)
+        if steady := bool(unsteady.max() * max(ahead or most - count, 1) <= slack):
+            break
+        last = change
+    return Rate(state, change, np.sqrt(variance), count, steady)

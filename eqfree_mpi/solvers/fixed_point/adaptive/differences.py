@@ -53,7 +53,7 @@ class Differencing(ModelSearch):
         # The state is off by its error, over which the Jacobian changes as it does over a step.
         offset = 2 * np.max(self.progress.answer_error / self.progress.lengths) / self.progress.step
         variance = variance * (1 + offset**2) + np.linalg.norm(stray, axis=1) ** 2
-        return Eigenvalues(values, np.sqrt(variance) + self._precision(), np.zeros(len(values)))
+        return Eigenvalues(values, np.sqrt(variance) + self._precision())
 
     def _leading(self, count: int) -> Array:
         """Orthonormal rows that span the leading modes."""

@@ -1,0 +1,69 @@
+"""An evolution's error, from the scatter of its replicas and the gap between two step lengths."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.sampling import CONFIDENCE, Z, largest_error
+
+#: Fewer replicas give no error bar. If the limits have no room for so many, one takes it all.
+ANY_ERROR_BAR = 4
+#: Richardson's estimate of their error falls short by up to this, as they are not yet tiny.
+STEP_SAFETY = 1.5
+#: The chance, for one value of the answer, that noise is taken for an error of the steps.
+FALSE_ALARMS = 5e-4
+#: Projective steps go on only while they seem to take less than this share of the plain bursts.
+WORTH = 0.7
+
+
+class Estimate(NamedTuple):
+    mean: Array
+    standard_error: Array
+    #: This and the rest are relative to the course's error scale.
+    bound: float
+    #: The largest error of the projective steps that stands above the noise.
+    step_error: float
+    model_bias: float
+
+
+def estimated(runs: Array, bias: Array, scale: Array | float, order: int, exact: bool) -> Estimate:
+    """`runs` is on (replica, run at each step length, time, value). The order may be 0."""
+    count, mean = len(runs), runs.mean(axis=0)
+    # Scaled so that their outer products sum to the variance of Student's t.
+    spread = (runs - mean) / np.sqrt(
+        count * (count - 3) if count >= ANY_ERROR_BAR else 1 if exact else np.nan
+    )
+    step_error, model_bias = 0.0, float(np.max(bias / scale))
+    if order:
+        richardson = (2**order - 1) / STEP_SAFETY
+        # With no noise, nothing else in the bound would make up for a low estimate.
+        richardson /= STEP_SAFETY**exact
+        gap = np.abs(mean[1] - mean[0])
+        noise = np.linalg.norm(spread[:, 1] - spread[:, 0], axis=0)
+        # The noise of a few replicas is poorly known, and each false alarm makes steps dearer.
+        clear = gap > np.std(runs[:, 1] - runs[:, 0], axis=0) * _significant(count)
+        step_error = float(np.max((clear | exact) * (gap - 3 * noise) / scale)) / richardson
+        bias = bias + np.sqrt(np.maximum(gap**2 - noise**2, 0)) / richardson
+    error = np.hypot(np.linalg.norm(spread[:, 0], axis=0), bias)
+    factor = (spread[:, 0] / scale).reshape(count, -1).T
+    if not np.isfinite(error).all() and (exact or count < ANY_ERROR_BAR):
+        bound = np.inf
+    elif exact:
+        bound = float(np.max(bias / scale))
+    else:
+        # Student's t also has longer tails than a normal error of its variance.
+        tails = scipy.special.stdtrit(count - 1, (1 + CONFIDENCE) / 2) / Z
+        factor *= tails * np.sqrt((count - 3) / (count - 1))
+        bound = largest_error(factor, (bias / scale).ravel())
+    return Estimate(mean[0], error, bound, step_error, model_bias)
+
+
+def _significant(count: int) -> float:
+    """The mean of so many values, over their scatter, that noise alone seldom reaches."""
+    return (
+        float(-scipy.special.stdtrit(count - 1, FALSE_ALARMS / 2) / np.sqrt(count - 1))
+        if count > 1
+        else np.nan
+    )
