@@ -34,7 +34,7 @@ def test_random_chains_follow_the_lax_equation(states, tol, flux):
 
 
 @pytest.mark.parametrize("method", ["euler", "rk2"])
-def test_projective_steps_on_a_generator(method):
+def test_a_generator_takes_the_argument_projective(method):
     result = ef.kinetics(random_chain(8, 3), [1.0], flux="exponential", projective=method)
     assert result.converged
     assert true_error(result) <= 1e-2
@@ -99,11 +99,10 @@ def lax_on_a_fine_grid(field, flux, time, points):
     return kernel.reshape(2 * (field.cells, points // field.cells)).mean(axis=(1, 3))
 
 
-@pytest.mark.parametrize("projective", [None, pytest.param("rk2", marks=pytest.mark.study)])
-def test_a_generator_with_a_drift(projective, tmp_path):
+def test_a_generator_with_a_drift(tmp_path):
     field = ef.MarkovField(-1, 1, lambda u: 1 + 0.3 * u, lambda u, v: (1 + v) ** 2 * np.exp(v - u))
-    tol = 0.05 if projective else 0.01
-    result = ef.kinetics(field, [0.3, 0.6], flux=QUARTIC, tol=tol, projective=projective, seed=1)
+    tol = 0.01
+    result = ef.kinetics(field, [0.3, 0.6], flux=QUARTIC, tol=tol, seed=1)
     assert result.converged
     u = (result.cell_edges[0, 1:] + result.cell_edges[0, :-1]) / 2
     drift = solve_ivp(

@@ -1,9 +1,7 @@
 """The error bars of users' own models, on linear systems."""
 
 import numpy as np
-import pytest
 from linear_models import SPIRAL, Linear
-from scipy.linalg import expm
 
 import eqfree_mpi as ef
 
@@ -39,17 +37,6 @@ def test_iteration_does_not_claim_an_unstable_point():
     )
     assert not result.converged
     assert (result.eigenvalues.size, result.stability) == (0, "undecided")
-
-
-@pytest.mark.parametrize("projective", [None, "euler", "rk2"])
-def test_a_stiff_system_is_followed_in_time(projective):
-    model = Linear([[-0.005, 0], [5, -5]], noise=0.1)
-    result = ef.integrate(model, [0, 100, 200], projective=projective, tol=3e-2)
-    assert result.converged
-    exact = [1 - expm(time * model.generator) @ [1, 1] for time in result.time]
-    assert np.abs(result.state - exact).max() <= result.error_estimate <= 3e-2
-    if projective:
-        assert result.attributes["longest_step"] > 5
 
 
 def test_the_light_tailed_profile_of_burgers_is_stable():

@@ -4,8 +4,11 @@ PYTHONPATH=tests/support mpirun -n 2 python tests/support/branches.py --seeds 30
 """
 
 import argparse
+import ctypes
 import logging
+import subprocess
 import time
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -48,6 +51,36 @@ def oxidation(beta, start, spread=binomial_spread, **options):
     model = Family(oxidation_law, beta, start, spread, **options)
     model.admissible = lambda y: np.maximum(y, 0) / max(np.maximum(y, 0).sum(), 1)
     return model
+
+
+class InertSurface(ef.Model):
+    """The same with an inert species, by Gillespie's method. It is compiled into `folder`."""
+
+    burst_time, beta = 5.0, 20.7
+
+    def __init__(self, folder):
+        source, library = Path(__file__).with_name("surface.c"), Path(folder) / "surface.so"
+        subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+        self.run = ctypes.CDLL(str(library)).evolve
+        self.run.argtypes = [ctypes.c_void_p, *[ctypes.c_double] * 3, ctypes.c_uint64]
+
+    def initial_state(self):
+        return [0.29, 0.03, 0.65]
+
+    def admissible(self, state):
+        return np.maximum(state, 0) / max(np.maximum(state, 0).sum(), 1)
+
+    def lift(self, state, particles, random):
+        return np.diff(
+            np.floor(np.cumsum(state) * particles + random.random()), prepend=0
+        ), particles
+
+    def evolve(self, surface, time, random):
+        self.run(surface[0].ctypes.data, surface[1], self.beta, time, int(random.integers(2**63)))
+        return surface
+
+    def restrict(self, surface):
+        return surface[0] / surface[1]
 
 
 def brusselator(y, p):

@@ -27,6 +27,8 @@ MOST_POINTS, MOST_MISSES = 22, 3
 #: closer by this factor only if the gap limits the answer. Without it, they come this close, which
 #: shows two branches that only pass near each other.
 NOISY_DISTANCE, CLOSER, EXACT_DISTANCE = 0.4, 0.6, 0.01
+#: This share of the parameter's change from the nearest point counts as error.
+UNSEEN = 0.3
 #: A new point has at most this many times the effort of the near ones together.
 MOST_GROWTH = 3.0
 
@@ -100,7 +102,10 @@ class Crossing:
         """Its place in the interval, and the standard error."""
         curve, at = self._path(), self._place
         slope, bend = (np.hypot(curve(at, order), curve.error(at, order)) for order in (1, 2))
-        parts = curve.error(at), slope * self._place_error, bend * self._place_error**2
+        parts = [curve.error(at), slope * self._place_error, bend * self._place_error**2]
+        if not self.singular:
+            # A feature may be sharper than the prior expects, so a point has to be close by.
+            parts += [UNSEEN * (curve(at) - curve(self._places[self._distances.argmin()]))]
         return float(curve(at)), float(math.hypot(*parts))
 
     @property
@@ -124,8 +129,10 @@ class Crossing:
             if excess <= 1 and (not exact or max(gaps) < EXACT_DISTANCE):
                 return None
             if exact or self._unsampled > 0.5:
-                distance = max(gaps) * (1 / 8 if exact else CLOSER)
-                side, distance, excess = np.argmax(gaps), max(distance, 3 * self._place_error), 0
+                side, excess = np.argmax(gaps), 0
+                distance = max(gaps) * CLOSER
+                if exact:
+                    distance = min(max(max(gaps) / 8, 3 * self._place_error), distance)
             else:
                 side = np.intp(len(self._points) % 2)
                 distance = min(gaps[side], NOISY_DISTANCE)

@@ -6,16 +6,17 @@ from itertools import pairwise
 import numpy as np
 
 from eqfree_mpi.solvers.continuation.crossings import Crossing, differ, stretches
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Point
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Metric, Point
 from eqfree_mpi.solvers.continuation.progress import BETWEEN, INSTEAD, Target
 
 #: A point whose stability is in doubt is measured again at this many times the effort, up to that.
 AGAIN, MOST_EFFORT = 4.0, 256.0
 #: Doubt over more than so many strides may hide further bifurcations.
 LONGEST_DOUBT = 2.5
-#: A step is halved, down to this share of its stride, if multipliers could have left the circle and
-#: come back within it, at this share of their pace beside it.
-FINEST, PACE = 0.2, 0.7
+#: A step is halved, down to this share of its stride, if a multiplier could have passed the circle
+#: and come back within it. It may go at the first multiple of its pace beside the step; or at the
+#: second, if it comes nearest to the circle there.
+FINEST, PACE, PEAK_PACE = 0.2, 0.7, 3.0
 
 
 def wanted(points: list[Point], tol: float, exact: bool, ended: bool) -> Iterator[Target]:
@@ -39,7 +40,7 @@ def wanted(points: list[Point], tol: float, exact: bool, ended: bool) -> Iterato
         if crossed:
             yield from filter(None, [Crossing(points, first, last).wanted(tol, exact)])
         elif not doubtful:
-            beside = [(points[pair[0]], points[pair[1]]) for pair in (before, after) if pair]
+            beside = [[points[index] for index in pair or ()] for pair in (before, after)]
             yield from _halved(start, end, last, beside)
     if ended and not exact:
         known = [index for index, p in enumerate(points) if p.decided or not p.orientation]
@@ -79,22 +80,25 @@ def _again(points: list[Point], indices: range) -> Iterator[Target]:
             yield Target(point.state, along if edge else point.tangent, INSTEAD, index, *figures)
 
 
-def _halved(
-    start: Point, end: Point, slot: int, beside: list[tuple[Point, Point]]
-) -> Iterator[Target]:
+def _halved(start: Point, end: Point, slot: int, beside: list[list[Point]]) -> Iterator[Target]:
     chord, metric = end.state - start.state, end.metric
     length, stride = metric.length(chord), max(start.stride, end.stride)
     if length < FINEST * stride or start.misses:
         return
     # The two multipliers that are next to the circle.
     for index in range(max(start.unstable - 1, 0), start.unstable + 1):
-        pace = 0.0
-        for pair in beside:
-            change = abs(abs(pair[0].multipliers[index]) - abs(pair[1].multipliers[index]))
-            change -= DECISIVE / 2 * sum(point.multiplier_errors[index] for point in pair)
-            pace = max(pace, change / max(metric.length(pair[1].state - pair[0].state), length / 2))
-        if sum(abs(abs(p.multipliers[index]) - 1) for p in (start, end)) < PACE * pace * length:
+        paces = [_pace(pair, index, metric, length) if pair else 0.0 for pair in beside]
+        pace = max(map(abs, paces)) * (PEAK_PACE if paces[0] > 0 > paces[1] else PACE)
+        if sum(abs(abs(p.multipliers[index]) - 1) for p in (start, end)) < pace * length:
             bulge = length / 8 * (metric.unit(start.tangent) - metric.unit(end.tangent))
             middle = start.state + chord / 2 + bulge
             leeway = length / 4 + 2 * metric.blur(start.error + end.error)
             yield Target(middle, chord, BETWEEN, slot, stride, end.extent, leeway=leeway)
+
+
+def _pace(pair: list[Point], index: int, metric: Metric, length: float) -> float:
+    """How fast this multiplier nears the circle from one point to the other, beyond its noise."""
+    first, second = (abs(abs(point.multipliers[index]) - 1) for point in pair)
+    noise = DECISIVE / 2 * sum(point.multiplier_errors[index] for point in pair)
+    distance = max(metric.length(pair[1].state - pair[0].state), length / 2)
+    return float(np.sign(first - second) * max(abs(first - second) - noise, 0) / distance)

@@ -6,7 +6,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.stepping.progress import SteppingProgress
-from eqfree_mpi.solvers.stepping.projective import Stride
+from eqfree_mpi.solvers.stepping.projective import ORDERS, Stride
 
 log = logging.getLogger(__name__)
 
@@ -17,8 +17,8 @@ FIRST_STEP, SHORTEST_STEP = 24, 8
 #: Euler's error in a step, at first, in tolerances. For Euler's own steps that is also in
 #: proportion to the change. At half the step, a relaxation then errs by a third of the tolerance.
 LOOSENESS = {"euler": 1.5, "rk2": 8.0}
-#: Fast modes may add this share of that, and no more than so much of `scale`, as they would then
-#: not be linear. The second limit also holds for the noise of a projection.
+#: Fast modes may add this share of that. Neither it nor the noise of a projection is to pass this
+#: share of `scale`, beyond which they may not decay as in a linear system.
 SLACK, LINEAR = 0.25, 0.1
 #: The bursts before a time that is reported, until a damping has been seen.
 FIRST_DAMPING = 4
@@ -50,7 +50,12 @@ def give_up(progress: SteppingProgress, why: str) -> None:
 
 
 def slack(progress: SteppingProgress, method: str, tol: float) -> float:
-    return min(SLACK * LOOSENESS["rk2"] * tol * progress.looseness / LOOSENESS[method], LINEAR)
+    return SLACK * _allowed(progress, method, tol, 0.0)
+
+
+def _allowed(progress: SteppingProgress, method: str, tol: float, change: float) -> float:
+    share = max(2 * change, 10 * tol) if method == "euler" else 1.0
+    return min(progress.looseness * tol * share, LINEAR)
 
 
 def next_stride(progress: SteppingProgress, times: Array) -> tuple[float, bool]:
@@ -78,10 +83,8 @@ def accepts(
     noise = np.sqrt(np.mean([each.noise**2 for each in strides], axis=0))
     correction = np.abs(np.mean([each.correction for each in strides], axis=0))
     error = np.max(correction - 2 * noise / np.sqrt(len(strides)))
-    allowed, power = min(progress.looseness * tol, LINEAR), 1 / 2
-    if method == "euler":
-        change = np.abs(np.mean([each.state for each in strides], axis=0) - before.mean(axis=0))
-        allowed, power = allowed * max(2 * change.max(), 10 * tol), 1.0
+    change = np.abs(np.mean([each.state for each in strides], axis=0) - before.mean(axis=0))
+    allowed, power = _allowed(progress, method, tol, change.max()), 1 / ORDERS[method]
     factor = min((allowed / max(error, 1e-300)) ** power, LINEAR / max(noise.max(), 1e-300))
     progress.step = max(length * float(np.clip(0.95 * factor, 0.25, 2.5)), SHORTEST_STEP)
     progress.damping = max(max(each.damping for each in strides), 2) + 1
