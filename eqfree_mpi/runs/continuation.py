@@ -157,7 +157,7 @@ class _Continuation(Job[ModelSampler, BranchProgress, Branch]):
         )
         if self._through:
             along, across = self._through._directions / self._units
-            progress.largest = strides.first_size(state, 0 * along, self.goal.tol)
+            progress.largest = strides.first_size(state, 0 * along, self.goal.tol, np.inf)
             progress.points = [strides.origin(state, along, across, progress.largest)]
         return with_trials(progress, sampler)
 

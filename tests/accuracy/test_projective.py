@@ -91,3 +91,10 @@ def test_a_biased_lift_is_warned_of():
     model = Flow(stiff, [1.0, 0.0], steps=4)
     model.lift = lambda state, particles, random: (state + np.array([2e-4, 0]), particles)
     assert "lift is biased" in ef.integrate(model, [3000], projective="rk2").attributes["warning"]
+
+
+@pytest.mark.parametrize("method", ["euler", "rk2"])
+def test_growth_from_a_tiny_state_is_not_stepped_over(method):
+    model = Flow(lambda y: 0.01 * y * (1 - y), [1e-12], steps=1)
+    result = ef.integrate(model, [2800], projective=method)
+    assert abs(result.state.item() - 1 / (1 + 1e12 * np.exp(-28))) <= result.error_estimate + 1e-8

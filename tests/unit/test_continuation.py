@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from branches import DIAGRAMS, Family, traced
+from branches import CUBIC_FOLDS, DIAGRAMS, Family, scores, traced
 
 import eqfree_mpi as ef
 from eqfree_mpi.report.plots.branch import diagram
@@ -15,10 +15,10 @@ def cubic(p=0.1, start=1.0, size=1.0):
 
 @pytest.mark.parametrize("name", [name for name in DIAGRAMS if "CO" not in name])
 def test_each_kind_is_found_within_its_error_and_no_other(name):
-    result, scores = traced(name, noisy=False, tol=1e-5)
+    result, z = traced(name, noisy=False, tol=1e-5)
     assert result.converged
-    assert scores is not None, result.bifurcations
-    assert np.all(np.abs(scores) < 3)
+    assert z is not None, result.bifurcations
+    assert np.all(np.abs(z) < 3)
     assert not result.attributes["warning"]
 
 
@@ -38,7 +38,7 @@ def test_the_points_lie_on_the_branch_in_order_with_their_stability():
     assert styles == ["-", "--", "-"]
 
 
-@pytest.mark.parametrize("size", [1e-4, 1e3])
+@pytest.mark.parametrize("size", [1e-6, 1e3])
 def test_a_poor_scale_costs_no_fold(size):
     result = ef.continuation(cubic(size=size), "p", (-1, 1), tol=1e-7)
     assert result.converged
@@ -174,3 +174,30 @@ def test_a_smooth_curves_error_covers_random_functions(noise):
         scores.append((curve(0.0) - np.sin(phase)) / curve.error(0.0))
     assert np.mean(np.abs(scores) < 2) > 0.95 - 3 * np.sqrt(0.95 * 0.05 / 200)
     assert np.std(scores) > 0.2
+
+
+@pytest.mark.parametrize(("second", "sign"), [(0.301, 1), (0.4, -1), (0.45, -1)])
+def test_crossings_that_are_close_or_undo_each_other_are_told_apart(second, sign):
+    def law(y, p):
+        return np.array([p - 0.3, sign * (p - second)]) * y - y**3
+
+    result = ef.continuation(Family(law, -0.5, [0.0, 0.0], steps=4), "p", (-1, 1), tol=1e-4)
+    assert result.converged
+    assert np.all(np.abs(scores(result, [("branch", 0.3), ("branch", second)])) < 3)
+
+
+def test_a_component_that_rests_at_zero():
+    def duffing(y, p):
+        return np.array([y[1], p - 0.4 * y[1] + y[0] - y[0] ** 3])
+
+    model = Family(duffing, -0.9, [-1.3, 0.0], steps=8)
+    assert abs(ef.fixed_point(model, tol=1e-9).state[1]) < 1e-9
+    assert np.all(np.abs(scores(ef.continuation(model, "p", (-1, 1)), CUBIC_FOLDS)) < 3)
+
+
+def test_an_output_of_six_decimals():
+    model = cubic()
+    model.restrict = lambda realization: realization[0].round(6)
+    result = ef.continuation(model, "p", (-1, 1))
+    assert result.converged
+    assert np.all(np.abs(scores(result, CUBIC_FOLDS)) < 3)

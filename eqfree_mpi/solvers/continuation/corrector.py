@@ -113,6 +113,8 @@ class Corrector(ModelSearch):
 
 
 class DeterministicCorrector(Corrector, Deterministic):
+    inputs = slice(-1, None)
+
     def slope(self) -> Slope:
         lengths, products = self.progress.lengths, self._products(self.progress.current)
         if not self.dense:

@@ -77,9 +77,18 @@ class Crossing:
         self._places = np.array([metric.dot(p.state - middle, chord) for p in self._points])
         self._places /= self._stride
         self._bracket = self._places[[first - self._offset, last - self._offset]]
-        self._place, self._place_error, self._unsampled = self._root()
+        self._exact = not any(point.spectrum_cost for point in self._points)
+        #: Exact points need no averaging, and far ones may lie beyond a corner.
+        outside = np.abs(self._places - self._places.clip(*sorted(self._bracket)))
+        self._fitted = outside.argsort()[: last - first + 3 if self._exact else None]
+        self._place, self._place_error, self._unsampled = self._root(slice(*self._counts))
         self._distances = np.abs(self._places - self._place)
         self._nearest = self._points[self._distances.argmin()]
+        #: Half the distance between the first and the last multiplier's own crossings.
+        self._spread, (low, high) = 0.0, self._counts
+        if high - low > 1 + (self.kind == "hopf"):
+            own = [self._root(slice(index, index + 1))[0] for index in (low, high - 1)]
+            self._spread = abs(own[1] - own[0]) / 2
 
     @property
     def kind(self) -> str:
@@ -102,11 +111,12 @@ class Crossing:
         """Its place in the interval, and the standard error."""
         curve, at = self._path(), self._place
         slope, bend = (np.hypot(curve(at, order), curve.error(at, order)) for order in (1, 2))
-        parts = [curve.error(at), slope * self._place_error, bend * self._place_error**2]
+        doubt = math.hypot(self._place_error, self._spread)
+        parts = [curve.error(at), slope * doubt, bend * doubt**2]
         if not self.singular:
             # A feature may be sharper than the prior expects, so a point has to be close by.
             parts += [UNSEEN * (curve(at) - curve(self._places[self._distances.argmin()]))]
-        return float(curve(at)), float(math.hypot(*parts))
+        return float(curve(at)), float(np.linalg.norm(np.array(parts)))
 
     @property
     def state(self) -> Array:
@@ -118,20 +128,23 @@ class Crossing:
         along = self._interpolated(self._place + 0.01) - self._interpolated(self._place - 0.01)
         return np.array([self._metric.unit(along), self._nearest.mode])
 
-    def wanted(self, tol: float, exact: bool) -> Target | None:
+    def wanted(self, tol: float) -> Target | None:
         """The point that is to be added, if any."""
         if len(self._points) >= MOST_POINTS or (misses := self._misses()) >= MOST_MISSES:
             return None
         excess, place = (Z * self.parameter[1] / tol) ** 2, self._place
-        if self.singular or self.kind == "branch":
+        if excess > 1 and self._spread > 2 * self._place_error:
+            # A point between the crossings parts them.
+            excess = 0
+        elif self.singular or self.kind == "branch":
             sides = self._places < place, self._places >= place
             gaps = [self._distances[side].min(initial=WINDOW) for side in sides]
-            if excess <= 1 and (not exact or max(gaps) < EXACT_DISTANCE):
+            if excess <= 1 and (not self._exact or max(gaps) < EXACT_DISTANCE):
                 return None
-            if exact or self._unsampled > 0.5:
+            if self._exact or self._unsampled > 0.5:
                 side, excess = np.argmax(gaps), 0
                 distance = max(gaps) * CLOSER
-                if exact:
+                if self._exact:
                     distance = min(max(max(gaps) / 8, 3 * self._place_error), distance)
             else:
                 side = np.intp(len(self._points) % 2)
@@ -141,16 +154,18 @@ class Crossing:
             return None
         else:
             place += misses * NEAR / 4
-        return self._target(place, excess, exact)
+        return self._target(place, excess)
 
     def _misses(self) -> float:
         return sum(point.misses for point in self._points)
 
-    def _target(self, place: float, excess: float, exact: bool) -> Target:
+    def _target(self, place: float, excess: float) -> Target:
         reach = 1.5 * NOISY_DISTANCE if self.singular else NEAR
         near = [p for p, gap in zip(self._points, self._distances, strict=True) if gap < reach]
         total = sum(point.effort for point in near)
-        effort = 1.0 if exact else max(total * float(np.clip(excess - 0.8, 0.3, MOST_GROWTH)), 1)
+        effort = (
+            1.0 if self._exact else max(total * float(np.clip(excess - 0.8, 0.3, MOST_GROWTH)), 1)
+        )
         gap = np.abs(self._places - place).min()
         return Target(
             self._interpolated(place),
@@ -170,22 +185,23 @@ class Crossing:
     def _path(self) -> SmoothCurve:
         """The parameter along the branch."""
         values, errors = np.array([(p.state[-1], p.error[-1]) for p in self._points]).T
-        return SmoothCurve(self._places, values, errors, self._stride / 2)
+        return self._curve(values, errors, self._stride / 2)
 
-    def _growth(self) -> SmoothCurve:
+    def _growth(self, crossing: slice) -> SmoothCurve:
         """The mean log modulus of the crossing multipliers, along the branch."""
-        crossing = slice(*self._counts)
-        sizes = np.maximum([np.abs(point.multipliers[crossing]) for point in self._points], 0.1)
-        errors = np.mean([p.multiplier_errors[crossing] for p in self._points] / sizes, axis=1)
-        values = np.log(sizes).mean(axis=1)
+        values, errors = np.array([_growth_at(point, crossing) for point in self._points]).T
         change = max(np.ptp(values) / max(np.ptp(self._places), 1), errors.min())
-        return SmoothCurve(self._places, values, errors, change)
+        return self._curve(values, errors, change)
 
-    def _root(self) -> tuple[float, float, float]:
+    def _curve(self, values: Array, errors: Array, change: float) -> SmoothCurve:
+        used = self._fitted
+        return SmoothCurve(self._places[used], values[used], errors[used], change)
+
+    def _root(self, crossing: slice) -> tuple[float, float, float]:
         """With its standard error, and the share of that which more samples would not remove."""
         # On the side branch of a pitchfork a multiplier only touches 1, where the parameter turns.
         order = int(self._counts[0] == self._counts[1])
-        curve = self._path() if order else self._growth()
+        curve = self._path() if order else self._growth(crossing)
         grid = np.linspace(self._bracket[0], self._bracket[1], 65)
         sampled = curve(grid, order)
         root = grid[np.abs(sampled).argmin()]
@@ -194,6 +210,15 @@ class Crossing:
         error = curve.error(root, order)
         slope = max(abs(float(curve(root, order + 1))) - curve.error(root, order + 1), 1e-300)
         widest = np.ptp(self._bracket) / 2
+        if not order and self._exact:
+            # Multipliers that overtake one another make corners, which an exact secant shows.
+            pair = np.abs(self._places - root).argsort()[:2]
+            (near, far), (here, there) = (
+                self._places[pair],
+                [_growth_at(self._points[index], crossing)[0] for index in pair],
+            )
+            secant = near + (far - near) * here / ((here - there) or 1)
+            error = math.hypot(error, slope * (root - secant))
         return float(root), float(min(error / slope, widest)), 1 - curve.noise_share(root, order)
 
     def _interpolated(self, place: float) -> Array:
@@ -203,3 +228,9 @@ class Crossing:
         powers = np.vander(gaps, min(3, len(gaps)), increasing=True) * weights[:, None]
         mix = np.linalg.pinv(powers)[0] * weights
         return np.asarray(mix @ [point.state for point in self._points])
+
+
+def _growth_at(point: Point, crossing: slice) -> tuple[float, float]:
+    """The mean log modulus of these multipliers, and its error."""
+    sizes = np.maximum(np.abs(point.multipliers[crossing]), 0.1)
+    return float(np.log(sizes).mean()), float(np.mean(point.multiplier_errors[crossing] / sizes))

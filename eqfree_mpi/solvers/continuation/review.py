@@ -17,6 +17,8 @@ LONGEST_DOUBT = 2.5
 #: and come back within it. It may go at the first multiple of its pace beside the step; or at the
 #: second, if it comes nearest to the circle there.
 FINEST, PACE, PEAK_PACE = 0.2, 0.7, 3.0
+#: Where, in turn, if the corrector fails. A step over a branch point has that at its middle.
+SPLITS = (0.55, 0.7, 0.35)
 
 
 def wanted(points: list[Point], tol: float, exact: bool, ended: bool) -> Iterator[Target]:
@@ -38,7 +40,7 @@ def wanted(points: list[Point], tol: float, exact: bool, ended: bool) -> Iterato
         if not exact and (long or not crossed):
             yield from _again(points, doubtful)
         if crossed:
-            yield from filter(None, [Crossing(points, first, last).wanted(tol, exact)])
+            yield from filter(None, [Crossing(points, first, last).wanted(tol)])
         elif not doubtful:
             beside = [[points[index] for index in pair or ()] for pair in (before, after)]
             yield from _halved(start, end, last, beside)
@@ -83,15 +85,22 @@ def _again(points: list[Point], indices: range) -> Iterator[Target]:
 def _halved(start: Point, end: Point, slot: int, beside: list[list[Point]]) -> Iterator[Target]:
     chord, metric = end.state - start.state, end.metric
     length, stride = metric.length(chord), max(start.stride, end.stride)
-    if length < FINEST * stride or start.misses:
+    if length < FINEST * stride or start.misses >= len(SPLITS):
         return
     # The two multipliers that are next to the circle.
     for index in range(max(start.unstable - 1, 0), start.unstable + 1):
         paces = [_pace(pair, index, metric, length) if pair else 0.0 for pair in beside]
         pace = max(map(abs, paces)) * (PEAK_PACE if paces[0] > 0 > paces[1] else PACE)
         if sum(abs(abs(p.multipliers[index]) - 1) for p in (start, end)) < pace * length:
-            bulge = length / 8 * (metric.unit(start.tangent) - metric.unit(end.tangent))
-            middle = start.state + chord / 2 + bulge
+            share = SPLITS[int(start.misses)]
+            bulge = (
+                share
+                * (1 - share)
+                * length
+                / 2
+                * (metric.unit(start.tangent) - metric.unit(end.tangent))
+            )
+            middle = start.state + share * chord + bulge
             leeway = length / 4 + 2 * metric.blur(start.error + end.error)
             yield Target(middle, chord, BETWEEN, slot, stride, end.extent, leeway=leeway)
 

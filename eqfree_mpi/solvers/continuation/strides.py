@@ -36,11 +36,12 @@ def origin(state: Array, along: Array, across: Array, extent: float) -> Point:
     return Point(state, 0 * state, tangent, along, nothing, nothing, extent=extent)
 
 
-def first_size(state: Array, tangent: Array, tol: float) -> float:
-    """That of the state, or of its change over the interval; or 1, if neither shows."""
-    change = np.abs(tangent[:-1]).max() / max(abs(tangent[-1]), 1e-300)
-    size = max(np.abs(state[:-1]).max(), min(change, 1))
-    return 1.0 if size < 10 * tol else float(size)
+def first_size(state: Array, tangent: Array, tol: float, bound: float) -> float:
+    """That of the state, or of its change over the interval; or 1, if neither stands out."""
+    size = np.abs(state[:-1]).max()
+    change = min(np.abs(tangent[:-1]).max() / max(abs(tangent[-1]), 1e-300), 1)
+    clear = size > min(10 * tol, 1e3 * bound + 1e-14)
+    return float(max(size, change)) if clear or change > 10 * tol else 1.0
 
 
 def onward(progress: BranchProgress, points: list[Point]) -> Target | None:

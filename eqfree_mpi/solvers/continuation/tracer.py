@@ -171,7 +171,9 @@ class Tracer:
         ) ** 2
         slope = corrector.slope()
         if target.purpose == FIRST:
-            progress.largest = strides.first_size(progress.answer, slope.tangent, self._goal.tol)
+            progress.largest = strides.first_size(
+                progress.answer, slope.tangent, self._goal.tol, progress.error_estimate
+            )
         point, bend = strides.judged(progress, slope)
         if bend > strides.MOST_BEND:
             self._fail(STRAYED)

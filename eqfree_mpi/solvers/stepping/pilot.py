@@ -1,6 +1,7 @@
 """The first projective run, which finds the steps that the others take; or that none would pay."""
 
 import logging
+from statistics import fmean
 
 import numpy as np
 
@@ -20,6 +21,10 @@ LOOSENESS = {"euler": 1.5, "rk2": 8.0}
 #: Fast modes may add this share of that. Neither it nor the noise of a projection is to pass this
 #: share of `scale`, beyond which they may not decay as in a linear system.
 SLACK, LINEAR = 0.25, 0.1
+#: However small a mode is, a step follows it for only so many e-folds of growth.
+GROWTH = {"euler": 0.15, "rk2": 0.6}
+#: A step is at most this share of the run.
+LONGEST_SHARE = 1 / 12
 #: The bursts before a time that is reported, until a damping has been seen.
 FIRST_DAMPING = 4
 
@@ -66,8 +71,9 @@ def next_stride(progress: SteppingProgress, times: Array) -> tuple[float, bool]:
     room = left - progress.damping
     if room < SHORTEST_STEP:
         return max(float(left), 0.0), True
+    step = min(progress.step, max(LONGEST_SHARE * times[-1], SHORTEST_STEP))
     # Even, so that its halves are whole bursts too.
-    return float(max(room / np.ceil(room / progress.step) // 2 * 2, SHORTEST_STEP)), False
+    return float(max(room / np.ceil(room / step) // 2 * 2, SHORTEST_STEP)), False
 
 
 def accepts(
@@ -86,6 +92,8 @@ def accepts(
     change = np.abs(np.mean([each.state for each in strides], axis=0) - before.mean(axis=0))
     allowed, power = _allowed(progress, method, tol, change.max()), 1 / ORDERS[method]
     factor = min((allowed / max(error, 1e-300)) ** power, LINEAR / max(noise.max(), 1e-300))
+    factor = min(factor, GROWTH[method] / (fmean(each.growth for each in strides) or 1e-9))
     progress.step = max(length * float(np.clip(0.95 * factor, 0.25, 2.5)), SHORTEST_STEP)
     progress.damping = max(max(each.damping for each in strides), 2) + 1
-    return bool(factor > 0.75)
+    # Steps this short soon use up the budget, unless they lead out of a transient.
+    return bool(factor > 0.75 or (length <= SHORTEST_STEP and error <= allowed))

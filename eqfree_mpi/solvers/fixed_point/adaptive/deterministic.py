@@ -236,7 +236,9 @@ class Deterministic(Differencing):
         elif self._at_rounding():
             progress.verdict = verdicts.SINGULAR
         else:
-            progress.verdict = verdicts.stubborn(progress.best_residual)
+            progress.verdict = verdicts.stubborn(
+                min(progress.best_residual, self._largest_residual())
+            )
 
     def _make_sure_of_no_noise(self) -> None:
         """The trials may have been at a state with no noise, or have missed a rare event."""

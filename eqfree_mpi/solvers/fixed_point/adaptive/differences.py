@@ -21,10 +21,15 @@ SPAN, WIDEST = 1e-5, 0.03
 #: It is made this many times longer if noise is over the first share of its span, or shorter if
 #: curvature is over the second.
 RESCALING, NOISY, CURVED = 30.0, 1e-3, 1e-2
+#: A change is followed through so many components in a chain.
+BALANCING = 3
 
 
 class Differencing(ModelSearch):
     """What `Deterministic` knows of the Jacobian. Its rows are in units of `lengths`."""
+
+    #: Components that the simulator only reads. The others' rounding blurs their effect.
+    inputs = slice(0)
 
     def linearisation(self) -> Linearisation:
         scaled = self._products(self.progress.current).linearisation()
@@ -82,6 +87,7 @@ class Differencing(ModelSearch):
             widest = np.full(self.size, widest.max())
         direction = np.random.default_rng(0).uniform(0.5, 1, self.size)
         growing = shrinking = True
+        balancing = BALANCING
         while True:
             progress.lengths = lengths
             along, seen = self._survey(direction)
@@ -90,7 +96,15 @@ class Differencing(ModelSearch):
             # An output of few digits may not have moved at all.
             change = self.healed(along * lengths, seen.slope) - seen.slope[: self.size]
             still = np.abs(change / lengths).max() < 1e-9
-            blurred = (lengths < widest) & ((noise > NOISY) | still)
+            # A component near 0 is moved by the others far more than its own size suggests.
+            driven = (np.abs(change) > RESCALING * lengths) & (lengths < widest)
+            if balancing and self.dense and driven.any():
+                lengths = np.where(driven, np.minimum(np.abs(change), widest), lengths)
+                balancing -= 1
+                continue
+            blurred = (noise > NOISY) | still
+            blurred[self.inputs] = blurred.any()
+            blurred &= lengths < widest
             if (
                 growing
                 and blurred.any()
