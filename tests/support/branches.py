@@ -56,7 +56,7 @@ def oxidation(beta, start, spread=binomial_spread, **options):
 class InertSurface(ef.Model):
     """The same with an inert species, by Gillespie's method. It is compiled into `folder`."""
 
-    burst_time, beta = 5.0, 20.7
+    burst_time, beta = 10.0, 20.7
 
     def __init__(self, folder):
         source, library = Path(__file__).with_name("surface.c"), Path(folder) / "surface.so"
@@ -158,6 +158,14 @@ DIAGRAMS = {
         (-1, 1),
         1e-2,
         [("branch", 0.0)],
+    ),
+    "magnet": lambda noisy: Diagram(
+        Family(
+            lambda y, p: np.tanh(p * y) - y, 0.6, [0.0], even(1.0 * noisy), steps=4, common=False
+        ),
+        (0.5, 1.5),
+        2e-2,
+        [("branch", 1.0)],
     ),
     "pitchfork, from its side": lambda noisy: Diagram(
         Family(lambda y, p: p * y - y**3, 0.7, [0.8], even(0.03 * noisy), steps=8),

@@ -31,6 +31,8 @@ from eqfree_mpi.solvers.solver import Goal
 THINNING = 0.6
 #: The fewest runs at a point of the multipliers' stencils.
 SPECTRUM_RUNS = 12
+#: They get at least this share of the particles that the point took.
+SPECTRUM_SHARE = 0.3
 #: They lie this many standard errors to each side of the answer.
 ASIDE = 2.0
 #: Those stencils are halved while their cubic terms count for more than this share of the error,
@@ -86,7 +88,10 @@ class Corrector(ModelSearch):
         progress.error_estimate = progress.best_residual = progress.best_step = np.inf
         progress.pool_states = progress.pool_rows = progress.pool_sizes = nothing
         progress.current, progress.probed, progress.forcing = 0, False, 0.01
-        progress.stencil_particles *= 0.0 if afresh else THINNING
+        before = progress.points[max(self.target.slot - 1, 0) : self.target.slot]
+        usual = min((point.cost for point in before), default=np.inf) / (4 * self.size)
+        most = 0.0 if afresh else usual * self.target.effort
+        progress.stencil_particles = min(THINNING * progress.stencil_particles, most)
         progress.bulk_particles = 0.0
         if afresh:
             progress.lengths = progress.ceilings = nothing
@@ -153,7 +158,10 @@ class NoisyCorrector(Corrector, Noisy):
         aside = ASIDE * sizes[0] * axes[0] @ jacobian.linear.moves
         self.move_to_answer()
         centre, sides = progress.state, []
-        particles = max(progress.stencil_particles, self.target.spectrum_particles)
+        share = (
+            SPECTRUM_SHARE * (progress.particles - progress.began_particles) / (8 * len(steps) + 2)
+        )
+        particles = max(progress.stencil_particles, self.target.spectrum_particles, share)
         plan = self._plan(particles, SPECTRUM_RUNS, LARGE_GROUPS)
         for side in (1, -1):
             progress.state = self.admissible(centre + side * aside)

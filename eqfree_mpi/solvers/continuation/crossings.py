@@ -162,10 +162,10 @@ class Crossing:
     def _target(self, place: float, excess: float) -> Target:
         reach = 1.5 * NOISY_DISTANCE if self.singular else NEAR
         near = [p for p, gap in zip(self._points, self._distances, strict=True) if gap < reach]
-        total = sum(point.effort for point in near)
-        effort = (
-            1.0 if self._exact else max(total * float(np.clip(excess - 0.8, 0.3, MOST_GROWTH)), 1)
-        )
+        growth = float(np.clip(excess - 0.8, 0.3, MOST_GROWTH))
+        # Beside another branch a precise state is very dear, and only the multipliers are wanted.
+        fixed = self._exact or (self.singular and self._counts[0] != self._counts[1])
+        effort = 1.0 if fixed else max(growth * sum(point.effort for point in near), 1)
         gap = np.abs(self._places - place).min()
         return Target(
             self._interpolated(place),
@@ -175,7 +175,7 @@ class Crossing:
             self._stride,
             self._metric.extent,
             effort,
-            effort * self._nearest.spectrum_cost,
+            growth * sum(point.effort * point.spectrum_cost for point in near),
             leeway=0.3 * gap * self._stride + 2 * self._metric.blur(self._nearest.error),
         )
 

@@ -45,6 +45,8 @@ class Point(NamedTuple):
     effort: float = 1.0
     cost: float = np.inf
     spectrum_cost: float = 0.0
+    #: The tolerance over the corrector's aim.
+    strictness: float = 1.0
     #: The corrector's failures when it was to improve this point or add one beside it.
     misses: float = 0.0
 

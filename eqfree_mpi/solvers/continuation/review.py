@@ -13,6 +13,8 @@ from eqfree_mpi.solvers.continuation.progress import BETWEEN, INSTEAD, Target
 AGAIN, MOST_EFFORT = 4.0, 256.0
 #: Doubt over more than so many strides may hide further bifurcations.
 LONGEST_DOUBT = 2.5
+#: Over less than this, it does not matter.
+CLOSE = 1.0
 #: A step is halved, down to this share of its stride, if a multiplier could have passed the circle
 #: and come back within it. It may go at the first multiple of its pace beside the step; or at the
 #: second, if it comes nearest to the circle there.
@@ -37,7 +39,7 @@ def wanted(points: list[Point], tol: float, exact: bool, ended: bool) -> Iterato
         long = end.metric.length(end.state - start.state) > LONGEST_DOUBT * max(
             start.stride, end.stride
         )
-        if not exact and (long or not crossed):
+        if not exact and (long or not crossed) and not _covered(start, end):
             yield from _again(points, doubtful)
         if crossed:
             yield from filter(None, [Crossing(points, first, last).wanted(tol)])
@@ -54,7 +56,8 @@ def unexplained(points: list[Point]) -> list[Point]:
     marks = [index for index, p in enumerate(points) if p.decided or not p.orientation]
     doubts = []
     for first, last in pairwise([-1, *marks, len(points)]):
-        if first < 0 or last == len(points) or not differ(points[first], points[last]):
+        ends = points[max(first, 0) : last + 1 : last - first]
+        if first < 0 or len(ends) < 2 or not (differ(*ends) or _covered(*ends)):
             doubts += points[first + 1 : last]
     return doubts
 
@@ -68,6 +71,11 @@ def settled_counts(points: list[Point], found: list[Crossing]) -> list[int]:
     sides = np.searchsorted(cuts, np.arange(len(points)))
     known = {side: p.unstable for side, p in zip(sides, points, strict=True) if p.decided}
     return [known.get(s, p.unstable) for s, p in zip(sides, points, strict=True) if p.orientation]
+
+
+def _covered(start: Point, end: Point) -> bool:
+    """Whether two decided points are so close that doubt between them hides nothing."""
+    return end.metric.length(end.state - start.state) < CLOSE * max(start.stride, end.stride)
 
 
 def _again(points: list[Point], indices: range) -> Iterator[Target]:

@@ -23,8 +23,12 @@ BEND, MOST_BEND = 0.25, 0.6
 SIDEWAYS = 3.0
 #: With noise, a step over a crossing ends at least this far beyond it.
 LEAP = 0.08
+#: So many points predict it.
+RECENT = 4
+#: A branch with this share of the parameter in its tangent is more than a step from a fold.
+STRAIGHT_ON = 0.75
 #: The metric's extent changes by at most these factors in a step. It stays above this share of the
-#: state's size, and so many times its error.
+#: state's size, and so many times the error that it would have at the tolerance.
 FALLING, RISING, FLATTEST, ABOVE_ERROR = 0.5, 1.3, 0.02, 100.0
 
 
@@ -77,6 +81,8 @@ def judged(progress: BranchProgress, slope: Slope) -> tuple[Point, float]:
     tangent = metric.unit(slope.tangent)
     wobble = metric.length(slope.error) / metric.length(slope.tangent)
     off, blur = metric.length(state - target.anchor), metric.blur(progress.answer_error)
+    # The state's own error turns the tangent too.
+    wobble = float(np.hypot(wobble, blur / max(target.stride, LONGEST_STRIDE / 2) / 2))
     bend = np.inf if off > target.leeway + blur else 0.0
     if (
         target.purpose not in (FIRST, BETWEEN, INSTEAD)
@@ -102,6 +108,15 @@ def judged(progress: BranchProgress, slope: Slope) -> tuple[Point, float]:
     return point._replace(bound=progress.error_estimate, wobble=wobble), bend
 
 
+def on_a_crossing(progress: BranchProgress, point: Point) -> bool:
+    """Whether a noisy step may have ended at a branch point, and so could slide off."""
+    if progress.target.purpose != NEXT or progress.failures or progress.deterministic:
+        return False
+    last = progress.points[-1]
+    neutral = np.abs(point.multipliers - 1) < 2 * point.multiplier_errors
+    return bool(last.decided and neutral.any() and abs(last.tangent[-1]) > STRAIGHT_ON)
+
+
 def closes(points: list[Point], metric: Metric) -> bool:
     """Whether the last step passed the first point, in the direction in which that was left."""
     if len(points) < 5:
@@ -118,22 +133,31 @@ def closes(points: list[Point], metric: Metric) -> bool:
 def _next_extent(last: Point, largest: float) -> float:
     change, error = (np.sqrt(np.mean(each[:-1] ** 2)) for each in (last.tangent, last.error))
     slope = np.clip(change / max(abs(last.tangent[-1]), 1e-300), FLATTEST * largest, largest)
-    wanted = max(slope, min(ABOVE_ERROR * error, max(largest, 1)))
+    wanted = max(slope, min(ABOVE_ERROR * error * last.strictness, max(largest, 1)))
     return float(np.clip(wanted, FALLING * last.extent, RISING * last.extent))
 
 
 def _clear_of_crossings(points: list[Point], progress: BranchProgress) -> float:
     """The stride, changed so as not to end where another branch is expected to cross."""
     stride, metric = progress.stride, points[-1].metric
-    if len(points) < 2 or progress.failures or not points[-2].orientation:
+    recent = [point for point in points[-RECENT:] if point.orientation]
+    if len(recent) < 2 or progress.failures:
         return stride
-    before, last = points[-2:]
-    index = int(np.abs(last.multipliers - 1).argmin())
-    gaps = [1 - point.multipliers[index].real for point in (before, last)]
-    length = metric.length(last.state - before.state)
-    if last.multipliers[index].imag or not 0 < gaps[1] * gaps[0] < gaps[0] ** 2:
+    before, last = recent[-2:]
+    index, length = (
+        int(np.abs(last.multipliers - 1).argmin()),
+        metric.length(last.state - before.state),
+    )
+    # A line through the gaps to +1. Near points count most, as far as their noise allows.
+    back = np.array([metric.length(point.state - last.state) for point in recent])
+    gaps, errors = np.array(
+        [(1 - p.multipliers[index].real, p.multiplier_errors[index]) for p in recent]
+    ).T
+    weights = 1 / (errors + np.ptp(gaps) * ((back / back.max()) ** 3 / 4 + 1e-3) + 1e-9)
+    pace, gap = np.polyfit(back, gaps, 1, w=weights)
+    if last.multipliers[index].imag or gap * pace <= 0:
         return stride
-    distance = length * gaps[1] / (gaps[0] - gaps[1])
+    distance = gap / pace
     rises = [metric.unit(point.tangent)[-1] for point in (before, last)]
     folding = (rises[1] + (rises[1] - rises[0]) * distance / length) * rises[1] < 0.85 * rises[
         1

@@ -42,7 +42,7 @@ log = logging.getLogger(__name__)
 #: A branch may run off to infinity, or wind for ever.
 MOST_TARGETS = 400
 #: A point's error is at most this share of a stride, or a jump could hide in it.
-RESOLUTION = 1 / 4
+RESOLUTION = 1 / 3
 #: Without noise, more digits cost one Newton step, and make the multipliers sharp.
 EXACT_AIM = 1e-7
 #: The corrector is cut short after so many Newton steps, or at so many times its usual cost.
@@ -52,6 +52,7 @@ PATIENCE, EXACT_PATIENCE = 7, 16
 #: Of a large state, so many multipliers are measured beyond the unstable ones.
 SPARE = 2
 STRAYED = "the corrector went to another branch, or found none"
+SINGULAR = "the corrector is all but singular, as it is where two branches cross"
 
 
 class Tracer:
@@ -94,7 +95,9 @@ class Tracer:
         tol = self._goal.tol
         for point in progress.points[max(target.slot - 1, 0) : target.slot]:
             if blur := progress.metric.blur(point.error):
-                tol = min(tol, RESOLUTION * target.stride * point.bound / blur)
+                tol = min(
+                    tol, RESOLUTION * max(target.stride, progress.stride) * point.bound / blur
+                )
         if progress.deterministic:
             goal = replace(self._goal, tol=min(tol / 4, EXACT_AIM))
             return DeterministicCorrector(self._map, progress, goal, self._newton_step)
@@ -161,14 +164,13 @@ class Tracer:
         planned = max(progress.bulk_particles, 4 * corrector.size * progress.stencil_particles)
         spent = progress.particles - progress.began_particles + planned * corrector.dense
         if spent > MOST_COST * usual * 2**progress.failures and not progress.deterministic:
-            return "the corrector is all but singular, as it is where two branches cross"
+            return SINGULAR
         return ""
 
     def _measure(self, corrector: Corrector) -> None:
         progress, target = self._progress, corrector.target
-        cost = (progress.particles - progress.began_particles) * (
-            corrector.goal.tol / self._goal.tol
-        ) ** 2
+        strictness = 1.0 if progress.deterministic else self._goal.tol / corrector.goal.tol
+        cost = (progress.particles - progress.began_particles) / strictness**2
         slope = corrector.slope()
         if target.purpose == FIRST:
             progress.largest = strides.first_size(
@@ -180,7 +182,12 @@ class Tracer:
             return
         if target.purpose == FIRST and self._checks_lift:
             check_lift(corrector)
-        point = self._with_stability(corrector, point._replace(cost=cost), slope)
+        point = self._with_stability(
+            corrector, point._replace(cost=cost, strictness=strictness), slope
+        )
+        if strides.on_a_crossing(progress, point):
+            self._fail(SINGULAR)
+            return
         progress.offset = (progress.state - progress.answer) * bool(corrector.sampler.healing)
         progress.record("point", np.nan, point.bound)
         stability = f"{point.unstable} unstable" if point.decided else "stability in doubt"
@@ -234,7 +241,9 @@ class Tracer:
             # A longer step may get past a singular point.
             longer = progress.failures == 1 and "singular" in why
             shorter = min(target.stride, progress.stride, strides.LONGEST_STRIDE) / 2
-            progress.stride = 1.4 * target.stride if longer else shorter
+            progress.stride = (
+                min(2 * target.stride, 3 * strides.LONGEST_STRIDE) if longer else shorter
+            )
             patience = EXACT_PATIENCE if progress.deterministic else PATIENCE
             if progress.failures >= patience or progress.stride < strides.SHORTEST_STRIDE:
                 self._end_leg(why)
