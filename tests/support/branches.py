@@ -210,7 +210,7 @@ def main():
     parser.add_argument("--only", default="")
     options, comm = parser.parse_args(), stack.world()
     logging.disable(logging.WARNING)
-    for name in (name for name in DIAGRAMS if options.only in name):
+    for name in (name for name in DIAGRAMS if options.only in ("", name)):
         began, rows = time.monotonic(), []
         for seed in range(options.first + comm.rank, options.first + options.seeds, comm.size):
             result, z = traced(name, seed)

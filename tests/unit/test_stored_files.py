@@ -37,6 +37,18 @@ class Relaxing(ef.Model):
         return x
 
 
+class Folding(Relaxing):
+    """x ← x + (p − x²)/2, which has a fold at p = 0."""
+
+    p = 0.25
+
+    def initial_state(self):
+        return [0.5]
+
+    def evolve(self, x, time, random):
+        return x + (self.p - x**2) / 2
+
+
 CHAIN = ef.MarkovChain([-1, 0, 1], [[0, 0, 0], [0.5, 0, 0], [0.2, 1, 0]])
 FIELD = ef.MarkovField(-1, 1, drift=np.ones_like, kernel=lambda u, v: 1 + 0 * (u + v), cells=4)
 
@@ -138,6 +150,18 @@ PROFILE = lambda **options: ef.self_similar(ef.BurgersLevy(0.8), **options), tru
         ("format2-solve", *PROFILE, 1e-2),
         ("format2-fixed-point", *RUNS["fixed-point"], TOL),
         ("format2-integrate", *RUNS["integrate"], TOL),
+        (
+            "format1-projective",
+            lambda **options: ef.integrate(Relaxing(), [1, 3], projective="rk2", **options),
+            RUNS["integrate"][1],
+            TOL,
+        ),
+        (
+            "format2-continuation",
+            lambda **options: ef.continuation(Folding(), "p", (-0.5, 0.5), **options),
+            lambda r: r.bifurcation_parameter,
+            TOL,
+        ),
     ],
 )
 def test_a_checkpoint_with_no_stored_result_is_finished(
