@@ -52,6 +52,14 @@ class Slope(NamedTuple):
     linear: Linearisation
 
 
+class Multipliers(NamedTuple):
+    found: Eigenvalues
+    #: Of one of their calls.
+    particles: float = 0.0
+    #: As in `Point`.
+    state_share: float = 0.0
+
+
 class Corrector(ModelSearch):
     """For the progress's target."""
 
@@ -75,8 +83,8 @@ class Corrector(ModelSearch):
         """After a certificate."""
 
     @abstractmethod
-    def multipliers(self, count: int) -> tuple[Eigenvalues, float]:
-        """At a fixed parameter; and the particles of one of their calls."""
+    def multipliers(self, count: int) -> Multipliers:
+        """At a fixed parameter."""
 
     def begin(self, afresh: bool) -> None:
         """Forget the last point, but for what it learnt of steps, samples and the Jacobian."""
@@ -128,9 +136,9 @@ class DeterministicCorrector(Corrector, Deterministic):
         tangent = products.linearisation().solve(self._last).shift * lengths
         return Slope(tangent, np.zeros(self.size), self.linearisation())
 
-    def multipliers(self, count: int) -> tuple[Eigenvalues, float]:
+    def multipliers(self, count: int) -> Multipliers:
         self._hold_parameter(self.progress.sample[self.size - 1])
-        return self.eigenvalues(count), 0.0
+        return Multipliers(self.eigenvalues(count))
 
 
 class NoisyCorrector(Corrector, Noisy):
@@ -144,7 +152,7 @@ class NoisyCorrector(Corrector, Noisy):
         steps = jacobian.linear.coefficients(tangent)
         return Slope(tangent, np.sqrt(steps**2 @ jacobian.slope.noise**2), jacobian.linear)
 
-    def multipliers(self, count: int) -> tuple[Eigenvalues, float]:
+    def multipliers(self, count: int) -> Multipliers:
         """Half of the samples are taken to each side of the answer, along its largest error. That
         shows how much the error matters, which stencils at one state could not."""
         progress, jacobian = self.progress, jacobian_from(self, self._stencils())
@@ -171,12 +179,11 @@ class NoisyCorrector(Corrector, Noisy):
         shared = min(len(each.values) for each in sides)
         first, second = (each.values[:shared] for each in sides)
         variance = sum(each.errors[:shared] ** 2 for each in sides) / 4
-        variance += squared_distances(first, second) / (2 * ASIDE) ** 2
+        variance += (by_state := squared_distances(first, second) / (2 * ASIDE) ** 2)
         # Conjugates that part into two real ones keep their product.
         sizes = np.sqrt(np.abs(first * second))
-        return Eigenvalues(
-            sizes * first / np.maximum(np.abs(first), 1e-300), np.sqrt(variance)
-        ), plan.cost
+        found = Eigenvalues(sizes * first / np.maximum(np.abs(first), 1e-300), np.sqrt(variance))
+        return Multipliers(found, plan.cost, (by_state / variance)[np.abs(sizes - 1).argmin()])
 
     def _straight(self, plan: Plan, steps: Array, count: int) -> Eigenvalues:
         """From stencils that are short enough for the multiplier nearest to the circle."""

@@ -27,6 +27,8 @@ MOST_POINTS, MOST_MISSES = 22, 3
 #: closer by this factor only if the gap limits the answer. Without it, they come this close, which
 #: shows two branches that only pass near each other.
 NOISY_DISTANCE, CLOSER, EXACT_DISTANCE = 0.4, 0.6, 0.01
+#: The gap limits the answer if it makes this share of the variance.
+GAP_SHARE = 0.4
 #: This share of the parameter's change from the nearest point counts as error.
 UNSEEN = 0.3
 #: A new point has at most this many times the effort of the near ones together.
@@ -141,7 +143,7 @@ class Crossing:
             gaps = [self._distances[side].min(initial=WINDOW) for side in sides]
             if excess <= 1 and (not self._exact or max(gaps) < EXACT_DISTANCE):
                 return None
-            if self._exact or self._unsampled > 0.5:
+            if self._exact or self._limited_by_the_gap():
                 side, excess = np.argmax(gaps), 0
                 distance = max(gaps) * CLOSER
                 if self._exact:
@@ -156,6 +158,13 @@ class Crossing:
             place += misses * NEAR / 4
         return self._target(place, excess)
 
+    def _limited_by_the_gap(self) -> bool:
+        """Whether points further in would tell more than further samples."""
+        path, variance = self._path(), self.parameter[1] ** 2
+        own = path.error(self._place) ** 2
+        unsampled = own * (1 - path.noise_share(self._place)) + (variance - own) * self._unsampled
+        return unsampled > GAP_SHARE * variance
+
     def _misses(self) -> float:
         return sum(point.misses for point in self._points)
 
@@ -163,8 +172,9 @@ class Crossing:
         reach = 1.5 * NOISY_DISTANCE if self.singular else NEAR
         near = [p for p, gap in zip(self._points, self._distances, strict=True) if gap < reach]
         growth = float(np.clip(excess - 0.8, 0.3, MOST_GROWTH))
-        # Beside another branch a precise state is very dear, and only the multipliers are wanted.
-        fixed = self._exact or (self.singular and self._counts[0] != self._counts[1])
+        # Beside another branch a precise state is dear, and often of no use to the multipliers.
+        useless = sum(point.state_share - 0.5 for point in near) <= 0
+        fixed = self._exact or (useless and self.singular and self._counts[0] != self._counts[1])
         effort = 1.0 if fixed else max(growth * sum(point.effort for point in near), 1)
         gap = np.abs(self._places - place).min()
         return Target(

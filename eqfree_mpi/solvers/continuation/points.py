@@ -49,6 +49,8 @@ class Point(NamedTuple):
     strictness: float = 1.0
     #: The corrector's failures when it was to improve this point or add one beside it.
     misses: float = 0.0
+    #: Of the variance of the multiplier nearest to the circle, the share due to the state's error.
+    state_share: float = 0.0
 
     @property
     def unstable(self) -> int:
@@ -74,7 +76,7 @@ def filled(values: Any) -> Any:
 
 
 def packed(points: list[Point]) -> tuple[Array, Array, Array]:
-    """As a checkpoint holds them."""
+    """As a checkpoint holds them. So a new field goes last, and has a default."""
     spectra = [(p.multipliers.real, p.multipliers.imag, p.multiplier_errors) for p in points]
     figures = [point[_VECTORS + _SPECTRA :] for point in points]
     return np.array([point[:_VECTORS] for point in points]), np.array(spectra), np.array(figures)
@@ -82,7 +84,7 @@ def packed(points: list[Point]) -> tuple[Array, Array, Array]:
 
 def unpacked(vectors: Array, spectra: Array, figures: Array) -> list[Point]:
     return [
-        Point._make([*own, real + 1j * imaginary, errors, *numbers.tolist()])
+        Point(*(list(own) + [real + 1j * imaginary, errors] + numbers.tolist()))  # noqa: RUF005
         for own, (real, imaginary, errors), numbers in zip(vectors, spectra, figures, strict=True)
     ]
 

@@ -200,7 +200,7 @@ class Tracer:
         count = max(self._count, SPARE + max((each.unstable for each in beside), default=0))
         count = most if corrector.dense else min(count, most)
         while True:
-            found, particles = corrector.multipliers(count)
+            found, particles, state_share = corrector.multipliers(count)
             if count == most or abs(found.values[-1]) + DECISIVE * found.errors[-1] < 1:
                 break
             count = min(2 * count, most)
@@ -215,6 +215,7 @@ class Tracer:
             multiplier_errors=filled(found.errors),
             orientation=float(sign or 1) * (-1) ** int(np.sum(values.real > 1)),
             spectrum_cost=particles / target.effort,
+            state_share=state_share,
         )
 
     def _keep(self, point: Point, target: Target, bend: float) -> None:
