@@ -13,6 +13,7 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.solvers.continuation.points import upward
 from eqfree_mpi.solvers.continuation.progress import BranchProgress
 from eqfree_mpi.solvers.fixed_point.adaptive.certificate import certify
 from eqfree_mpi.solvers.fixed_point.adaptive.deterministic import Deterministic
@@ -76,7 +77,7 @@ class Corrector(ModelSearch):
         self.target = progress.target
         self._anchor = self.target.anchor
         self._normal = progress.metric.normal(self.target.direction)
-        self._last = np.eye(1, self.size, self.size - 1)[0]
+        self._last = upward(self.size)
 
     @abstractmethod
     def slope(self) -> Slope:

@@ -14,7 +14,7 @@ import numpy as np
 import scipy
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Point
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, settled
 from eqfree_mpi.solvers.continuation.progress import BETWEEN, Target
 from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
 from eqfree_mpi.solvers.sampling import Z
@@ -37,8 +37,9 @@ MOST_GROWTH = 3.0
 
 def stretches(points: list[Point]) -> Iterator[tuple[int, int]]:
     """From each decided point to the next, unless the run's own start is between them."""
-    marks = [index for index, point in enumerate(points) if point.decided or not point.orientation]
-    return (pair for pair in pairwise(marks) if all(points[end].orientation for end in pair))
+    return (
+        pair for pair in pairwise(settled(points)) if all(points[end].orientation for end in pair)
+    )
 
 
 def differ(first: Point, second: Point) -> bool:
@@ -111,7 +112,7 @@ class Crossing:
     @cached_property
     def parameter(self) -> tuple[float, float]:
         """Its place in the interval, and the standard error."""
-        curve, at = self._path(), self._place
+        curve, at = self._path, self._place
         slope, bend = (np.hypot(curve(at, order), curve.error(at, order)) for order in (1, 2))
         doubt = math.hypot(self._place_error, self._spread)
         parts = [curve.error(at), slope * doubt, bend * doubt**2]
@@ -160,7 +161,7 @@ class Crossing:
 
     def _limited_by_the_gap(self) -> bool:
         """Whether points further in would tell more than further samples."""
-        path, variance = self._path(), self.parameter[1] ** 2
+        path, variance = self._path, self.parameter[1] ** 2
         own = path.error(self._place) ** 2
         unsampled = own * (1 - path.noise_share(self._place)) + (variance - own) * self._unsampled
         return unsampled > GAP_SHARE * variance
@@ -192,6 +193,7 @@ class Crossing:
     def _slot(self, place: float) -> int:
         return int(np.clip(self._offset + np.sum(self._places < place), self.first + 1, self.last))
 
+    @cached_property
     def _path(self) -> SmoothCurve:
         """The parameter along the branch."""
         values, errors = np.array([(p.state[-1], p.error[-1]) for p in self._points]).T
@@ -211,7 +213,7 @@ class Crossing:
         """With its standard error, and the share of that which more samples would not remove."""
         # On the side branch of a pitchfork a multiplier only touches 1, where the parameter turns.
         order = int(self._counts[0] == self._counts[1])
-        curve = self._path() if order else self._growth(crossing)
+        curve = self._path if order else self._growth(crossing)
         grid = np.linspace(self._bracket[0], self._bracket[1], 65)
         sampled = curve(grid, order)
         root = grid[np.abs(sampled).argmin()]

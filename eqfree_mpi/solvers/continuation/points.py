@@ -75,6 +75,16 @@ def filled(values: Any) -> Any:
     return np.pad(values, (0, MOST_EIGENVALUES - len(values)))
 
 
+def upward(size: int) -> Array:
+    """The direction in which only the parameter changes."""
+    return np.eye(1, size, size - 1)[0]
+
+
+def settled(points: list[Point]) -> list[int]:
+    """The indices of the decided points, and of the bifurcation that the run began at."""
+    return [index for index, point in enumerate(points) if point.decided or not point.orientation]
+
+
 def packed(points: list[Point]) -> tuple[Array, Array, Array]:
     """As a checkpoint holds them. So a new field goes last, and has a default."""
     spectra = [(p.multipliers.real, p.multipliers.imag, p.multiplier_errors) for p in points]

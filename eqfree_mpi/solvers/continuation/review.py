@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from eqfree_mpi.solvers.continuation.crossings import Crossing, differ, stretches
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Metric, Point
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Metric, Point, settled, upward
 from eqfree_mpi.solvers.continuation.progress import BETWEEN, INSTEAD, Target
 
 #: A point whose stability is in doubt is measured again at this many times the effort, up to that.
@@ -47,15 +47,13 @@ def wanted(points: list[Point], tol: float, exact: bool, ended: bool) -> Iterato
             beside = [[points[index] for index in pair or ()] for pair in (before, after)]
             yield from _halved(start, end, last, beside)
     if ended and not exact:
-        known = [index for index, p in enumerate(points) if p.decided or not p.orientation]
-        yield from _again(points, range(max(known, default=-1) + 1, len(points)))
+        yield from _again(points, range(max(settled(points), default=-1) + 1, len(points)))
 
 
 def unexplained(points: list[Point]) -> list[Point]:
     """The points in doubt that are beside no bifurcation."""
-    marks = [index for index, p in enumerate(points) if p.decided or not p.orientation]
     doubts = []
-    for first, last in pairwise([-1, *marks, len(points)]):
+    for first, last in pairwise([-1, *settled(points), len(points)]):
         ends = points[max(first, 0) : last + 1 : last - first]
         if first < 0 or len(ends) < 2 or not (differ(*ends) or _covered(*ends)):
             doubts += points[first + 1 : last]
@@ -83,9 +81,7 @@ def _again(points: list[Point], indices: range) -> Iterator[Target]:
         point = points[index]
         if (effort := AGAIN * point.effort) <= MOST_EFFORT and not point.misses:
             edge = abs(point.state[-1] - 1.5) > 0.5 - 1e-9
-            along = np.eye(1, len(point.state), len(point.state) - 1)[0] * np.sign(
-                point.tangent[-1]
-            )
+            along = upward(len(point.state)) * np.sign(point.tangent[-1])
             figures = point.stride, point.extent, effort, effort * point.spectrum_cost, point.stride
             yield Target(point.state, along if edge else point.tangent, INSTEAD, index, *figures)
 

@@ -4,7 +4,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.continuation.corrector import Slope
-from eqfree_mpi.solvers.continuation.points import Metric, Point, filled
+from eqfree_mpi.solvers.continuation.points import Metric, Point, filled, upward
 from eqfree_mpi.solvers.continuation.progress import (
     BETWEEN,
     FIRST,
@@ -50,7 +50,7 @@ def first_size(state: Array, tangent: Array, tol: float, bound: float) -> float:
 
 def onward(progress: BranchProgress, points: list[Point]) -> Target | None:
     """The next point at the end; or None, at the edge of the interval. The first leg goes down."""
-    slot, up = len(points), np.eye(1, len(progress.state), len(progress.state) - 1)[0]
+    slot, up = len(points), upward(len(progress.state))
     if not points:
         return Target(progress.state, -up, FIRST, slot, FIRST_STRIDE, 1.0)
     last, stride = points[-1], _clear_of_crossings(points, progress)

@@ -10,12 +10,10 @@ from eqfree_mpi.solvers.sampling import CONFIDENCE, Z, largest_error
 
 #: Fewer replicas give no error bar. If the limits have no room for so many, one takes it all.
 ANY_ERROR_BAR = 4
-#: Richardson's estimate of their error falls short by up to this, as they are not yet tiny.
+#: Richardson's estimate of the steps' error falls short by up to this, as they are not yet tiny.
 STEP_SAFETY = 1.5
 #: The chance, for one value of the answer, that noise is taken for an error of the steps.
 FALSE_ALARMS = 5e-4
-#: Projective steps go on only while they seem to take less than this share of the plain bursts.
-WORTH = 0.7
 
 
 class Estimate(NamedTuple):

@@ -33,8 +33,7 @@ def start(progress: SteppingProgress, looseness: float, span: float) -> None:
     """Begin anew, with nothing known of the steps."""
     progress.looseness, progress.piloting, progress.pilot_bursts = looseness, True, 0
     progress.step, progress.damping = float(FIRST_STEP), FIRST_DAMPING
-    progress.strides = progress.finished = progress.outputs = progress.offset = np.zeros(0)
-    progress.position, progress.effort = 0, 1.0
+    _forget_replicas(progress)
     if BUDGET * span < SHORTEST_STEP:
         give_up(progress, "the run is too short")
 
@@ -50,8 +49,13 @@ def give_up(progress: SteppingProgress, why: str) -> None:
     log.info("projective steps would not pay, as %s; plain bursts are used", why)
     progress.record("plain bursts", np.nan)
     progress.plain, progress.piloting, progress.pilot_bursts, progress.step = True, False, 0, 1.0
+    progress.replica_cost = 0.0
+    _forget_replicas(progress)
+
+
+def _forget_replicas(progress: SteppingProgress) -> None:
     progress.strides = progress.finished = progress.outputs = progress.offset = np.zeros(0)
-    progress.position, progress.effort, progress.replica_cost = 0, 1.0, 0.0
+    progress.position, progress.effort = 0, 1.0
 
 
 def slack(progress: SteppingProgress, method: str, tol: float) -> float:
