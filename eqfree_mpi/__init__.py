@@ -21,6 +21,7 @@ if TYPE_CHECKING:
     from eqfree_mpi.model import Model
     from eqfree_mpi.models.markov.data import MarkovChain, MarkovField
     from eqfree_mpi.models.user.program import run_program
+    from eqfree_mpi.readers.tables import SizeDistribution, lognormal, read_distribution
     from eqfree_mpi.results.branch import Bifurcation, Branch
     from eqfree_mpi.results.coarse import FixedPoint, Trajectory
     from eqfree_mpi.results.distributions import Evolution, Result
@@ -49,6 +50,7 @@ __all__ = [
     "Model",
     "Result",
     "RunError",
+    "SizeDistribution",
     "Trajectory",
     "__version__",
     "continuation",
@@ -58,6 +60,8 @@ __all__ = [
     "integrate",
     "kinetics",
     "load",
+    "lognormal",
+    "read_distribution",
     "run_program",
     "self_similar",
 ]
@@ -71,6 +75,9 @@ _PLACES = {
         "models.markov.data:MarkovChain",
         "models.markov.data:MarkovField",
         "models.user.program:run_program",
+        "readers.tables:SizeDistribution",
+        "readers.tables:lognormal",
+        "readers.tables:read_distribution",
         "results.branch:Bifurcation",
         "runs.load:load",
         "runs.problems:BurgersLevy",

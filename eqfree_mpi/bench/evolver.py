@@ -23,7 +23,8 @@ from eqfree_mpi.solvers.progress import Progress
 
 def report(result: Result, alone: Comm) -> None:
     """On the bands of a finished solve."""
-    guess = tabulated.distribution("cdf", np.log(result.size), result.mass_cdf, result.rho)
+    table = tabulated.Table("cdf", np.log(result.size), result.mass_cdf)
+    guess = tabulated.distribution(table, result.rho)
     problem = result.rho, result.attributes["tol"], guess
     ours = BandedProfile(*problem)
     state = ours.initial_state()

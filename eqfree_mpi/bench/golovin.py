@@ -90,7 +90,7 @@ def climb(ladder: Ladder, truth: Array) -> tuple[str, Setting, float]:
 
 
 def exact_cdf() -> Array:
-    _, (lower, upper, mass) = named_data("exponential")
+    lower, upper, mass = named_data("exponential").cells
     return exact.evolved_mass_cdf(np.exp(lower), np.exp(upper), mass, TAU, np.exp(LOG_SIZES))
 
 

@@ -48,6 +48,12 @@ def mpi() -> Any:
         raise RunError(f"MPI cannot be loaded: {error}. `make install` sets it up") from error
 
 
+def forgo_mpi() -> None:
+    """For a command that only reads: h5py may then be loaded without starting MPI."""
+    if "mpi4py.MPI" not in sys.modules:
+        importlib.import_module("mpi4py").rc.initialize = False
+
+
 def world() -> Any:
     """COMM_WORLD, once it is certain that the launcher did not start N copies of rank 0."""
     comm = mpi().COMM_WORLD

@@ -1,8 +1,9 @@
 """A user's tables and kernels, each with a name made from what it holds, for `--resume`."""
 
 import hashlib
+import logging
 import os
-from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -10,35 +11,68 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.kernels import Function, Kernel
 from eqfree_mpi.models.distributions import tabulated
-from eqfree_mpi.readers.tables import Table, read_table
+from eqfree_mpi.models.distributions.tabulated import Table
+from eqfree_mpi.readers import layouts, tables
+from eqfree_mpi.readers.scans import Choices
+from eqfree_mpi.readers.tables import SizeDistribution
+from eqfree_mpi.readers.units import Units
+
+log = logging.getLogger(__name__)
+
+Initial = layouts.Source | SizeDistribution
 
 NAMED_DATA = ("monodisperse", "exponential")
 #: The sizes of the data, within which the density stays in the range of floating point.
 SIZE_RANGE = (1e-100, 1e100)
+NO_CHOICES = Choices()
 
 
-def named_table(path: Path, other_choices: tuple[str, ...]) -> tuple[str, Table]:
+class Data(NamedTuple):
+    """A distribution of finite extent, in its own units."""
+
+    name: str
+    cells: tabulated.Cells
+    units: Units = Units()
+    notes: tuple[str, ...] = ()
+
+
+def named_table(
+    initial: Initial, other_names: tuple[str, ...], choices: Choices = NO_CHOICES
+) -> tuple[str, SizeDistribution]:
     """A table, and a name made from what it holds: a resumed job may find it at another path."""
-    if not os.path.lexists(path):
-        raise InputError(f"initial is {str(path)!r}: not a file, nor {' or '.join(other_choices)}")
-    table = read_table(path)
+    if isinstance(initial, str | os.PathLike) and not os.path.lexists(initial):
+        others = f", nor {' or '.join(other_names)}" * bool(other_names)
+        raise InputError(f"{str(initial)!r} is not a file{others}")
+    data = initial if isinstance(initial, SizeDistribution) else tables.chosen(initial, choices)
+    for note in data.notes:
+        log.warning("note: %s", note)
+    table = data._table
     content = hashlib.sha256(table.log_size.astype("<f4").tobytes())
     content.update((table.mass / table.mass.max()).astype("<f4").tobytes())
     content.update(f"{table.kind} {table.mass.max():.6g}".encode())
-    return f"table {content.hexdigest()[:12]}", table
+    if table.edges is not None and not _are_halfway(table.edges, table.log_size):
+        content.update(table.edges.astype("<f4").tobytes())
+    return f"table {content.hexdigest()[:12]}", data
 
 
-def named_data(initial: str | os.PathLike[str]) -> tuple[str, tabulated.Cells]:
-    """A distribution of finite extent, in its own units."""
-    if initial == "monodisperse":
-        return "monodisperse", tabulated.cells("atoms", np.zeros(1), np.ones(1))
-    if initial == "exponential":
+def _are_halfway(edges: Array, middles: Array) -> bool:
+    return bool(np.allclose([edges[1:, 0], edges[:-1, 1]], (middles[1:] + middles[:-1]) / 2))
+
+
+def named_data(initial: Initial, choices: Choices = NO_CHOICES) -> Data:
+    is_named = isinstance(initial, str) and initial in NAMED_DATA
+    for option in choices.given() if is_named or isinstance(initial, SizeDistribution) else ():
+        raise InputError(f"{option} applies only to a table that is yet to be read")
+    if is_named:
         x = np.linspace(-18, 4.2, 445)
-        return "exponential", tabulated.cells("density", x, np.exp(2 * x - np.exp(x)))
-    name, table = named_table(Path(initial), NAMED_DATA)
-    if table.log_size[0] < np.log(SIZE_RANGE[0]) or table.log_size[-1] > np.log(SIZE_RANGE[1]):
-        raise InputError(f"{initial}: sizes must lie between {SIZE_RANGE[0]} and {SIZE_RANGE[1]}")
-    return name, tabulated.cells(*table)
+        table = Table("density", x, np.exp(2 * x - np.exp(x)))
+        atom = Table("atoms", np.zeros(1), np.ones(1))
+        return Data(str(initial), tabulated.cells(table if initial == "exponential" else atom))
+    name, data = named_table(initial, NAMED_DATA, choices)
+    low, high = data._table.log_size[[0, -1]]
+    if low < np.log(SIZE_RANGE[0]) or high > np.log(SIZE_RANGE[1]):
+        raise InputError(f"the table's sizes must lie between {SIZE_RANGE[0]} and {SIZE_RANGE[1]}")
+    return Data(name, tabulated.cells(data._table), data._units, data.notes)
 
 
 def named_kernel(given: str | Function, data: tabulated.Cells) -> tuple[str, Kernel]:

@@ -2,14 +2,13 @@
 
 import os
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Literal
 
 from eqfree_mpi.errors import InputError, check_choice, check_number
 from eqfree_mpi.models.coagulation.kernels import Function
 from eqfree_mpi.models.distributions import guesses, tabulated
 from eqfree_mpi.models.distributions.spectra import Distribution
-from eqfree_mpi.readers.tables import Table
+from eqfree_mpi.readers.tables import SizeDistribution
 from eqfree_mpi.runs.inputs import named_table
 
 #: Below this the profile's sizes leave the range of double precision.
@@ -24,12 +23,12 @@ class Coagulation:
 
     Args:
         kernel: "constant", "brownian", "free-molecular", or a function of two arrays of sizes.
-        initial: the first guess: "monodisperse", which is the default, "exponential" or the path
-            of a table.
+        initial: the first guess: "monodisperse", which is the default, "exponential", the path
+            of a table, or a `SizeDistribution`.
     """
 
     kernel: str | Function
-    initial: str | os.PathLike[str] | None = None
+    initial: str | os.PathLike[str] | SizeDistribution | None = None
 
     def __post_init__(self) -> None:
         if self.kernel == "additive":
@@ -45,13 +44,14 @@ class BurgersLevy:
     Args:
         rho: the exponent, from 0.05 to 1, where 1 is a light tail; or "auto", to read it from
             the tail of `initial`.
-        initial: the first guess: "monodisperse", "exponential", "power-law" or the path of a
-            table. The default is the paper's: monodisperse for ρ = 1, else the power law.
+        initial: the first guess: "monodisperse", "exponential", "power-law", the path of a
+            table, or a `SizeDistribution`. The default is the paper's: monodisperse for ρ = 1,
+            else the power law.
         scheme: "banded", or "published" for the paper's own.
     """
 
     rho: float | Literal["auto"]
-    initial: str | os.PathLike[str] | None = None
+    initial: str | os.PathLike[str] | SizeDistribution | None = None
     scheme: str = "banded"
 
     def __post_init__(self) -> None:
@@ -69,19 +69,20 @@ class Start:
     rho: float
     rho_uncertainty: float
     name: str
-    table: Table | None = None
+    table: tabulated.Table | None = None
 
     @classmethod
     def of(cls, problem: BurgersLevy) -> "Start":
         if problem.initial is None or problem.initial in GUESSES:
             rho = 1.0 if problem.rho == "auto" else float(problem.rho)
             return cls(rho, 0.0, str(problem.initial or GUESSES[0 if rho == 1 else 2]))
-        path = Path(problem.initial)
-        name, table = named_table(path, GUESSES)
+        name, data = named_table(problem.initial, GUESSES)
+        table = data._table
+        path = "the table" if data is problem.initial else problem.initial
         if problem.rho != "auto":
             return cls(float(problem.rho), 0.0, name, table)
         try:
-            rho, uncertainty = tabulated.tail_exponent(*table)
+            rho, uncertainty = tabulated.tail_exponent(table)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
         # Rounded, so that the last digits of one machine's fit do not make another problem.
@@ -90,7 +91,7 @@ class Start:
 
     def guess(self) -> Distribution:
         if self.table is not None:
-            return tabulated.distribution(*self.table, self.rho)
+            return tabulated.distribution(self.table, self.rho)
         if self.name == "power-law":
             return guesses.power_law(self.rho)
         return guesses.monodisperse if self.name == "monodisperse" else guesses.exponential

@@ -90,6 +90,10 @@ def _profile(
     )
 
 
+def _table_of(result: Result) -> tabulated.Table:
+    return tabulated.Table("cdf", np.log(result.size), result.mass_cdf)
+
+
 def _exponential(logarithm: float, variance: float) -> tuple[float, float]:
     """A figure and its standard error, from a component of the state that is its logarithm."""
     value = float(np.exp(logarithm))
@@ -113,7 +117,7 @@ class _Solve(FixedPointJob[Profile, Result]):
         if self.settings["scheme"] == "published":
             return PublishedProfile(rho, guess)
         if isinstance(finished, Result):
-            guess = tabulated.distribution("cdf", np.log(finished.size), finished.mass_cdf, rho)
+            guess = tabulated.distribution(_table_of(finished), rho)
         return BandedProfile(rho, self.goal.tol, guess, nodes)
 
     def solver(self, coarse_map: CoarseMap[Profile], progress: SearchProgress) -> Solver:
@@ -134,7 +138,7 @@ class _Solve(FixedPointJob[Profile, Result]):
 class _Preserve(FixedPointJob[SelfPreservingProfile, Result]):
     def __init__(self, problem: Coagulation, strategy: Strategy, goal: Goal) -> None:
         super().__init__("solve", strategy, goal)
-        name, self._guess = named_data(problem.initial or "monodisperse")
+        name, self._guess, *_ = named_data(problem.initial or "monodisperse")
         kernel_name, self._kernel = named_kernel(problem.kernel, self._guess)
         check_self_preserving(self._kernel)
         self.settings |= {"kernel": kernel_name, "scheme": "direct", "initial": name}
@@ -143,7 +147,7 @@ class _Preserve(FixedPointJob[SelfPreservingProfile, Result]):
     def sampler(self, nodes: Array | None, finished: Stored | None) -> SelfPreservingProfile:
         guess = self._guess
         if isinstance(finished, Result):
-            guess = tabulated.cells("cdf", np.log(finished.size), finished.mass_cdf)
+            guess = tabulated.cells(_table_of(finished))
         return SelfPreservingProfile(self._kernel, self.goal.tol, guess, nodes)
 
     def answer(

@@ -11,7 +11,7 @@ from eqfree_mpi.models.distributions.spectra import Piecewise
 
 def exponential_cells():
     x = np.linspace(-18, 4, 300)
-    return tabulated.cells("density", x, np.exp(2 * x - np.exp(x)))
+    return tabulated.cells(tabulated.Table("density", x, np.exp(2 * x - np.exp(x))))
 
 
 @pytest.mark.parametrize("tau", [0.01, 1.8, 5.4, 9])

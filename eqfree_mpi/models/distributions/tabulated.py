@@ -1,8 +1,4 @@
-"""Distributions from tables, and the exponent of a table's tail.
-
-A table gives mass against ascending log s: at each size ("atoms"), up to each size ("cdf"), or
-per unit of log s, at each size ("density") or in a channel about it ("channels").
-"""
+"""Distributions from tables, and the exponent of a table's tail."""
 
 from typing import NamedTuple
 
@@ -19,6 +15,18 @@ DECADE = float(np.log(10))
 CELL_WIDTH = 0.008
 #: A power law is believed if it holds over a decade and this many rows, to this uncertainty.
 FEWEST_ROWS, LARGEST_UNCERTAINTY = 6, 0.02
+
+
+class Table(NamedTuple):
+    """Mass against ascending log s: at each size ("atoms"), up to each size ("cdf"), or per unit
+    of log s, at each size ("density") or in a channel about it ("channels")."""
+
+    kind: str
+    log_size: Array
+    mass: Array
+    #: Of channels: their ends in log s, and the power of s that the number per log s has in them.
+    edges: Array | None = None
+    slope: float = 0.0
 
 
 class Exponent(NamedTuple):
@@ -45,17 +53,20 @@ class Cells(NamedTuple):
         return np.interp(log_size, edges, np.column_stack([after - self.mass, after]).ravel())
 
 
-def cells(kind: str, log_size: Array, mass: Array) -> Cells:
+def cells(table: Table) -> Cells:
     """The table's mass, interpolated between its rows. There is none beyond them."""
+    kind, log_size, mass, channels, slope = table
     if kind == "atoms":
         return Cells(log_size[mass > 0], log_size[mass > 0], mass[mass > 0])
-    knots, ends = log_size, 2 * log_size[[0, -1]] - log_size[[1, -2]]
-    if kind == "channels":
-        around = np.concatenate([ends[:1], log_size, ends[1:]])
-        knots = (around[1:] + around[:-1]) / 2
+    knots = log_size
+    if channels is not None:
+        # A gap between two channels becomes an empty one.
+        gaps = np.flatnonzero(channels[1:, 0] > channels[:-1, 1] + 1e-9) + 1
+        knots = np.insert(np.append(channels[:, 0], channels[-1, 1]), gaps, channels[gaps - 1, 1])
+        log_size, mass = np.insert(log_size, gaps, knots[gaps]), np.insert(mass, gaps, 0)
     elif kind == "cdf" and mass[0] > 0:
         # The mass below the first row goes into one more interval.
-        knots, mass = np.append(ends[0], log_size), np.append(0, mass)
+        knots, mass = np.append(2 * log_size[0] - log_size[1], log_size), np.append(0, mass)
     count = np.append(0, np.cumsum(np.ceil(np.diff(knots) / CELL_WIDTH)))
     edges = np.interp(np.arange(count[-1] + 1), count, knots)
     middle = (edges[1:] + edges[:-1]) / 2
@@ -63,7 +74,7 @@ def cells(kind: str, log_size: Array, mass: Array) -> Cells:
     if kind == "cdf":
         masses = np.maximum(np.diff(scipy.interpolate.PchipInterpolator(knots, mass)(edges)), 0)
     elif kind == "channels":
-        masses = mass[row] * np.diff(edges) * np.exp(middle - log_size[row])
+        masses = mass[row] * np.diff(edges) * np.exp((1 + slope) * (middle - log_size[row]))
     else:
         masses = _interpolate(log_size, mass, middle, row) * np.diff(edges)
     return Cells(edges[:-1], edges[1:], masses)
@@ -82,9 +93,9 @@ def _interpolate(x: Array, density: Array, at: Array, row: Integers) -> Array:
     return values
 
 
-def distribution(kind: str, log_size: Array, mass: Array, rho: float) -> Distribution:
+def distribution(source: Table, rho: float) -> Distribution:
     """The table with unit mass. For ρ < 1 it goes on beyond its last row as s^(−ρ)."""
-    table = cells(kind, log_size, mass)
+    table, (kind, log_size, mass, *_) = cells(source), source
     points, density = _log_density(kind, log_size, mass, rho)
     beyond = 0.0
     if rho < 1 and len(density) >= FEWEST_ROWS:
@@ -99,12 +110,13 @@ def distribution(kind: str, log_size: Array, mass: Array, rho: float) -> Distrib
     return at
 
 
-def tail_exponent(kind: str, log_size: Array, mass: Array) -> Exponent:
+def tail_exponent(table: Table) -> Exponent:
     """ρ such that 1 − F ~ s^(−ρ); or 1 if the tail falls faster, since all such data tends to n₁.
 
     The uncertainty joins the standard error of a straight-line fit with the change of slope
     between the halves of its range. The range is the one that makes this least.
     """
+    kind, log_size, mass, *_ = table
     if kind == "atoms" and len(mass) < FEWEST_ROWS:
         return Exponent(1.0, 0.0)
     points, density = _log_density(kind, log_size, mass, 0.0)

@@ -1,0 +1,247 @@
+"""A scan's values, in whatever weight and for whatever step, as mass against log s."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.distributions.tabulated import Table
+from eqfree_mpi.readers import channels, gaps
+from eqfree_mpi.readers.headers import Value
+from eqfree_mpi.readers.scans import SIZE_HINT, Choices, Scan, size_table
+from eqfree_mpi.readers.units import Units
+
+#: The factor that makes a volume of a length's cube.
+SPHERE = {"diameter": np.pi / 6, "radius": 4 * np.pi / 3}
+#: The power of s in each weight.
+POWERS = {"number": 0.0, "surface": 2 / 3, "volume": 1.0, "mass": 1.0}
+#: Two rows of one size are one channel of two instruments if they are within this factor.
+OVERLAP = 3.0
+
+
+class Reading(NamedTuple):
+    table: Table
+    units: Units
+    value: Value
+    notes: list[str]
+    #: What turns the sum of s to the weight's power into the unit of the values.
+    to_own: float
+
+
+def reading(scan: Scan, value: Value, choices: Choices) -> Reading:
+    measure = scan.size.measure
+    if scan.size.vague and measure == "diameter" and value.of == "radius":
+        measure = "radius"
+    units = Units(measure, scan.size.unit, value.space, value.time)
+    return _Converter(scan, value, units, choices).reading()
+
+
+class _Converter:
+    def __init__(self, scan: Scan, value: Value, units: Units, choices: Choices) -> None:
+        self.scan, self.units, self.choices, self.notes = scan, units, choices, list(scan.notes)
+        self.power = 3 if units.is_length else 1
+        if value.per == "size" and value.rank < 3 and not value.step and units.is_length:
+            if value.space or value.amount:
+                # Such as "Number density (1/cm3)" and "Volume density (%)".
+                value = value._replace(per="bin")
+            else:
+                self.notes.append(
+                    f"{scan.value_header!r} is taken per unit of particle volume; if it is per "
+                    f"unit of {units.measure}, pass --value-as dN/d{units.measure[0].upper()}"
+                )
+        if value.per == "size" and not value.of:
+            by_length = value.step is not None or (value.rank == 3 and units.is_length)
+            value = value._replace(of=units.measure if by_length else "s")
+        if value.per in ("log10", "ln") and not value.of:
+            value = value._replace(of=units.measure if units.is_length else "s")
+        self.value = value
+        if value.of in SPHERE and not units.is_length:
+            if value.per == "size" or value.weight == "surface":
+                self.refuse(f"{scan.value_header!r} needs diameters or radii; {SIZE_HINT}")
+            if units.measure == "size":
+                self.notes.append(
+                    f"{scan.size_header!r} is taken as a volume; if it is a diameter, pass "
+                    "--size-as diameter"
+                )
+
+    def refuse(self, why: str, row: int = 0) -> None:
+        raise InputError(f"{self.scan.place(row)}: {why}")
+
+    def reading(self) -> Reading:
+        sizes, values, rows = self._rows()
+        value, to_own = self.value, self._to_own()
+        is_given = not np.isnan(sizes[:, ::2]).all()
+        with np.errstate(all="ignore"):
+            values = values / to_own
+            if value.per in ("below", "above"):
+                table = self._cumulative(sizes, values, rows)
+            elif is_given or value.per in ("log10", "ln") or value.of in SPHERE:
+                table = self._channels(sizes, values, rows)
+            elif value.per == "bin" and self.units.is_length and not value.exact:
+                table = self._channels(sizes, values, rows)
+            else:
+                table = self._points(sizes[:, 1], values, rows)
+            is_sound = np.isfinite(table.mass.sum()) and np.all(np.diff(table.log_size) > 0)
+        if not np.nansum(values):
+            self.refuse("there is no mass: every value at a positive size is 0")
+        if not (is_sound and table.mass.any() and np.abs(table.log_size).max() < 700):
+            self.refuse("the sizes or masses are beyond the range of floating point")
+        return Reading(table, self.units, value, self.notes, to_own)
+
+    def _rows(self) -> tuple[Array, Array, Array]:
+        """Those that count, in the file's order."""
+        scan, sizes = self.scan, self.scan.sizes.copy()
+        values = gaps.mended(scan, self.notes)
+        edges = self.choices.bin_edges()
+        if edges is not None and not np.isnan(sizes[:, 1]).all():
+            if len(edges) != len(sizes) + 1:
+                self.refuse(f"{len(sizes)} sizes need {len(sizes) + 1} edges, not {len(edges)}")
+            order = np.argsort(sizes[:, 1])
+            sizes[order] = size_table(sizes[order, 1], edges[:-1], edges[1:])
+            for row in np.flatnonzero((np.diff(sizes) < 0).any(axis=1)):
+                self.refuse(f"the size {sizes[row, 1]:g} is not between its --edges", row)
+        for row in np.flatnonzero((np.isfinite(sizes) & (sizes < 0)).any(axis=1)):
+            self.refuse(f"the size {np.nanmin(sizes[row]):g} is negative", row)
+        has = np.isfinite(sizes)
+        usual = has.sum(axis=0) > len(sizes) / 2
+        is_open = np.isinf(sizes).any(axis=1) | ~has[:, usual].all(axis=1) | ~has.any(axis=1)
+        if np.nansum(values[is_open]):
+            held = np.nansum(values[is_open])
+            self.notes.append(f"a channel with an open end is left out; its value is {held:g}")
+        sizes[:, ~usual] = np.nan
+        # A row at size 0, as a linear grid has, holds no mass.
+        kept = ~is_open & (np.nan_to_num(sizes[:, 1:], nan=1).min(axis=1) > 0)
+        if not kept.any() or not usual.any():
+            self.refuse("there is no mass: no row has a positive size")
+        return sizes[kept], values[kept], np.flatnonzero(kept)
+
+    def _to_own(self) -> float:
+        """One unit of s to the weight's power, in the unit of the values."""
+        units, value, s = self.units, self.value, self.units.s
+        own = value.amount if value.amount and value.amount.dimension != "share" else None
+        shape = (36 * np.pi) ** (1 / 3) if value.weight == "surface" else 1.0
+        if own is None or (s is None and not units.is_length):
+            return shape
+        if s is None:
+            self.refuse(f"the values are in {own}, but the sizes have no unit; {SIZE_HINT}")
+            return 1.0
+        si = s.si
+        if s.dimension != own.dimension:
+            if self.choices.density is None:
+                self.refuse("volumes and masses are mixed; give the particles' --density, in kg/m3")
+            si *= (self.choices.density or 1) ** (1 if own.dimension == "mass" else -1)
+        return float(shape * si ** POWERS[value.weight] / own.si)
+
+    def _log_s(self, size: Array) -> Array:
+        return self.power * np.log(size) + np.log(SPHERE.get(self.units.measure, 1.0))
+
+    def _step(self) -> float:
+        """One unit of the table's size, or of s, in the unit that the values are per."""
+        value, units = self.value, self.units
+        own = units.s if value.of == "s" else units.size
+        shape = {("radius", "diameter"): 2.0, ("diameter", "radius"): 0.5}
+        if value.step and not own and value.of != "s":
+            self.refuse(f"the values are per {value.step}, but the sizes have no unit; {SIZE_HINT}")
+        if value.step and own and own.dimension != value.step.dimension:
+            self.refuse(f"the values are per {value.step}, but the sizes are in {own}; {SIZE_HINT}")
+        ratio = own.si / value.step.si if value.step and own else 1.0
+        return ratio * shape.get((units.measure, value.of), 1.0)
+
+    def _merged(self, key: Array, values: Array, rows: Array, within: float) -> tuple[Array, Array]:
+        """The places of the distinct keys in ascending order, and their mean values."""
+        _, first, group = np.unique(key, return_index=True, return_inverse=True)
+        known = ~np.isnan(values)
+        mean = np.bincount(group, np.nan_to_num(values)) / np.bincount(group, known)
+        apart = np.abs(values - mean[group]) > (within - 1) / (within + 1) * mean[group] + 1e-300
+        for row in np.flatnonzero(apart & (values != values[first][group])):
+            earlier = self.scan.place(rows[first[group[row]]]).rsplit(", ", 1)[-1]
+            self.refuse(f"{earlier} gives another value for the same size", rows[row])
+        if len(first) < len(key) and within > 1.01:
+            self.notes.append("where rows have the same size, their mean was taken")
+        return first, mean
+
+    def _points(self, size: Array, values: Array, rows: Array) -> Table:
+        known = ~np.isnan(values)
+        size, values, rows = size[known], values[known], rows[known]
+        power = 1 - POWERS[self.value.weight]
+        if self.value.per == "bin":
+            size, group = np.unique(size, return_inverse=True)
+            kind, values = "atoms", np.bincount(group, values)
+        else:
+            first, values = self._merged(size, values, rows, 1 + 1e-12)
+            kind, size, values, power = "density", size[first], values * self._step(), power + 1
+            if len(size) < 2:
+                self.refuse("there is one size only, and a density needs two or more")
+        log_size = self._log_s(size)
+        return Table(kind, log_size, np.exp(np.log(values) + power * log_size))
+
+    def _cumulative(self, sizes: Array, values: Array, rows: Array) -> Table:
+        known, below = ~np.isnan(values), self.value.per == "below"
+        sides = (2, 1, 0) if below else (0, 1, 2)
+        size = next(sizes[known, k] for k in sides if not np.isnan(sizes[:, k]).all())
+        first, values = self._merged(size, values[known], rows[known], 1 + 1e-12)
+        size, rows = size[first], rows[known][first]
+        if len(size) < 2:
+            self.refuse("there is one size only, and a cumulative value needs two or more")
+        if "cdf" not in self.scan.value_header.lower() and np.all(np.diff(values) <= 0):
+            below = values[0] == values[-1] and below
+        rises = np.diff(values) * (1 if below else -1)
+        for row in np.flatnonzero(rises < -1e-9 * values.max()):
+            way = "falls" if below else "rises"
+            self.refuse(f"the {self.scan.value_header} {way} as the size grows", rows[row + 1])
+        if below and POWERS[self.value.weight] == 1:
+            return Table("cdf", self._log_s(size), np.maximum.accumulate(values))
+        if outside := values[0 if below else -1]:
+            self.notes.append(f"the {outside:g} beyond the table's sizes is left out")
+        edges = self._log_s(np.column_stack([size[:-1], size[1:]]))
+        middle = edges.mean(axis=1)
+        counts = np.maximum(rises, 0) * np.exp(-POWERS[self.value.weight] * middle)
+        return self._table(edges, counts, self._slope(False))
+
+    def _slope(self, linear: bool) -> float:
+        """Of the number per log s within a channel. −1/2 keeps both the number and the volume
+        that an instrument computed from the middle."""
+        return -0.5 if self.value.weight != "number" else linear / self.power
+
+    def _channels(self, sizes: Array, values: Array, rows: Array) -> Table:
+        value = self.value
+        key = next(sizes[:, k] for k in (1, 0, 2) if not np.isnan(sizes[:, k]).all())
+        # The channels of two or three instruments may follow one another, and overlap.
+        parts = np.split(np.arange(len(key)), np.flatnonzero(np.diff(key) < 0) + 1)
+        if len(parts) > 3 or min(map(len, parts)) < 3:
+            parts = [np.arange(len(key))]
+        all_edges, all_counts, middles, linear = [], [], [], False
+        for part in parts:
+            first, mean = self._merged(key[part], values[part], rows[part], OVERLAP)
+            own = sizes[part][first]
+            in_log = value.per in ("log10", "ln")
+            edges, linear = channels.edges_of(self.scan, own, in_log, self.notes)
+            middle = edges.mean(axis=1) if linear else np.sqrt(edges.prod(axis=1))
+            middle = np.where(np.isnan(own[:, 1]), middle, own[:, 1])
+            width = np.diff(edges)[:, 0]
+            edges[:, 0] = np.where(edges[:, 0], edges[:, 0], channels.SMALLEST_SHARE * edges[:, 1])
+            middle = np.where(middle > 0, middle, edges.mean(axis=1))
+            logs = self._log_s(edges)
+            if value.per == "size":
+                width = np.diff(np.exp(logs))[:, 0] if value.of == "s" else width
+                mean = mean * width * self._step()
+            elif in_log:
+                per = (1 if value.of == "s" else 3) * (np.log(10) if value.per == "log10" else 1)
+                mean = mean * np.diff(logs)[:, 0] / per
+            counts = mean * np.exp(-POWERS[value.weight] * self._log_s(middle))
+            known = ~np.isnan(counts) | (len(parts) == 1)
+            all_edges.append(logs[known])
+            all_counts.append(np.nan_to_num(counts[known], posinf=np.inf))
+            middles.append(self._log_s(middle)[known])
+        given = np.vstack(all_edges)
+        edges, counts = channels.overlaid(given, np.concatenate(all_counts), self.notes)
+        same = np.array_equal(edges, given)
+        return self._table(edges, counts, self._slope(linear), np.hstack(middles) if same else None)
+
+    @staticmethod
+    def _table(edges: Array, counts: Array, slope: float, middle: Array | None = None) -> Table:
+        middle = edges.mean(axis=1) if middle is None else middle
+        ends = edges - middle[:, None]
+        reach = np.diff(np.expm1(slope * ends) / slope if slope else ends)[:, 0]
+        return Table("channels", middle, counts / reach * np.exp(middle), edges, slope)

@@ -1,0 +1,114 @@
+"""The edges of an instrument's channels, where the file gives only some of their sizes."""
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.readers.scans import Scan
+
+#: A bin that starts at size 0 is cut off at this share of its upper edge.
+SMALLEST_SHARE = 1 / 30
+#: Edges that miss each other by less than this share of a channel were rounded.
+ROUNDING = 0.3
+#: So many equal steps in a row are a coarser grid, and no deleted channels.
+COARSER = 4
+#: Guessed edges deserve a warning for unequal channels that are wider than this in log size.
+WIDE = 0.2
+
+
+def edges_of(scan: Scan, sizes: Array, in_log: bool, notes: list[str]) -> tuple[Array, bool]:
+    """Each row's lower and upper edge, and whether the grid is even in size and not in its log.
+
+    `sizes` ascend. If `in_log`, guessed edges lie halfway in the logarithm.
+    """
+    lower, middle, upper = sizes.T
+    if not (np.isnan(lower).any() or np.isnan(upper).any()):
+        edges = np.column_stack([lower, upper])
+        if not np.all(upper > lower):
+            raise InputError(f"{scan.place(0)}: each upper edge must lie above its lower edge")
+        width = np.diff(edges)[:, 0]
+        near = np.abs(lower[1:] - upper[:-1]) < ROUNDING * np.minimum(width[1:], width[:-1])
+        edges[1:, 0][near] = edges[:-1, 1][near] = ((lower[1:] + upper[:-1]) / 2)[near]
+        return edges, not in_log and len(width) > 1 and _is_linear((lower + upper) / 2)
+    known = next(side for side in (middle, lower, upper) if not np.isnan(side).all())
+    if len(known) < 2:
+        raise InputError(
+            f"{scan.place(0)}: one size gives no channel's width; give two or more, or --edges"
+        )
+    linear = known[0] == 0 or (not in_log and _is_linear(known))
+    x = known if linear else np.log(known)
+    steps = _without_deleted(x, known / (known if not linear else 1), notes)
+    below, above = np.append(steps[0], steps), np.append(steps, steps[-1])
+    if known is middle:
+        edges = np.column_stack([x - below / 2, x + above / 2])
+        wide = np.diff(np.log(known[known > 0])).max(initial=0) > WIDE
+        if wide and steps.max() > 1.1 * steps.min():
+            notes.append(
+                "the bins are unequal and the file gives no edges, so they were put halfway "
+                "between the sizes; --edges gives the true ones"
+            )
+    else:
+        edges = np.column_stack([x, x + above] if known is lower else [x - below, x])
+        notes.append(f"the {'last' if known is lower else 'first'} bin is as wide as its neighbour")
+    return (np.maximum(edges, 0) if linear else np.exp(edges)), linear
+
+
+def evened(sizes: Array) -> Array:
+    """With the edges of an instrument's even grid, if the middles are its rounded ones."""
+    if len(sizes) < 8 or not (np.isnan(sizes[:, ::2]).all() and np.all(sizes[:, 1] > 0)):
+        return sizes
+    x, count = np.log(sizes[:, 1]), np.arange(len(sizes))
+    step, start = np.polyfit(count, x, 1)
+    fitted = start + step * count
+    if not np.abs(x - fitted).max() < min(0.006, abs(step) / 3):
+        return sizes
+    return np.exp(np.column_stack([fitted - abs(step) / 2, x, fitted + abs(step) / 2]))
+
+
+def overlaid(edges: Array, counts: Array, notes: list[str]) -> tuple[Array, Array]:
+    """Channels in log s that do not overlap. Where some did, their mean holds."""
+    order = np.argsort(edges[:, 0], kind="stable")
+    edges, counts = edges[order], counts[order]
+    if np.all(edges[1:, 0] >= edges[:-1, 1] - 1e-9):
+        return edges, counts
+    cuts, ends = np.unique(edges.round(9), return_inverse=True)
+    first, last = ends.reshape(-1, 2).T
+
+    def summed(values: Array) -> Array:
+        steps = np.bincount(first, values, len(cuts)) - np.bincount(last, values, len(cuts))
+        return np.cumsum(steps)[:-1]
+
+    cover = summed(np.ones(len(counts))).round()
+    density = np.maximum(summed(counts / np.diff(edges)[:, 0]), 0) / np.maximum(cover, 1)
+    density[summed(1.0 * (counts > 0)) < 0.5] = 0
+    notes.append("where channels overlap, their mean was taken")
+    return np.column_stack([cuts[:-1], cuts[1:]])[cover > 0], (density * np.diff(cuts))[cover > 0]
+
+
+def _is_linear(sizes: Array) -> bool:
+    if len(sizes) < 3 or sizes[0] <= 0:
+        return bool(sizes[0] <= 0)
+    steps, ratios = np.diff(sizes), np.diff(np.log(sizes))
+    with np.errstate(all="ignore"):
+        # The median, so that deleted channels have no say.
+        changes = [np.median(np.abs(np.diff(np.log(each)))) for each in (steps, ratios)]
+    return bool(changes[0] < changes[1] and steps.max() < 50 * steps.min())
+
+
+def _without_deleted(x: Array, scale: Array, notes: list[str]) -> Array:
+    """The channels' width at each step. On an even grid with rows deleted, it is the grid's."""
+    steps = np.diff(x)
+    single = steps < 1.5 * steps.min() + 0.005 * scale[1:] * (steps.min() > 0.005 * scale[1:])
+    single &= steps < 1.75 * np.median(steps[single])
+    unit = steps[single].mean()
+    count = np.round(steps / unit)
+    # Sizes have three digits or more.
+    slack = np.minimum(0.02 * count + 0.01 * scale[1:] / unit, 0.35)
+    if single.sum() < 2 or single.all() or np.any(np.abs(steps / unit - count) > slack):
+        return steps
+    runs = np.cumsum(np.append(0, np.diff(count) != 0))
+    deleted = (count > 1) & (np.bincount(runs)[runs] < COARSER)
+    if deleted.any():
+        missing = int((count[deleted] - 1).sum())
+        notes.append(f"{missing} channels are missing from an even grid, and were taken as empty")
+    return np.where(deleted, unit, steps)

@@ -1,0 +1,55 @@
+"""Gaps as instruments leave them: blanks, fill values and small negative values."""
+
+import re
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.readers.scans import Scan
+
+#: Negative values are an inversion's noise while they sum to less than this share of the rest.
+NOISE = 0.1
+#: Fill values are all nines. ICARTT adds sevens and eights, for the limits of detection.
+_FILL = re.compile(r"-(?:9{2,}|7{4,}|8{4,})(?:\.9*)?|9{4,}(?:\.9*)?|-?9\.9{2,}e\+\d+")
+
+
+def mended(scan: Scan, notes: list[str]) -> Array:
+    """The values, with NaN for each gap and 0 for each small negative one."""
+    values = scan.values.copy()
+    blank = np.isnan(values)
+    filled = np.abs(values) > 1e30 * np.nanmax([*np.abs(values[np.abs(values) < 1e30]), 1])
+    with np.errstate(all="ignore"):
+        leading = np.abs(values) / 10 ** np.floor(np.log10(np.abs(values)))
+    for row in np.flatnonzero((leading > 9.89) | (values < -7000)):
+        if _FILL.fullmatch(f"{values[row]:.10g}") and (values[row] < 0 or _stands_out(values, row)):
+            filled[row] = True
+    values[filled] = np.nan
+    if np.isnan(values).all():
+        raise InputError(f"{scan.place(0)}: this scan has no values, only gaps")
+
+    negative = values < 0
+    if -values[negative].sum() > NOISE * values[values > 0].sum():
+        row = int(np.nanargmin(values))
+        raise InputError(
+            f"{scan.place(row)}: the value {values[row]:g} is negative, and too large for noise"
+        )
+    values[negative] = 0
+    fills = ", ".join(f"{value:.10g}" for value in np.unique(scan.values[filled])[:3])
+    for mask, what in (
+        (blank, "blank or NaN value{} left out"),
+        (filled, f"fill value{{}} ({fills}) left out"),
+        (negative, "small negative value{} taken as 0"),
+    ):
+        if count := int(mask.sum()):
+            first = scan.place(int(mask.argmax())).rsplit(", ", 1)[-1]
+            notes.append(f"{count} {what.format('s' * (count > 1))}, first at {first}")
+    return values
+
+
+def _stands_out(values: Array, row: int) -> bool:
+    """A true 9999 lies near its neighbours, and is seldom written with more nines."""
+    near = np.delete(values[max(row - 1, 0) : row + 2], min(row, 1))
+    others = near[near != values[row]]
+    is_long = f"{values[row]:.10g}".count("9") > 5
+    return is_long or len(others) < len(near) or not np.any(others > values[row] / 4)

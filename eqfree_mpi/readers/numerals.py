@@ -1,0 +1,88 @@
+"""Numbers as people write them: with decimal commas, grouped thousands and Fortran's exponents."""
+
+import contextlib
+import re
+from collections.abc import Callable, Iterable, Sequence
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+
+
+def _pattern(point: str, group: str) -> re.Pattern[str]:
+    whole = rf"(?:[1-9]\d{{0,2}}(?:[{group} ']\d{{3}})+|\d+)"
+    number = rf"[+-]?(?:{whole}(?:[{point}]\d*)?|[{point}]\d+)(?:[ed][+-]?\d+)?"
+    return re.compile(number, re.ASCII | re.IGNORECASE)
+
+
+_STYLES = {".": _pattern(".", ","), ",": _pattern(",", ".")}
+_TO_PYTHON = {".": str.maketrans("dD", "ee", ", '"), ",": str.maketrans("dD,", "ee.", ". '")}
+_NOT_PLAIN = re.compile(r"[^0-9.eE+-]")
+_GAP = re.compile(r"|[+-]?nan|n\.?/?[ad]\.?|null|none|missing|-+|\.|#[a-z/0]+[!?]?", re.IGNORECASE)
+
+
+def is_number(cell: str) -> bool:
+    return bool(_STYLES["."].fullmatch(cell) or _STYLES[","].fullmatch(cell))
+
+
+def is_gap(cell: str) -> bool:
+    """Whether the cell is blank, or says that it has no value."""
+    return bool(_GAP.fullmatch(cell))
+
+
+def rough(cell: str) -> float:
+    """The value if a lone comma is decimal; NaN for no number. It serves to find a layout."""
+    for mark in ",." if "." not in cell else ".,":
+        if _STYLES[mark].fullmatch(cell):
+            return float(cell.translate(_TO_PYTHON[mark]))
+    return np.nan
+
+
+def parse(
+    cells: Sequence[str], where: Callable[[int], str], semicolons: bool, others: Iterable[str] = ()
+) -> Array:
+    """The cells' numbers, with NaN for gaps. Together they show whether the decimal mark is a
+    point or a comma; if they do not, the `others` may."""
+    values = None
+    if not (semicolons or _NOT_PLAIN.search("".join(cells))):
+        with contextlib.suppress(ValueError):
+            values = np.array([float(cell or "nan") for cell in cells])
+    if values is None:
+        style = _TO_PYTHON[_decimal_mark(cells, where, semicolons, others)]
+        values = np.array([np.nan if is_gap(c) else float(c.translate(style)) for c in cells])
+    for index in np.flatnonzero(np.isinf(values)):
+        raise InputError(f"{where(int(index))}: a number is too large")
+    return values
+
+
+def _marks(cell: str) -> list[str]:
+    return [mark for mark, pattern in _STYLES.items() if pattern.fullmatch(cell)]
+
+
+def _decimal_mark(
+    cells: Sequence[str], where: Callable[[int], str], semicolons: bool, others: Iterable[str]
+) -> str:
+    proof: dict[str, int] = {}
+    doubt = None
+    for index, cell in enumerate(cells):
+        marks = _marks(cell)
+        if not marks and not is_gap(cell):
+            raise InputError(f"{where(index)}: {cell[:40]!r} is not a finite number")
+        if len(marks) == 1:
+            proof.setdefault(marks[0], index)
+        elif marks and doubt is None and ("," in cell or ("." in cell and semicolons)):
+            doubt = index
+    if len(proof) == 2:
+        first, second = sorted(proof.values())
+        raise InputError(
+            f"{where(second)}: {cells[second]!r} has another decimal mark than {cells[first]!r}"
+        )
+    if proof or doubt is None:
+        return next(iter(proof), ".")
+    if len(shown := {marks[0] for marks in map(_marks, others) if len(marks) == 1}) == 1:
+        return shown.pop()
+    raise InputError(
+        f"{where(doubt)}: {cells[doubt]!r} is ambiguous, as its mark may be decimal or may "
+        "group thousands; save the numbers with no grouping, or with more decimals"
+    )

@@ -1,0 +1,207 @@
+"""Tables with a row for each scan, whose sizes are in the header."""
+
+import re
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.readers import channels, headers, labels, numerals, preamble
+from eqfree_mpi.readers.headers import Size, Value, value_named
+from eqfree_mpi.readers.labels import MOMENT, Run
+from eqfree_mpi.readers.scans import (
+    VALUE_HINT,
+    Choices,
+    Scan,
+    Scans,
+    column_named,
+    listed,
+    size_table,
+)
+from eqfree_mpi.readers.sheets import Sheet
+from eqfree_mpi.readers.units import Factor
+
+_NANOMETRE = Factor("nm", "length", 1e-9, 1)
+_STATION = "dN/dlogDp (1/cm3)"
+
+
+class RowTable:
+    def __init__(self, sheet: Sheet, runs: list[Run], choices: Choices) -> None:
+        self._sheet, self._choices = sheet, choices
+        self._where = sheet.place(max(runs[0].line, 0))
+        self._stack = labels.stacked(sheet, self._chosen(runs))
+        #: Of the lines of sizes, the one that names the other columns too.
+        self._run = run = max(self._stack, key=lambda each: sum(map(bool, each.beside)))
+        self._is_station = run.start == 2 and not any(map(numerals.rough, run.names[:2]))
+        self._find_rows()
+        self._size = self._numbered() if run.is_numbered else self._labelled()
+        self._totals = {
+            k: total for k, name in enumerate(run.names) if (total := headers.total_named(name))
+        } | ({1: Value("number")} if self._is_station else {})
+        self._scale, self._fill = self._ames()
+
+    def scans(self) -> Scans:
+        layout = "a station's matrix" if self._is_station else "a row for each scan"
+        return Scans(layout, [self._label(row) for row in self._rows], self._read)
+
+    def _chosen(self, runs: list[Run]) -> Run:
+        choice, names = self._choices.value_column, runs[0].names
+        if choice is not None and len(runs) > 1:
+            column = column_named(choice, names, "--value-column", self._where)
+            for run in (run for run in runs if run.start <= column < run.columns.stop):
+                return run
+        if len(runs) > 1 and runs[0].is_numbered:
+            starts = ", ".join(f"{run.start + 1} ({names[run.start]})" for run in runs)
+            raise InputError(
+                f"{self._where}: numbered bins start in the columns {starts}; choose one with "
+                "--value-column, give the sizes with --edges and their unit with --size-as, and "
+                f"{VALUE_HINT}"
+            )
+        return runs[0]
+
+    def _find_rows(self) -> None:
+        sheet, run, last = self._sheet, self._run, self._stack[-1]
+        if (first := labels.first_row(sheet, last)) is None:
+            raise InputError(f"{self._where}: no rows of numbers follow this header")
+        repeated = {sheet.lines[each.line] for each in self._stack if each.line >= 0}
+        rows = [row for row in sheet.below(first - 1) if sheet.lines[row] not in repeated]
+        while len(rows) > 1 and not run.is_filled(sheet.cells(rows[-1])):
+            rows.pop()
+        if len(rows) > 1 and re.match(r"(total|sum|mean|average)\b", sheet.lines[rows[-1]].lower()):
+            rows.pop()
+        # Some programs write a row for each quantity, and name it at the left.
+        names = list(dict.fromkeys(map(self._row_name, rows[:100])))
+        values = {name: v for name in names if (v := value_named(name)) and not v.fault}
+        if len(names) > 1 and values:
+            merit = {name: (v.weight == "number", bool(v.space)) for name, v in values.items()}
+            best = [name for name in merit if merit[name] == max(merit.values())]
+            if (choice := self._choices.value_column) is not None:
+                best = [names[column_named(choice, names, "--value-column", self._where)]]
+            if len(best) > 1:
+                raise InputError(f"{self._where}: choose among {listed(best)} with --value-column")
+            rows = [row for row in rows if self._row_name(row) in best]
+        self._rows = rows
+
+    def _before(self, row: int) -> list[str]:
+        """The cells to the left of the values."""
+        separator, start = self._sheet.separator.strip(" ") or None, self._run.start
+        return [cell.strip('" ') for cell in self._sheet.lines[row].split(separator, start)[:start]]
+
+    def _row_name(self, row: int) -> str:
+        return next(reversed(self._before(row)), "")
+
+    def _label(self, row: int) -> str:
+        cells = self._before(row)
+        return " ".join([cell for cell in cells if MOMENT.search(cell)][:2] or cells[:1])
+
+    def _read(self, number: int) -> list[Scan]:
+        sheet, run, row = self._sheet, self._run, self._rows[number]
+        cells, width = sheet.cells(row), len(run.names)
+        if sheet.separator == " " and len(cells) == width + 1 and ":" in cells[1]:
+            del cells[0]
+        if (len(cells) > width and len(run.beside) == run.start and sheet.separator == ",") or (
+            sheet.separator == " "
+        ):
+            # A decimal comma would shift the columns, unless a blank one marks their end.
+            if sheet.separator == " " or cells[width]:
+                sheet.check_width(row, cells, max(run.line, 0), width)
+        cells += [""] * (width - len(cells))
+        values = sheet.numbers(cells[run.columns], [row] * len(run.labels))
+        values = np.where(values == self._fill, np.nan, values * self._scale)
+        totals = []
+        for column, meaning in self._totals.items():
+            total, bracket, unit = cells[column].partition("(")
+            if numerals.is_number(total):
+                meaning = headers.total_named(f"total ({unit}") or meaning if bracket else meaning
+                totals.append((meaning, float(sheet.numbers([total], [row])[0])))
+        name, value = self._value(row)
+        if value is None and not totals:
+            raise InputError(f"{self._where}: {VALUE_HINT}")
+        kin = (labels.label_of(each) for each in run.beside if not self._is_station)
+        rest = [each.first for each in kin if each and each.name == run.labels[0].name]
+        notes = (f"the columns {listed(rest)} break the order, and are left out",) * bool(rest)
+
+        def place(channel: int) -> str:
+            return f"{sheet.place(row)}, column {run.start + channel + 1}"
+
+        size_name, size, sizes = self._size
+        size = self._choices.size(size_name, size) or size
+        return [Scan(size_name, size, name, value, sizes, values, place, tuple(totals), notes)]
+
+    def _near(self) -> list[str]:
+        """Headers that may give the sizes' name or unit."""
+        run = self._run
+        above = (cell for index in range(run.line) for cell in self._sheet.names(index)[:2])
+        return [run.labels[0].name, *(x for each in self._stack for x in each.beside), *above]
+
+    def _numbered(self) -> tuple[str, Size, Array]:
+        bins, name, edges = len(self._run.labels), "--edges", self._choices.bin_edges()
+        if edges is None:
+            if not (found := preamble.edges_above(self._sheet, self._run.line, bins)):
+                raise InputError(
+                    f"{self._where}: the {bins} bins have numbers but no sizes; give their "
+                    f'{bins + 1} edges with --edges, and the unit as in --size-as "um"'
+                )
+            name, edges = found[0], np.append(found[1], np.inf)[: bins + 1]
+        if len(edges) != bins + 1:
+            raise InputError(f"{self._where}: {bins} bins need {bins + 1} edges, not {len(edges)}")
+        return *preamble.size_among([name, *self._near()]), size_table(np.nan, edges[:-1], edges[1:])
+
+    def _labelled(self) -> tuple[str, Size, Array]:
+        own, (name, size) = self._run.labels, preamble.size_among(self._near())
+        sizes = size_table(self._numbers(self._run, "first"))
+        is_range = np.array([bool(each.second) for each in own])
+        ranges = size_table(np.nan, sizes[:, 1], self._numbers(self._run, "second"))
+        sizes[is_range] = ranges[is_range]
+        stack = [self._numbers(each, "first") for each in self._stack]
+        for lower, upper in ((a, b) for a in stack for b in stack):
+            if np.allclose(lower[1:], upper[:-1], rtol=2e-3, atol=0):
+                middle = next((x for x in stack if np.all((lower < x) & (x < upper))), np.nan)
+                sizes = size_table(middle, lower, upper)
+        if not all(each.open for each in own):
+            for row, each in zip(sizes, own, strict=True):
+                if each.open:
+                    row[:] = (row[1], np.nan, np.inf) if each.open == ">" else (-np.inf, 0, row[1])
+        if unit := next((each.unit for each in own if each.unit), None):
+            sizes *= np.array([[(each.unit or unit).scale / unit.scale] for each in own])
+            name, size = self._run.names[self._run.start], size._replace(unit=unit)
+        elif not size.unit and not self._choices.size_as and stack[0].max() < 1e-3:
+            # Only in metres are particles so small.
+            sizes, size = sizes * 1e9, size._replace(unit=_NANOMETRE)
+        return name, size, channels.evened(sizes)
+
+    def _numbers(self, run: Run, part: str) -> Array:
+        text = [getattr(each, part) for each in run.labels]
+        return self._sheet.numbers(text, [run.line] * len(text))
+
+    def _value(self, row: int) -> tuple[str, Value | None]:
+        sheet, run, line = self._sheet, self._run, max(self._stack[0].line, 0)
+        name, value = preamble.value_above(sheet, line)
+        # ICARTT describes each column on a line of its own.
+        own = run.names[run.start]
+        about = next((x.split(",")[1:3] for x in sheet.lines[:line] if x.startswith(f"{own},")), [])
+        label = " ".join([run.labels[0].name, *about[1:], *(f"({x.strip()})" for x in about[:1])])
+        corner = run.names[max(run.start - 1, 0)]
+        for header, least in ((corner, 3), (label, 1), (self._row_name(row), 1)):
+            found = value_named(header) if own else None
+            if found and found.rank >= max(least, value.rank if value else 0):
+                name, value = header, found
+        if not value and self._is_station:
+            name, value = _STATION, value_named(_STATION)
+        name, value = self._choices.value_as or name, self._choices.value(name, value)
+        if value and value.fault:
+            raise InputError(f"{self._where}: {name!r}: {value.fault}; {VALUE_HINT}")
+        if value and value.per == "bin" and all(each.open for each in run.labels):
+            value = value._replace(per="above" if run.labels[0].open == ">" else "below")
+        return name, value and value._replace(exact=False)
+
+    def _ames(self) -> tuple[Array | float, Array | float]:
+        """The columns' scale factors and fill values, if the file is ICARTT or NASA Ames 1001."""
+        lines, run = self._sheet.lines, self._run
+        lists = [re.split(r"[, \t]+", line.strip()) for line in lines[10:12]]
+        if not re.match(r"\s*\d+[, ]+1001\b", lines[0]) or len(lists) < 2:
+            return 1.0, np.nan
+        if any(len(each) != len(run.names) - 1 for each in lists):
+            return 1.0, np.nan
+        scale, fill = ([np.nan, *map(numerals.rough, each)][run.columns] for each in lists)
+        return np.array(scale), np.array(fill)

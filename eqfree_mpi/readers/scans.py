@@ -1,0 +1,139 @@
+"""What every layout is turned into: scans of sizes and values, with their meanings."""
+
+import re
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, fields
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eqfree_mpi.errors import InputError, check_number, check_whole
+from eqfree_mpi.model import Array
+from eqfree_mpi.readers.headers import Size, Value, parts, size_named, value_named
+from eqfree_mpi.readers.units import parse_unit
+
+SIZE_HINT = 'say what the sizes are, as in --size-as "diameter (nm)"'
+VALUE_HINT = 'say what the values are, as in --value-as "dN/dlogDp (1/cm3)" or "dN (1/cm3)"'
+MOST_EDGES = 10**5
+
+
+class Scan(NamedTuple):
+    """One distribution as the file has it. An unknown size or value is NaN."""
+
+    size_header: str
+    size: Size
+    value_header: str
+    #: None if only the file's own total can tell.
+    value: Value | None
+    #: On (row, 3): the lower edge, the middle and the upper edge.
+    sizes: Array
+    values: Array
+    #: Where a row is, for messages.
+    place: Callable[[int], str]
+    #: The file's own totals, by weight.
+    totals: tuple[tuple[Value, float], ...] = ()
+    notes: tuple[str, ...] = ()
+
+
+class Scans(NamedTuple):
+    layout: str
+    #: One for each scan, such as its time.
+    labels: Sequence[str]
+    #: Gives the best reading of a scan, followed by the other columns that should agree with it.
+    read: Callable[[int], list[Scan]]
+
+
+class NoTable(InputError):
+    """Nothing here looks like a size distribution."""
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user says where the file is silent or ambiguous."""
+
+    scan: int | None = None
+    size_column: str | int | None = None
+    value_column: str | int | None = None
+    size_as: str | None = None
+    value_as: str | None = None
+    edges: ArrayLike | None = None
+    density: float | None = None
+
+    def __post_init__(self) -> None:
+        if self.scan is not None:
+            check_whole("scan", self.scan, 1, 10**9)
+        if self.density is not None:
+            check_number("density, in kg/m3,", self.density, 10, 1e5)
+        for name in ("size_as", "value_as"):
+            if not isinstance(getattr(self, name), str | None):
+                raise InputError(f"{name} must be text, not {getattr(self, name)!r}")
+
+    def given(self) -> list[str]:
+        """The names of those that only a table can use."""
+        names = (each.name for each in fields(self) if each.name != "density")
+        return [name for name in names if getattr(self, name) is not None]
+
+    def size(self, header: str, found: Size | None) -> Size | None:
+        """The meaning of the chosen column. A bare unit is added to the header's own name."""
+        if self.size_as is None:
+            return found
+        said = size_named(self.size_as)
+        if said and said.vague and found and not (found.vague or found.fault):
+            said = size_named(f"{found.measure} ({self.size_as})") or said
+        if not said or said.fault:
+            raise InputError(f"--size-as {self.size_as!r} {_why(said)}; {SIZE_HINT}")
+        return said
+
+    def value(self, header: str, found: Value | None) -> Value | None:
+        if self.value_as is None:
+            return found
+        said = value_named(self.value_as)
+        if parse_unit(self.value_as) and found:
+            said = value_named(f"{_without_unit(header)} ({self.value_as})")
+        if not said or said.fault:
+            raise InputError(f"--value-as {self.value_as!r} {_why(said)}; {VALUE_HINT}")
+        return said
+
+    def bin_edges(self) -> Array | None:
+        if self.edges is None:
+            return None
+        try:
+            edges = np.array(self.edges, dtype=np.float64)
+        except (TypeError, ValueError):
+            edges = np.zeros(0)
+        if edges.ndim != 1 or not 2 <= len(edges) <= MOST_EDGES or not np.isfinite(edges).all():
+            raise InputError(f"edges must be a list of 2 to {MOST_EDGES} numbers")
+        if edges[0] < 0 or np.any(np.diff(edges) <= 0):
+            raise InputError("edges must rise, and not be negative")
+        return edges
+
+
+def column_named(choice: str | int, names: Sequence[str], flag: str, where: str) -> int:
+    """By its header, with or without the unit, or by its number from 1."""
+    wanted = str(choice).strip()
+    for form in (str.strip, str.lower, lambda name: _without_unit(name).lower()):
+        if len(found := [k for k, name in enumerate(names) if form(name) == form(wanted)]) == 1:
+            return found[0]
+    if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= len(names):
+        return int(wanted) - 1
+    raise InputError(f"{where}: {flag} {wanted!r} is not one of the columns {listed(names)}")
+
+
+def listed(names: Iterable[str]) -> str:
+    shown = [repr(name[:60]) for name in names]
+    return ", ".join(shown[:12]) + f" and {len(shown) - 12} more" * (len(shown) > 12)
+
+
+def size_table(middle: ArrayLike, lower: ArrayLike = np.nan, upper: ArrayLike = np.nan) -> Array:
+    return np.column_stack(np.broadcast_arrays(lower, middle, upper)).astype(np.float64)
+
+
+def _without_unit(header: str) -> str:
+    bracket = re.compile(r"[(\[{]((?:[^()\[\]{}]|\([^()]*\))*)[)\]}]")
+    bare = bracket.sub(lambda m: "" if parse_unit(m[1]) is not None else m[0], header).strip()
+    return bare if parts(bare).words else header
+
+
+def _why(meaning: Size | Value | None) -> str:
+    return f"cannot be: {meaning.fault}" if meaning else "is not understood"

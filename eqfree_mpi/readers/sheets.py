@@ -1,0 +1,172 @@
+"""Rows of cells, from text, from a workbook or from arrays."""
+
+import csv
+import io
+import re
+import warnings
+import zipfile
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.readers import numerals, text
+
+#: The header must be among the first so many lines.
+MAX_PREAMBLE = 500
+#: A workbook is slow to read, so it has a limit of its own.
+MAX_CELLS = 2 * 10**6
+
+#: A spreadsheet's #N/A or #DIV/0! is a bad value, and no comment.
+_COMMENT = re.compile(r'[ \t"]*(?:#(?![A-Z/0]+[!?]|N/A|NV|##+[,;\t])|[%!]|//|```)')
+_REMARK = re.compile(r" [#!](?![A-Z/0]+[!?]|N/A|NV|/)")
+_BRACKET = r"\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\}"
+_WORD = re.compile(rf'"[^"]*"|(?:[^\s(\[{{]|\s*(?:{_BRACKET}))+')
+_SEPARATORS = ("\t", ";", ",", "|", " ")
+
+
+class Sheet:
+    """Lines are split only when they are asked for, so one scan of a large export is quick."""
+
+    def __init__(self, name: str, lines: list[str], separator: str = "", word: str = "line"):
+        self.name, self.lines, self._word = name, lines, word
+        self.separator = separator or _separator(lines)
+
+    def place(self, index: int) -> str:
+        return f"{self.name}, {self.row_name(index)}"
+
+    def row_name(self, index: int) -> str:
+        return f"{self._word} {index + 1}"
+
+    def top(self) -> range:
+        """The lines that may hold a header."""
+        return range(min(len(self.lines), MAX_PREAMBLE))
+
+    def is_comment(self, index: int) -> bool:
+        return bool(_COMMENT.match(self.lines[index]))
+
+    def below(self, index: int) -> Iterator[int]:
+        """The later lines that are neither empty nor comments."""
+        for later in range(index + 1, len(self.lines)):
+            if self.lines[later].strip(' \t,;|"') and not self.is_comment(later):
+                yield later
+
+    def cells(self, index: int) -> list[str]:
+        line = self.lines[index]
+        if ("#" in line or "!" in line) and (remark := _REMARK.search(line)):
+            # In "Sample #,1,2" the sign belongs to a name.
+            if numerals.is_number((_split(line[: remark.start()], self.separator) or [""])[-1]):
+                line = line[: remark.start()]
+        return _split(line, self.separator)
+
+    def names(self, index: int) -> list[str]:
+        """The line as a header: it may be a comment, and a bracket may hold a separator."""
+        line = self.lines[index]
+        if self.is_comment(index) and not re.match(rf"[#%] *[{self.separator.strip()}\t]", line):
+            line = line.lstrip("#%!/ ")
+        if self.separator == " ":
+            width = len(self.cells(next(self.below(index), index)))
+            apart = re.split(r"\s{2,}", line.strip())
+            return _stripped(apart if len(apart) == width else _WORD.findall(line))
+        masked = re.sub(_BRACKET, lambda found: found[0].replace(self.separator, " "), line)
+        return _split(masked, self.separator)
+
+    def numbers(self, cells: Sequence[str], rows: Sequence[int]) -> Array:
+        """NaN stands for a gap. `rows` has the line of each cell."""
+        nearby = (row for row in range(rows[0], len(self.lines))[:50] if not self.is_comment(row))
+        others = (cell for row in nearby for cell in self.cells(row)[:500])
+        return numerals.parse(cells, lambda k: self.place(rows[k]), self.separator == ";", others)
+
+    def check_width(self, index: int, cells: list[str], header: int, width: int) -> None:
+        """A row that does not fit its header would put values in the wrong columns."""
+        if len(cells) > width:
+            hint = "; a decimal comma needs another separator" * (self.separator == ",")
+            raise InputError(
+                f"{self.place(index)}: {len(cells)} filled columns, but the header on "
+                f"{self.row_name(header)} has {width}{hint}"
+            )
+        if self.separator == " " and len(cells) < width:
+            raise InputError(f"{self.place(index)}: a value is missing")
+
+
+def sheets_of(name: str, content: bytes) -> list[Sheet]:
+    if content.startswith(b"PK\x03\x04"):
+        return _workbook(name, content)
+    return [Sheet(name, text.text_lines(name, content))]
+
+
+def sheet_of_arrays(columns: Any) -> Sheet:
+    """From a mapping of headers to arrays, such as a dict or a DataFrame."""
+    arrays = {str(name): np.asarray(columns[name]) for name in columns}
+    if len({array.shape for array in arrays.values()}) != 1 or any(
+        array.ndim != 1 for array in arrays.values()
+    ):
+        shapes = ", ".join(f"{name!r} has {array.shape}" for name, array in arrays.items())
+        raise InputError(f"the arrays must have one axis and equal lengths: {shapes or 'none'}")
+    rows = zip(*(array.tolist() for array in arrays.values()), strict=True)
+    return Sheet("the arrays", [_joined(row) for row in (arrays, *rows)], "\t", "row")
+
+
+def _workbook(name: str, content: bytes) -> list[Sheet]:
+    import openpyxl
+
+    try:
+        unpacked = sum(part.file_size for part in zipfile.ZipFile(io.BytesIO(content)).infolist())
+        if unpacked > text.MAX_BYTES:
+            raise InputError(f"{name} unpacks to more than {text.MAX_BYTES // 2**20} MiB")
+        sheets, room = [], MAX_CELLS
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+            for page in book.worksheets:
+                # Some programs state a wrong extent.
+                page.reset_dimensions()
+                lines = []
+                for row in page.iter_rows(values_only=True):
+                    if (room := room - len(row) - 1) < 0:
+                        raise InputError(f"{name} has over {MAX_CELLS:,} cells; save it as CSV")
+                    lines.append(_joined(row))
+                sheets.append(Sheet(f"{name}, sheet {page.title!r}", lines, "\t", "row"))
+    except InputError:
+        raise
+    except Exception as error:
+        raise InputError(
+            f"{name} is an archive, but no xlsx spreadsheet that can be read ({error})"
+        ) from None
+    return sheets
+
+
+def _joined(row: Iterable[object]) -> str:
+    return text.plain("\t".join("" if x is None else " ".join(str(x).split()) for x in row))
+
+
+def _separator(lines: list[str]) -> str:
+    """The one that finds the most digits in cells that are numbers."""
+    sample = [line[:2000] for line in lines[:MAX_PREAMBLE] if not _COMMENT.match(line)]
+
+    def score(separator: str) -> tuple[int, bool]:
+        rows = [_split(line, separator) for line in sample if separator in line.strip(" ")]
+        cells = (cell for row in rows for cell in row[:40] if numerals.is_number(cell))
+        return sum(char.isdigit() for cell in cells if cell[-1] != "," for char in cell), bool(rows)
+
+    return max(_SEPARATORS, key=score)
+
+
+def _split(line: str, separator: str) -> list[str]:
+    if '"' in line:
+        try:
+            fields = next(csv.reader([line], delimiter=separator, skipinitialspace=True), [])
+        except csv.Error:
+            fields = line.split(separator)
+    else:
+        fields = line.split(None if separator == " " else separator)
+    return _stripped(fields)
+
+
+def _stripped(fields: list[str]) -> list[str]:
+    fields = [field.strip(" \t\"'") for field in fields]
+    while fields and not fields[-1]:
+        fields.pop()
+    return fields
