@@ -40,6 +40,8 @@ class Contents(NamedTuple):
     axes: dict[str, tuple[str, ...]]
     history: Sequence[HistoryRow]
     realizations: Realizations
+    #: Of those datasets that have one.
+    units: dict[str, str]
 
 
 def write(path: Path, contents: Contents, overwrite: bool) -> None:
@@ -67,7 +69,7 @@ def write(path: Path, contents: Contents, overwrite: bool) -> None:
 
 
 def read(path: Path) -> Contents:
-    """It needs no MPI. The axes are left out, as the kind of result knows them."""
+    """It needs no MPI. The axes and units are left out, as the kind of result knows them."""
     # Given a path, HDF5 would lock the file, which some file systems refuse.
     with open(path, "rb") as stream, stack.h5py().File(stream, "r") as file:
         layout.check_version(file, path, FORMAT_VERSION)
@@ -81,6 +83,7 @@ def read(path: Path) -> Contents:
             axes={},
             history=layout.read_history(file),
             realizations=Realizations(plan, slice(None), group["measures"][()]),
+            units={},
         )
 
 
@@ -101,6 +104,8 @@ def _image(contents: Contents, parts: list[tuple[slice, Array]], parallel: bool)
                 write_on_axes(file, name, values, *contents.axes[name])
             else:
                 write_axis(file, name, values)
+        for name in contents.units.keys() & contents.datasets.keys():
+            file[name].attrs["units"] = contents.units[name]
         layout.write_history(file, contents.history)
         group = file.create_group("realizations")
         write_axis(group, "realization", np.arange(count))

@@ -3,27 +3,34 @@
 from dataclasses import dataclass, field
 from typing import ClassVar
 
+import numpy as np
+
 from eqfree_mpi.model import Array
 from eqfree_mpi.results.coarse import EIGENVALUES, Linearised
-from eqfree_mpi.results.stored import Stored
+from eqfree_mpi.results.stored import Stored, absent
 
-CURVES = ("mass_cdf", "mass_cdf_error", "density")
+CURVES = ("mass_cdf", "mass_cdf_error", "density", "number_cdf", "number_cdf_error")
+TOTALS = ("number", "number_error", "mass", "mass_error")
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class SizeResult(Stored):
-    """Sizes, and how the mass is spread over them. `error_estimate` is that of `mass_cdf`."""
+    """Sizes, and how the mass and the number are spread over them. A curve that a result does not
+    have is empty."""
 
     #: Ascending sizes s.
     size: Array = field(repr=False)
     #: F(s), the share of the mass in shocks up to each size, and its standard error.
-    mass_cdf: Array = field(repr=False)
-    mass_cdf_error: Array = field(repr=False)
+    mass_cdf: Array = absent()
+    mass_cdf_error: Array = absent()
+    #: The same for the number of particles.
+    number_cdf: Array = absent()
+    number_cdf_error: Array = absent()
     #: The number density n(s).
     density: Array = field(repr=False)
 
     def _table(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in ("size", *CURVES)}
+        return {name: getattr(self, name) for name in ("size", *CURVES) if getattr(self, name).size}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -56,11 +63,12 @@ class Evolution(SizeResult):
     """A distribution at several times, in the units of its data. Curves are on (time, size)."""
 
     _COMMAND = "evolve"
-    _FIGURES = ("total_number", "total_mass", "error_estimate", "converged")
+    _FIGURES = ("total_number", "total_mass", "error_estimate", "converged", "gel_time", "gel_time_error")
     _DATASETS: ClassVar = {
         "size": ("size",),
-        **dict.fromkeys(("time", "tau"), ("time",)),
-        **dict.fromkeys(CURVES, ("time", "size")),
+        **dict.fromkeys(("time", "tau", *TOTALS), ("time",)),
+        "diameter": ("size",),
+        **dict.fromkeys((*CURVES, "dN_dlogDp"), ("time", "size")),
         **dict.fromkeys(("initial_lower", "initial_upper", "initial_mass"), ("initial_cell",)),
     }
 
@@ -70,10 +78,60 @@ class Evolution(SizeResult):
     #: Of the data.
     total_number: float
     total_mass: float
+    #: The totals at each time, and their errors.
+    number: Array = absent()
+    number_error: Array = absent()
+    mass: Array = absent()
+    mass_error: Array = absent()
+    #: For data in diameters or radii: the diameter at each size, and the number per log₁₀ of it
+    #: in a channel that reaches halfway to the neighbours.
+    diameter: Array = absent()
+    dN_dlogDp: Array = absent()
+    #: If the kernel gelled before the last time. Later curves and totals are NaN.
+    gel_time: float | None = field(default=None, repr=False)
+    gel_time_error: float | None = field(default=None, repr=False)
     #: The data as it was understood: the mass in each cell of sizes. An atom's has no width.
-    initial_lower: Array = field(repr=False)
-    initial_upper: Array = field(repr=False)
-    initial_mass: Array = field(repr=False)
+    initial_lower: Array = absent()
+    initial_upper: Array = absent()
+    initial_mass: Array = absent()
 
     def _table(self) -> dict[str, Array]:
-        return {"time": self.time[:, None]} | super()._table()
+        """The last columns are those that the reader of tables takes."""
+        columns, units = {"time": self.time[:, None]} | super()._table(), self._units()
+
+        def header(name: str, dataset: str) -> str:
+            return f"{name} ({units[dataset]})" if dataset in units else name
+
+        if self.number.size:
+            columns[header("total_number", "number")] = self.number[:, None]
+        if self.diameter.size:
+            columns[header("Diameter", "diameter")] = self.diameter
+            columns[header("dN/dlogDp", "dN_dlogDp")] = self.dN_dlogDp
+        elif self.mass.size:
+            measure = "mass" if self.attributes.get("measure") == "mass" else "volume"
+            columns |= {header(measure, "size"): self.size} if "size" in units else {}
+            columns[header(f"cumulative_{measure}", "mass")] = self.mass[:, None] * self.mass_cdf
+        return columns
+
+    def _units(self) -> dict[str, str]:
+        kinds = {
+            "size": ("size", "initial_lower", "initial_upper"),
+            "diameter": ("diameter",),
+            "number": ("number", "number_error", "dN_dlogDp"),
+            "mass": ("mass", "mass_error", "initial_mass"),
+            "time": ("time",),
+        }
+        known = {kind: self.attributes.get(f"{kind}_unit", "") for kind in kinds}
+        units = {name: known[kind] for kind in kinds if known[kind] for name in kinds[kind]}
+        if known["number"] and known["size"]:
+            units["density"] = f"{known['number']}/{known['size']}"
+        return units
+
+
+def per_log_diameter(size: Array, below: Array) -> Array:
+    """From the number below each size, along the last axis, to dN/dlog₁₀D."""
+    x = np.log10(size) / 3
+    steps, rises = np.diff(x), np.diff(below)
+    ends = [(0, 0)] * (below.ndim - 1)
+    width = np.append(steps[0], steps) + np.append(steps, steps[-1])
+    return np.asarray((np.pad(rises, [*ends, (1, 0)]) + np.pad(rises, [*ends, (0, 1)])) / width)

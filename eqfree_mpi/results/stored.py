@@ -59,7 +59,7 @@ class Stored:
                     datasets.setdefault(axis, self._axis(axis, length))
                 datasets[name] = values
         on_axes = {name: axes for name, axes in self._DATASETS.items() if axes != (name,)}
-        contents = Contents(attributes, datasets, on_axes, self.history, self._realizations)
+        contents = Contents(attributes, datasets, on_axes, self.history, self._realizations, self._units())
         result_file.write(Path(path), contents, overwrite)
 
     @classmethod
@@ -78,6 +78,9 @@ class Stored:
     def _table(self) -> dict[str, Array]:
         """The columns that `eqfree export` writes. They broadcast against one another."""
         raise NotImplementedError
+
+    def _units(self) -> dict[str, str]:
+        return {}
 
     def _axis(self, name: str, length: int) -> ArrayLike:
         """The coordinates of an axis that is not a dataset itself."""

@@ -1,45 +1,46 @@
 """`evolve`: a user's own distribution, evolved in time."""
 
-import os
 from collections.abc import Iterable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
-import numpy as np
+from numpy.typing import ArrayLike
 
-from eqfree_mpi.errors import InputError, check_number
-from eqfree_mpi.model import Array
-from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
-from eqfree_mpi.models.coagulation.direct_evolution import Clock, DirectEvolution
-from eqfree_mpi.models.coagulation.kernels import Function, Kernel
+from eqfree_mpi.errors import InputError, check_choice, check_number
+from eqfree_mpi.models.coagulation.laws import KernelChoice
+from eqfree_mpi.readers.scans import Choices
 from eqfree_mpi.results.distributions import Evolution
-from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
-from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
-from eqfree_mpi.runs.inputs import named_data, named_kernel
-from eqfree_mpi.solvers.solver import Goal
-from eqfree_mpi.solvers.stepping.estimates import Estimate
+from eqfree_mpi.runs.engine.stepping_job import check_stepping
+from eqfree_mpi.runs.inputs import Initial
+from eqfree_mpi.runs.particle_evolution import particle_job
+from eqfree_mpi.runs.scenario import Loss, Scenario, check_times
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
-#: By this time on its clock, the number of particles has fallen by 9 decades.
-LONGEST_TIME = 20.0
-#: Every burst needs its samples, so an evolution may cost more than a profile.
-BUDGET = 5e10
-#: A particle of the direct simulation costs some twenty times as much.
-DIRECT_BUDGET = 5e9
-#: One replica needs no more, for a quick look.
-LEAST_BUDGET = 1e6
+SCHEMES = ("particles", "sectional")
 
 
 @verb
 def evolve(
-    initial: str | os.PathLike[str],
-    times: Iterable[float],
+    initial: Initial | None,
+    times: Iterable[float | str],
     *,
-    kernel: str | Function = "additive",
+    kernel: KernelChoice = "additive",
+    scheme: str | None = None,
     rate: float | None = None,
+    temperature: float | None = None,
+    pressure: float | None = None,
+    density: float | None = None,
+    source: Initial | None = None,
+    loss: Loss | None = None,
+    scan: int | None = None,
+    size_column: str | int | None = None,
+    value_column: str | int | None = None,
+    size_as: str | None = None,
+    value_as: str | None = None,
+    edges: ArrayLike | None = None,
     projective: str | None = None,
     tol: float = 1e-3,
     **keywords: "Unpack[Keywords]",
@@ -47,87 +48,50 @@ def evolve(
     """Solve Smoluchowski's equation with the kernel B·K(s, s').
 
     Args:
-        initial: "monodisperse", "exponential" or the path of a table.
-        times: Smoluchowski times τ; or, if `rate` is given, physical times t, with
-            τ = B · number · (mean size)^λ · t for the data, where λ is the homogeneity of K.
-        kernel: "additive", s + s', which runs on Burgers' shocks. Or, by direct simulation,
-            "constant", "brownian", "free-molecular" or a function of two arrays of sizes.
+        initial: "monodisperse", "exponential", a `SizeDistribution`, or what `read_distribution`
+            reads. None is an empty box.
+        times: numbers, or text such as "30min" or "steady". For a homogeneous kernel in a closed
+            box they are Smoluchowski times τ = B · number · (mean size)^λ · t, unless `rate` is
+            given. Otherwise they are physical times, and seconds for a physical kernel.
+        kernel: "additive", "constant", "brownian", "free-molecular", "shear" or "product"; the
+            physical "fuchs", "long" or "hall"; a sum such as "fuchs+0.3*shear"; a function of two
+            arrays of sizes, in the units of the table; or a list of these, which are added.
+        scheme: "particles" or "sectional". The default is the first for a homogeneous kernel in a
+            closed box.
         rate: B, in the units of the table.
+        temperature, pressure, density: of the air and of the particles, for a physical kernel. The
+            defaults are 298.15 K, 101325 Pa and 1000 kg/m³.
+        source: a distribution like `initial`, which is added in each unit of time.
+        loss: the share of the particles that is lost in each unit of time: a number, the path of a
+            table, or a function of an array of sizes.
+        scan, size_column, value_column, size_as, value_as, edges: as in `read_distribution`.
         projective: "euler" or "rk2". It falls back to plain bursts, which are cheaper here.
-        tol: the largest error of the mass distribution that is acceptable.
+        tol: the largest acceptable error of the mass distribution, of the number distribution and,
+            as a share, of the total number. For particles under the additive kernel, it is that of
+            the mass distribution alone.
     """
-    options = Options(**keywords)
-    moments, method = check_stepping(times, projective)
+    options, moments = Options(**keywords), check_times(times)
+    method = check_stepping([1], projective)[1]
+    choices = Choices(scan, size_column, value_column, size_as, value_as, edges, density)
+    check_number("tol", tol, 1e-6, 0.1)
+    if scheme is not None:
+        check_choice("scheme", scheme, SCHEMES)
     if rate is not None:
         rate = check_number("rate", rate, 1e-300, 1e300)
-    budget = BUDGET if kernel == "additive" else DIRECT_BUDGET
-    goal = options.goal(tol, budget, LEAST_BUDGET)
 
-    def describe() -> _Evolve:
-        return _Evolve(initial, kernel, moments, rate, method, goal)
+    def describe() -> Any:
+        air = temperature, pressure
+        scenario = Scenario(initial, choices, kernel, moments, rate, air, source, loss, tol)
+        is_plain = scenario.law.homogeneity is not None and not scenario.is_open
+        if scheme == "particles" or (scheme is None and is_plain):
+            if scenario.is_open:
+                raise InputError("a source or a loss needs the sectional scheme")
+            return particle_job(scenario, method, tol, options)
+        if method:
+            raise InputError("projective steps apply to particles only")
+        # The particle schemes run without it.
+        from eqfree_mpi.runs.sectional_jobs import evolution_job
+
+        return evolution_job(scenario, tol)
 
     return run(describe, options)
-
-
-class _Evolve(SteppingJob[BandedEvolution | DirectEvolution, Evolution]):
-    longest_burst = BandedEvolution.longest_burst
-    #: None for the additive kernel, which needs no table.
-    kernel: Kernel | None
-
-    def __init__(
-        self,
-        initial: str | os.PathLike[str],
-        kernel: str | Function,
-        times: Array,
-        rate: float | None,
-        projective: str,
-        goal: Goal,
-    ) -> None:
-        super().__init__("evolve", times, projective, goal)
-        name, self.data = named_data(initial)
-        kernel_name, self.kernel = (
-            ("additive", None) if kernel == "additive" else named_kernel(kernel, self.data)
-        )
-        self.mass = float(self.data.mass.sum())
-        self.number = float(np.exp(self.data.log_number()))
-        power = self.kernel.homogeneity if self.kernel else 1
-        self.tau = times * (
-            1 if rate is None else rate * self.mass**power * self.number ** (1 - power)
-        )
-        clock = Clock(self.kernel, self.data) if self.kernel else None
-        self.clock = clock.at(self.tau) if clock else self.tau
-        totals = f"total number {self.number:.6g} and total mass {self.mass:.6g}"
-        if not self.clock[-1] <= LONGEST_TIME:
-            longest = clock.tau(LONGEST_TIME) if clock else LONGEST_TIME
-            hint = f"; check the units, as the data has {totals}" * (rate is not None)
-            raise InputError(
-                f"the last time, tau = {self.tau[-1]:.4g}, is beyond {longest:.3g}{hint}"
-            )
-        self.settings |= {"initial": name, "kernel": kernel_name, "rate": rate or 0.0}
-        self.title = f"{name}, with {totals}, {kernel_name} kernel, until tau = {self.tau[-1]:.4g}"
-        if self.kernel and isinstance(sampler := self.sampler(None, None), DirectEvolution):
-            sampler.check_breadth(goal.tol)
-
-    def sampler(
-        self, nodes: Array | None, finished: Stored | None
-    ) -> BandedEvolution | DirectEvolution:
-        data = self.data._replace(mass=self.data.mass / self.mass)
-        bursts = np.ceil(np.diff(self.clock, prepend=0) / BandedEvolution.longest_burst).sum()
-        banded = BandedEvolution(data, self.clock[-1], bursts, self.goal.tol, nodes)
-        return DirectEvolution(self.kernel, data, banded) if self.kernel else banded
-
-    def answer(self, sampler: BandedEvolution | DirectEvolution, estimate: Estimate) -> Evolution:
-        return Evolution(
-            time=self.times,
-            tau=self.tau,
-            size=np.exp(sampler.nodes),
-            mass_cdf=estimate.mean,
-            mass_cdf_error=estimate.standard_error,
-            density=self.mass * np.array([sampler.density(cdf) for cdf in estimate.mean]),
-            error_estimate=estimate.bound,
-            total_number=self.number,
-            total_mass=self.mass,
-            initial_lower=np.exp(self.data.lower),
-            initial_upper=np.exp(self.data.upper),
-            initial_mass=self.data.mass,
-        )

@@ -9,7 +9,7 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.models.coagulation.kernels import Function, Kernel
+from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.models.distributions.tabulated import Table
 from eqfree_mpi.readers import layouts, tables
@@ -35,6 +35,10 @@ class Data(NamedTuple):
     units: Units = Units()
     notes: tuple[str, ...] = ()
 
+    @property
+    def sizes(self) -> tuple[float, float]:
+        return float(np.exp(self.cells.lower[0])), float(np.exp(self.cells.upper[-1]))
+
 
 def named_table(
     initial: Initial, other_names: tuple[str, ...], choices: Choices = NO_CHOICES
@@ -59,7 +63,9 @@ def _are_halfway(edges: Array, middles: Array) -> bool:
     return bool(np.allclose([edges[1:, 0], edges[:-1, 1]], (middles[1:] + middles[:-1]) / 2))
 
 
-def named_data(initial: Initial, choices: Choices = NO_CHOICES) -> Data:
+def named_data(initial: Initial, choices: Choices = NO_CHOICES, tol: float = 1e-3) -> Data:
+    # A cell errs as the square of its width.
+    width = min(tabulated.CELL_WIDTH, 0.8 * np.sqrt(tol))
     is_named = isinstance(initial, str) and initial in NAMED_DATA
     for option in choices.given() if is_named or isinstance(initial, SizeDistribution) else ():
         raise InputError(f"{option} applies only to a table that is yet to be read")
@@ -67,20 +73,22 @@ def named_data(initial: Initial, choices: Choices = NO_CHOICES) -> Data:
         x = np.linspace(-18, 4.2, 445)
         table = Table("density", x, np.exp(2 * x - np.exp(x)))
         atom = Table("atoms", np.zeros(1), np.ones(1))
-        return Data(str(initial), tabulated.cells(table if initial == "exponential" else atom))
+        return Data(str(initial), tabulated.cells(table if initial == "exponential" else atom, width))
     name, data = named_table(initial, NAMED_DATA, choices)
     low, high = data._table.log_size[[0, -1]]
     if low < np.log(SIZE_RANGE[0]) or high > np.log(SIZE_RANGE[1]):
         raise InputError(f"the table's sizes must lie between {SIZE_RANGE[0]} and {SIZE_RANGE[1]}")
-    return Data(name, tabulated.cells(data._table), data._units, data.notes)
+    return Data(name, tabulated.cells(data._table, width), data._units, data.notes)
 
 
-def named_kernel(given: str | Function, data: tabulated.Cells) -> tuple[str, Kernel]:
-    kernel = Kernel(given, (np.exp(data.lower[0]), np.exp(data.upper[-1])))
-    if isinstance(given, str):
-        return given, kernel
-    sample = kernel.table[:16, 0, -1], np.array([kernel.homogeneity])
-    return f"function {digest(*sample)}", kernel
+def kernel_name(law: Law, sizes: tuple[float, float]) -> str:
+    if law.is_named:
+        return law.name
+    if law.homogeneity is None:
+        x = np.geomspace(sizes[0], 1e6 * sizes[1], 24)
+        return f"{law.name} {digest(law(x[:, None], x))}"
+    sample = law(2.0 ** -np.arange(16), np.full(16, 2.0))
+    return f"{law.name} {digest(sample, np.array([law.homogeneity]))}"
 
 
 def digest(*tables: Array) -> str:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from eqfree_mpi.errors import InputError, check_choice, check_number
-from eqfree_mpi.models.coagulation.kernels import Function
+from eqfree_mpi.models.coagulation.laws import Function
 from eqfree_mpi.models.distributions import guesses, tabulated
 from eqfree_mpi.models.distributions.spectra import Distribution
 from eqfree_mpi.readers.tables import SizeDistribution

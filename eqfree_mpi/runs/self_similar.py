@@ -10,6 +10,8 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.burgers.banded_profile import BandedProfile
 from eqfree_mpi.models.burgers.published import PublishedProfile
+from eqfree_mpi.models.coagulation.kernels import Kernel
+from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.coagulation.self_preserving import (
     SelfPreservingProfile,
     check_self_preserving,
@@ -21,7 +23,7 @@ from eqfree_mpi.runs.engine.fixed_point_job import FixedPointJob
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
-from eqfree_mpi.runs.inputs import named_data, named_kernel
+from eqfree_mpi.runs.inputs import kernel_name, named_data
 from eqfree_mpi.runs.problems import BurgersLevy, Coagulation, Start
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
@@ -138,11 +140,12 @@ class _Solve(FixedPointJob[Profile, Result]):
 class _Preserve(FixedPointJob[SelfPreservingProfile, Result]):
     def __init__(self, problem: Coagulation, strategy: Strategy, goal: Goal) -> None:
         super().__init__("solve", strategy, goal)
-        name, self._guess, *_ = named_data(problem.initial or "monodisperse")
-        kernel_name, self._kernel = named_kernel(problem.kernel, self._guess)
+        data = named_data(problem.initial or "monodisperse")
+        name, self._guess, law = data.name, data.cells, Law(problem.kernel, data.sizes)
+        self._kernel, kname = Kernel(law), kernel_name(law, data.sizes)
         check_self_preserving(self._kernel)
-        self.settings |= {"kernel": kernel_name, "scheme": "direct", "initial": name}
-        self.title = f"{kernel_name} kernel, by {strategy.method} from {name}"
+        self.settings |= {"kernel": kname, "scheme": "direct", "initial": name}
+        self.title = f"{kname} kernel, by {strategy.method} from {name}"
 
     def sampler(self, nodes: Array | None, finished: Stored | None) -> SelfPreservingProfile:
         guess = self._guess

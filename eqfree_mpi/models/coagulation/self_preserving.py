@@ -12,7 +12,8 @@ import scipy
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array, Model
-from eqfree_mpi.models.coagulation.kernels import EXPONENT_SLACK, LARGEST_BOX, Kernel
+from eqfree_mpi.models.coagulation.kernels import LARGEST_BOX, Kernel
+from eqfree_mpi.models.coagulation.laws import EXPONENT_SLACK
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.models.user.calls import Burst, run_once
 from eqfree_mpi.sampler import FixedPointSampler, Keys, Tuning

@@ -5,6 +5,7 @@
 
 #include "buffers.h"
 #include "marcus_lushnikov.h"
+#include "weighted.h"
 
 static int within_octaves(const double *sizes, int64_t count)
 {
@@ -40,7 +41,67 @@ static PyObject *run(PyObject *self, PyObject *args)
     return count < 0 ? PyErr_NoMemory() : PyLong_FromLongLong(count);
 }
 
+static int ascend_from_one(const Py_buffer *buffer)
+{
+    const double *size = buffer->buf;
+    for (Py_ssize_t k = 0; k < WORDS(*buffer); k++)
+        if (!(size[k] >= (k ? size[k - 1] : 1) && size[k] < 0x1p300))
+            return 0;
+    return 1;
+}
+
+static int all_positive(const Py_buffer *buffer)
+{
+    const double *value = buffer->buf;
+    for (Py_ssize_t k = 0; k < WORDS(*buffer); k++)
+        if (!(value[k] > 0 && value[k] < INFINITY))
+            return 0;
+    return 1;
+}
+
+static PyObject *burst(PyObject *self, PyObject *args)
+{
+    enum { CHANCE, RATE, WEIGHT, GROUP, KNOTS, BELOW, EDGES, BINS, BUFFERS };
+    Py_buffer b[BUFFERS];
+    int cells, power;
+    long long particles, most;
+    double time;
+    unsigned long long key;
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*w*iiLLdK", &b[CHANCE], &b[RATE], &b[WEIGHT],
+                          &b[GROUP], &b[KNOTS], &b[BELOW], &b[EDGES], &b[BINS], &cells, &power,
+                          &particles, &most, &time, &key))
+        return NULL;
+    const Py_ssize_t n = WORDS(b[WEIGHT]);
+    const Rules rules = {(int)n, cells, b[CHANCE].buf, b[RATE].buf, b[WEIGHT].buf, b[GROUP].buf};
+    const int valid = n > 0 && n <= MOST_OCTAVES && cells > 0 && cells <= 64 &&
+                      b[CHANCE].len == n * (n + 1) * 2 * (cells + 1) * (cells + 1) &&
+                      WORDS(b[RATE]) == n * n && WORDS(b[GROUP]) == n &&
+                      WORDS(b[BELOW]) == WORDS(b[KNOTS]) && WORDS(b[BINS]) == WORDS(b[EDGES]) + 3 &&
+                      ascend_from_one(&b[KNOTS]) && all_positive(&b[WEIGHT]) &&
+                      all_positive(&b[GROUP]) && most <= INT32_MAX && isfinite(time);
+    int done = 0;
+    Crowd *crowd = valid ? calloc(1, sizeof *crowd) : NULL;
+    if (crowd && (crowd->within = malloc(n * n * sizeof(double)))) {
+        uint64_t state = key;
+        crowd->most = most;
+        Py_BEGIN_ALLOW_THREADS
+        if (lift_crowd(&rules, crowd, b[KNOTS].buf, b[BELOW].buf, WORDS(b[KNOTS]), particles, &state) &&
+            collide_crowd(&rules, crowd, time, &state)) {
+            restrict_crowd(&rules, crowd, b[EDGES].buf, WORDS(b[EDGES]), power, b[BINS].buf);
+            memcpy((double *)b[BINS].buf + WORDS(b[EDGES]) + 1, crowd->blur, sizeof crowd->blur);
+            done = 1;
+        }
+        Py_END_ALLOW_THREADS
+        for (int a = 0; a < n; a++)
+            free(crowd->size[a]);
+        free(crowd->within);
+    }
+    free(crowd);
+    return release(b, BUFFERS, valid) ? PyBool_FromLong(done) : NULL;
+}
+
 static PyMethodDef methods[] = {
+    {"burst", burst, METH_VARARGS, "Lift weighted particles, let them collide, and bin them. False if too many."},
     {"run", run, METH_VARARGS, "Evolve the sizes in place, and return how many are left."},
     {NULL, NULL, 0, NULL},
 };
@@ -51,7 +112,7 @@ PyMODINIT_FUNC PyInit__coagulation(void)
 {
     PyObject *made = PyModule_Create(&module);
     if (made && (PyModule_AddIntMacro(made, OCTAVES) || PyModule_AddIntMacro(made, UNIT_OCTAVE) ||
-                 PyModule_AddIntMacro(made, CELLS)))
+                 PyModule_AddIntMacro(made, CELLS) || PyModule_AddIntMacro(made, MOST_OCTAVES)))
         Py_CLEAR(made);
     return made;
 }

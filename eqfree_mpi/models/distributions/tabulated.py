@@ -47,13 +47,26 @@ class Cells(NamedTuple):
             scipy.special.logsumexp(np.log(self.mass[held]) - (self.lower + self.upper)[held] / 2)
         )
 
+    def by_number(self) -> "Cells":
+        """With the number in place of the mass."""
+        return self._replace(mass=self.mass * np.exp(-(self.lower + self.upper) / 2))
+
+    def extent(self, share: float) -> tuple[float, float]:
+        """The range of log s beyond each end of which there is less than this share."""
+        least = share * self.mass.sum()
+        first, last = (np.argmax(np.cumsum(mass) > least) for mass in (self.mass, self.mass[::-1]))
+        return float(self.lower[first]), float(self.upper[-1 - last])
+
     def cdf(self, log_size: Array) -> Array:
         after = np.cumsum(self.mass)
         edges = np.column_stack([self.lower, self.upper]).ravel()
         return np.interp(log_size, edges, np.column_stack([after - self.mass, after]).ravel())
 
 
-def cells(table: Table) -> Cells:
+NOTHING = Cells(np.zeros(0), np.zeros(0), np.zeros(0))
+
+
+def cells(table: Table, width: float = CELL_WIDTH) -> Cells:
     """The table's mass, interpolated between its rows. There is none beyond them."""
     kind, log_size, mass, channels, slope = table
     if kind == "atoms":
@@ -67,7 +80,7 @@ def cells(table: Table) -> Cells:
     elif kind == "cdf" and mass[0] > 0:
         # The mass below the first row goes into one more interval.
         knots, mass = np.append(2 * log_size[0] - log_size[1], log_size), np.append(0, mass)
-    count = np.append(0, np.cumsum(np.ceil(np.diff(knots) / CELL_WIDTH)))
+    count = np.append(0, np.cumsum(np.ceil(np.diff(knots) / width)))
     edges = np.interp(np.arange(count[-1] + 1), count, knots)
     middle = (edges[1:] + edges[:-1]) / 2
     row = np.repeat(np.arange(len(knots) - 1), np.diff(count).astype(int))
@@ -78,6 +91,17 @@ def cells(table: Table) -> Cells:
     else:
         masses = _interpolate(log_size, mass, middle, row) * np.diff(edges)
     return Cells(edges[:-1], edges[1:], masses)
+
+
+def lattice(data: Cells) -> float | None:
+    """The logarithm of a unit of which all sizes are small multiples, if there is one."""
+    if np.any(data.lower != data.upper):
+        return None
+    for parts in range(1, 13):
+        multiples = parts * np.exp(data.lower - data.lower.min())
+        if np.abs(multiples - np.round(multiples)).max() < 1e-5:
+            return float(data.lower.min() - np.log(parts))
+    return None
 
 
 def _interpolate(x: Array, density: Array, at: Array, row: Integers) -> Array:

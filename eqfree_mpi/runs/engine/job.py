@@ -1,6 +1,8 @@
 """What the engine needs to know of a kind of run."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
 
 from eqfree_mpi.model import Array
@@ -12,6 +14,19 @@ from eqfree_mpi.solvers.solver import Goal, Solver
 
 S = TypeVar("S", bound=Sampler[Any])
 P = TypeVar("P", bound=Progress)
+
+
+@dataclass
+class DirectJob(Generic[R]):
+    """A run with no particles and no checkpoints, which rank 0 makes alone."""
+
+    goal: Goal
+    title: str
+    settings: dict[str, Any]
+    #: It is given a function to call often, which raises if the run has to stop. The result has
+    #: its verdict among its attributes. Only rank 0 has this.
+    compute: Callable[[Callable[[], None]], R] | None
+    refinable = True
 
 
 class Job(ABC, Generic[S, P, R]):
@@ -28,6 +43,10 @@ class Job(ABC, Generic[S, P, R]):
     settings: dict[str, Any]
     #: Whether a finished result can be improved, under a tighter tolerance or a larger limit.
     refinable = True
+
+    def takes_up(self, checkpoint_nodes: Array) -> bool:
+        """Whether a checkpoint's progress is of use to today's sampler."""
+        return True
 
     @abstractmethod
     def sampler(self, nodes: Array | None, finished: Stored | None) -> S:

@@ -11,7 +11,7 @@ from typing import Generic, cast
 
 import numpy as np
 
-from eqfree_mpi.errors import InputError
+from eqfree_mpi.errors import InputError, Interrupted
 from eqfree_mpi.files import atomic, journal, lock
 from eqfree_mpi.files.checkpoint import Checkpoint, Checkpoints
 from eqfree_mpi.files.journal import Journal
@@ -26,7 +26,7 @@ from eqfree_mpi.parallel.stopping import StopRequest
 from eqfree_mpi.parallel.teams import Teams
 from eqfree_mpi.results.stored import R, Stored, shared_by
 from eqfree_mpi.runs.engine import formats, resuming
-from eqfree_mpi.runs.engine.job import Job, P, S
+from eqfree_mpi.runs.engine.job import DirectJob, Job, P, S
 from eqfree_mpi.runs.engine.model_options import ModelOptions
 from eqfree_mpi.runs.engine.options import Options
 from eqfree_mpi.sampler import Plan
@@ -42,10 +42,16 @@ LAST_CALL = 2.0**17
 _COUNTERS = ("evolver_calls", "particles", "simulator_runs", "seconds")
 
 
-def run(describe: Callable[[], Job[S, P, R]], options: Options, petsc: bool = False) -> R:
+def run(
+    describe: Callable[[], Job[S, P, R] | DirectJob[R]], options: Options, petsc: bool = False
+) -> R:
     """Collective. `describe` runs on rank 0, where it may read the user's files."""
     with _started(options, petsc) as teams:
-        this = _Run(on_root(teams.world, describe), options, teams)
+        with errors_shared(teams.world):
+            job = describe() if teams.world.rank == 0 else None
+        # A direct job may hold the user's functions, which cannot be sent.
+        sent = teams.world.bcast(replace(job, compute=None) if isinstance(job, DirectJob) else job)
+        this: _Run[S, P, R] = _Run(job if isinstance(job, DirectJob) else sent, options, teams)
         return this.kept() or this.saved(this.compute())
 
 
@@ -99,7 +105,7 @@ def _started(options: Options, petsc: bool, team_size: int | None = None) -> Ite
 class _Run(Generic[S, P, R]):
     """Its public methods are collective."""
 
-    def __init__(self, job: Job[S, P, R], options: Options, teams: Teams) -> None:
+    def __init__(self, job: Job[S, P, R] | DirectJob[R], options: Options, teams: Teams) -> None:
         self._job, self._options, self._teams, self._comm = (
             job,
             options.imposed(),
@@ -126,16 +132,21 @@ class _Run(Generic[S, P, R]):
         return shared_by(self._comm, cast(R, result))
 
     def compute(self) -> R:
-        comm, earlier, led = self._comm, self._earlier, None
+        comm, earlier, led, job = self._comm, self._earlier, None, self._job
+        if isinstance(job, DirectJob):
+            return shared_by(comm, on_root(comm, lambda: self._directly(job)))
+        if isinstance(earlier, Checkpoint) and not job.takes_up(earlier.nodes):
+            log.info("the checkpoint is of another simulator, so its replicas are made anew")
+            earlier = None
         nodes = earlier.nodes if isinstance(earlier, Checkpoint) else None
         with errors_shared(comm):
-            sampler = self._job.sampler(nodes, earlier if isinstance(earlier, Stored) else None)
+            sampler = job.sampler(nodes, earlier if isinstance(earlier, Stored) else None)
         memory = None if sampler.built_in else self._journal()
         ensemble = Ensemble(self._teams, sampler, self._settings["seed"], memory)
         with errors_shared(comm):
             if comm.rank == 0:
                 with ensemble.leading():
-                    led = self._lead(ensemble, sampler, earlier)
+                    led = self._lead(job, ensemble, sampler, earlier)
             else:
                 ensemble.serve()
         result, plan = comm.bcast(led)
@@ -158,6 +169,25 @@ class _Run(Generic[S, P, R]):
             raise InputError(f"{output} was made during this run, so the result is in {place}")
         return result
 
+    def _directly(self, job: DirectJob[R]) -> R:
+        def pause() -> None:
+            if reason := self._teams.stop.reason():
+                raise Interrupted(f"stopped by {reason}")
+
+        assert job.compute
+        log.info("%s, to %g, on one rank", job.title, job.goal.tol)
+        began, result = time.monotonic(), job.compute(pause)
+        about = {name: value for name, value in self._settings.items() if name not in vars(result)}
+        about |= dict.fromkeys(_COUNTERS, 0) | {"seconds": time.monotonic() - began}
+        about |= {"ranks": self._comm.size, "max_particles": np.inf, "max_runs": np.inf}
+        nothing = Plan(np.zeros(0, np.int64), np.zeros(0, np.int64))
+        return replace(
+            result,
+            converged=result.attributes["verdict"] == CONVERGED,
+            attributes=about | stack.versions() | result.attributes,
+            _realizations=Realizations(nothing, slice(None), np.zeros((0, 0))),
+        )
+
     def _earlier_work(self) -> Checkpoint | Stored | None:
         checkpoints, options = cast(Checkpoints, self._checkpoints), self._options
         earlier = resuming.earlier_work(checkpoints, self._settings, options, self._job.refinable)
@@ -176,10 +206,10 @@ class _Run(Generic[S, P, R]):
         return Journal(checkpoints.runs, problem, earlier, writes)
 
     def _lead(
-        self, ensemble: Ensemble, sampler: S, earlier: Checkpoint | Stored | None
+        self, job: Job[S, P, R], ensemble: Ensemble, sampler: S, earlier: Checkpoint | Stored | None
     ) -> tuple[R, Plan]:
         """Rank 0's part: the result, and the plan of the last call."""
-        job, ranks, began = self._job, self._comm.size, time.monotonic()
+        ranks, began = self._comm.size, time.monotonic()
         progress = job.begin(sampler)
         if isinstance(earlier, Checkpoint):
             progress = formats.restored(progress, earlier)

@@ -1,0 +1,175 @@
+"""Any kernel, as a checked function of sizes in the user's units: named, a sum, or their own."""
+
+import re
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.coagulation import physical
+from eqfree_mpi.models.coagulation.physical import Conditions
+
+Function = Callable[[Array, Array], ArrayLike]
+KernelChoice = str | Function | Sequence[str | Function]
+
+#: In terms of volume. The second and third are Brownian motion in a dense gas and in a thin one.
+NAMED: dict[str, Function] = {
+    "constant": lambda x, y: 1.0,
+    "brownian": lambda x, y: (np.cbrt(x) + np.cbrt(y)) * (1 / np.cbrt(x) + 1 / np.cbrt(y)),
+    "free-molecular": lambda x, y: (np.cbrt(x) + np.cbrt(y)) ** 2 * np.sqrt(1 / x + 1 / y),
+    "additive": np.add,
+    "shear": lambda x, y: (np.cbrt(x) + np.cbrt(y)) ** 3,
+    "product": np.multiply,
+}
+_POWERS = dict(zip(NAMED, (0.0, 0.0, 0.166666666667, 1.0, 1.0, 2.0), strict=True))
+PHYSICAL = {"fuchs": physical.fuchs, "long": physical.long, "hall": physical.hall}
+#: Homogeneity is tested up to so many octaves above the data. A run grows its sizes by less.
+REACH = 50
+#: Exponents that differ by less than this are taken as equal.
+EXPONENT_SLACK = 1e-3
+
+_TERM = re.compile(r"\s*(?:((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*\*\s*)?([a-z-]+)\s*(?:\+(?!$)|$)")
+
+
+class Scales(NamedTuple):
+    """In m³: one unit of size, and the air to which numbers refer. 0 if it is not known."""
+
+    size: float = 0.0
+    space: float = 0.0
+
+
+class Exponents(NamedTuple):
+    """At large sizes K(ax, ay) = a^total K(x, y), and K grows as y^large for y ≫ x."""
+
+    total: float
+    large: float
+
+
+class Law:
+    """`sizes` is the range of the data, over which a function is checked."""
+
+    def __init__(
+        self,
+        kernel: KernelChoice,
+        sizes: tuple[float, float] = (1.0, 1.0),
+        scales: Scales = Scales(),
+        conditions: Conditions = Conditions(),
+    ) -> None:
+        self._terms, self._scales, self._conditions = terms_of(kernel), scales, conditions
+        self._sizes, names = sizes, [term for _, term in self._terms if isinstance(term, str)]
+        self.is_named = len(names) == len(self._terms)
+        self.is_physical = bool(set(names) & set(PHYSICAL))
+        self.name = "+".join(
+            f"{'' if factor is None else f'{factor!r}*'}{term if term in names else 'function'}"
+            for factor, term in self._terms
+        )
+        if self.is_physical:
+            for name in (t for factor, t in self._terms if factor is None and t in _POWERS):
+                raise InputError(f"beside a physical kernel, give {name} a factor in SI: 2*{name}")
+        powers = {_POWERS.get(name) for name in names}
+        #: λ, or None if the kernel is not homogeneous.
+        self.homogeneity = powers.pop() if len(powers) == 1 else None
+        if not self.is_named:
+            self._check_symmetry()
+            self.homogeneity = None if self.is_physical else self._measured_homogeneity()
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        total = np.zeros(np.broadcast_shapes(x.shape, y.shape))
+        size, space = self._scales if self.is_physical else (1.0, 1.0)
+        with np.errstate(all="ignore"):
+            for factor, term in self._terms:
+                if not isinstance(term, str):
+                    total += _called(term, *(np.array(z) for z in np.broadcast_arrays(x, y)))
+                elif term in PHYSICAL:
+                    rates = PHYSICAL[term](size * x, size * y, self._conditions)
+                    total += (factor or 1) / space * rates
+                else:
+                    total += (factor or 1) / space * np.asarray(NAMED[term](size * x, size * y))
+        if not (total.min() >= 0 and total.max() < 1e250):
+            place = tuple(np.argwhere(~((total >= 0) & (total < 1e250)))[0])
+            first, second = (z[place] for z in np.broadcast_arrays(x, y))
+            raise InputError(
+                f"the kernel must be finite and not negative: K({first:.4g}, {second:.4g}) is "
+                f"{total[place]:.4g}"
+            )
+        return total
+
+    def exponents(self) -> Exponents:
+        far = self._sizes[1] * 2.0**REACH * np.array([[1.0], [2.0]])
+        like = self(far, far * np.array([1, 0.3, 0.01])).sum(axis=1)
+        unlike = self(far * 2.0**REACH, np.full((2, 1), self._sizes[1]))[:, 0]
+        return Exponents(*(float(np.log2(b / a)) if a and b else 0.0 for a, b in (like, unlike)))
+
+    @property
+    def gels(self) -> bool:
+        total, large = self.exponents()
+        if large > 1 + EXPONENT_SLACK:
+            raise InputError(
+                f"the kernel gels: K(x, y) grows as y^{large:.4g} for a large y, and above the "
+                "power 1 a cluster of infinite size forms at once"
+            )
+        return total > 1 + EXPONENT_SLACK
+
+    def _check_symmetry(self) -> None:
+        x = np.geomspace(self._sizes[0] / 3, self._sizes[1] * 2.0**REACH, 60)
+        rates = self(x[:, None], x)
+        # A kernel that vanishes on the diagonal leaves only rounding there.
+        if np.any(np.abs(rates - rates.T) > 1e-6 * np.maximum(rates, np.roll(rates, 1, 0))):
+            raise InputError("the kernel is not symmetric: K(x, y) must equal K(y, x)")
+        if not (rates.any() or self(x, 1.5 * x).any()):
+            raise InputError("the kernel is zero, so nothing coagulates")
+
+    def _measured_homogeneity(self) -> float | None:
+        mantissa = 1 + np.arange(5) / 4
+        x, y = mantissa[:, None] / 2.0 ** np.arange(24)[:, None, None], mantissa
+        try:
+            rates = self(x, y)
+            place = np.unravel_index(np.argmax(rates), rates.shape)
+            slack = 1e-6 * rates.max(axis=(1, 2), keepdims=True)
+            with np.errstate(all="ignore"):
+                power = np.log2(self(2 * x, 2 * y)[place] / rates[place])
+                # Physical kernels change their form at some size, so no octave is passed over.
+                low, high = np.log2(self._sizes)
+                for factor in (1e-9, 3.0, 1e9, *2 ** np.arange(np.floor(low), high + REACH)):
+                    scaled = self(factor * x, factor * y) / factor**power
+                    if not np.all(np.abs(scaled - rates) <= slack):
+                        return None
+        except InputError:
+            # A formula in SI units need not hold for particles of a cubic metre.
+            return None
+        return round(float(power), 12) + 0.0
+
+
+def terms_of(kernel: KernelChoice) -> list[tuple[float | None, str | Function]]:
+    """Each term's factor, if it has one, and its name or function."""
+    if callable(kernel):
+        return [(None, kernel)]
+    if isinstance(kernel, list | tuple) and kernel:
+        return [term for part in kernel for term in terms_of(part)]
+    terms: list[tuple[float | None, str | Function]] = []
+    text = kernel.lower().replace("multiplicative", "product") if isinstance(kernel, str) else ""
+    while (found := _TERM.match(text)) and found[2] in (*NAMED, *PHYSICAL):
+        if found[1] and not 0 < float(found[1]) < 1e200:
+            raise InputError(f"a kernel's factor must be positive, not {found[1]}")
+        terms.append((float(found[1]) if found[1] else None, found[2]))
+        text = text[found.end() :]
+    if text or not terms:
+        raise InputError(
+            f"the kernel must be {', '.join([*NAMED, *PHYSICAL])}, a sum such as "
+            f"'fuchs+0.3*shear' or, from Python, a function K(x, y); not {kernel!r}"
+        )
+    return terms
+
+
+def _called(function: Function, x: Array, y: Array) -> Array:
+    try:
+        value = np.asarray(function(x, y))
+        return np.broadcast_to(value, x.shape).astype(np.float64, "C", "same_kind")
+    except Exception as error:
+        raise InputError(
+            "the kernel must take two NumPy arrays of sizes and give their rates: "
+            f"{type(error).__name__}: {error}"
+        ) from error

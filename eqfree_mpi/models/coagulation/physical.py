@@ -1,0 +1,124 @@
+"""Kernels of aerosols and clouds. Sizes are volumes in m³, and rates are in m³/s."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+
+BOLTZMANN, GAS_CONSTANT, MOLAR_MASS_OF_AIR, GRAVITY = 1.380649e-23, 8.314462, 0.028965, 9.80665
+
+#: Collision efficiencies in thousandths: a row for each radius of the larger drop, in µm, and a
+#: column for each ratio of the radii from 0 to 1. They are Hall's (1980), with those of Davis (1972)
+#: and Jonas (1972) for small drops, as Bott (1998) combines them. Beyond the table none exceeds 1.
+_HALL = {
+    6: "1 3 7 9 14 17 30 25 27 30 40 35 37 37 37 37 37 36 40 33 27",
+    8: "1 3 7 9 14 17 30 25 27 30 40 35 37 37 37 37 37 36 40 33 27",
+    10: "1 3 7 9 14 17 24 25 27 30 33 35 37 37 37 37 37 36 35 33 27",
+    15: "1 4 8 12 15 20 22 36 40 47 37 55 62 60 41 52 47 42 33 33 27",
+    20: "1 5 9 15 16 22 32 43 52 64 68 79 82 80 75 67 57 48 40 33 27",
+    25: "1 5 10 10 30 60 62 130 200 250 240 290 290 290 250 250 250 230 112 119 125",
+    30: "1 5 10 20 60 100 200 270 400 500 550 580 590 580 540 510 490 470 450 470 520",
+    40: "1 10 70 280 500 620 680 740 780 800 800 800 780 770 760 770 770 780 790 950 1400",
+    50: "1 100 400 600 700 780 830 860 880 900 900 900 900 890 880 880 890 920 1010 1300 2300",
+    60: "1 50 430 640 770 840 870 890 900 910 910 910 910 910 920 930 950 1000 1030 1700 3000",
+    70: "1 200 580 750 840 880 900 920 940 950 950 950 950 950 950 970 1000 1020 1040 2300 4000",
+    100: "1 500 790 910 950 950 950" + " 1000" * 10 + " 1020 1040 2300 4000",
+    150: "1 770 930 970 970" + " 1000" * 12 + " 1020 1040 2300 4000",
+    200: "1 870 960 980" + " 1000" * 13 + " 1020 1040 2300 4000",
+    300: "1 970" + " 1000" * 15 + " 1020 1040 2300 4000",
+    400: "1 970" + " 1000" * 19,
+}
+_RADII = 1e-6 * np.array(list(_HALL))
+_EFFICIENCY = np.array([row.split() for row in _HALL.values()], dtype=np.float64) / 1000
+#: Beard's (1976) fits of the logarithm of the Reynolds number, by ascending power.
+_SMALL_DROPS = (-3.18657, 0.992696, -1.53193e-3, -9.87059e-4, -5.78878e-4, 8.55176e-5, -3.27815e-6)
+_LARGE_DROPS = (-5.00015, 5.23778, -2.04914, 0.475294, -5.42819e-2, 2.38449e-3)
+
+
+class Conditions(NamedTuple):
+    """The air, in K and Pa, and the particles' density in kg/m³."""
+
+    temperature: float = 298.15
+    pressure: float = 101325.0
+    density: float = 1000.0
+
+    @property
+    def viscosity(self) -> float:
+        """By Sutherland's law."""
+        return float(1.458e-6 * self.temperature**1.5 / (self.temperature + 110.4))
+
+    @property
+    def air_density(self) -> float:
+        return self.pressure * MOLAR_MASS_OF_AIR / (GAS_CONSTANT * self.temperature)
+
+    @property
+    def free_path(self) -> float:
+        speed = np.sqrt(8 * GAS_CONSTANT * self.temperature / (np.pi * MOLAR_MASS_OF_AIR))
+        return float(2 * self.viscosity / (self.air_density * speed))
+
+
+def radius(volume: Array) -> Array:
+    return np.cbrt(3 / (4 * np.pi) * volume)
+
+
+def fuchs(x: Array, y: Array, conditions: Conditions) -> Array:
+    """Brownian motion at any Knudsen number, by Fuchs' (1964) interpolation."""
+    (r, diffusion, speed, reach), other = _brownian(x, conditions), _brownian(y, conditions)
+    r, diffusion = r + other[0], diffusion + other[1]
+    speed, reach = np.sqrt(speed**2 + other[2] ** 2), np.sqrt(reach**2 + other[3] ** 2)
+    return np.asarray(4 * np.pi * r * diffusion / (r / (r + reach) + 4 * diffusion / (r * speed)))
+
+
+def _brownian(volume: Array, conditions: Conditions) -> tuple[Array, Array, Array, Array]:
+    """The radius, the diffusivity, the mean speed, and Fuchs' distance of free flight."""
+    r, energy = radius(volume), BOLTZMANN * conditions.temperature
+    knudsen = conditions.free_path / r
+    slip = 1 + knudsen * (1.257 + 0.4 * np.exp(-1.1 / knudsen))
+    diffusion = energy * slip / (6 * np.pi * conditions.viscosity * r)
+    speed = np.sqrt(8 * energy / (np.pi * conditions.density * volume))
+    # The path over the diameter. This form of ((1 + q)³ − (1 + q²)^1.5)/3q − 1 does not cancel.
+    q = 4 * diffusion / (np.pi * speed * r)
+    cubes = (6 + q * (12 + q * (20 + q * (12 + 6 * q)))) / ((1 + q) ** 3 + (1 + q * q) ** 1.5)
+    return r, diffusion, speed, 2 * r * np.maximum(cubes / 3 - 1, 0)
+
+
+def long(x: Array, y: Array, conditions: Conditions) -> Array:
+    """Long's (1974) polynomials for cloud drops."""
+    is_small = np.maximum(x, y) <= 4 / 3 * np.pi * 50e-6**3
+    return np.where(is_small, 9.44e15 * (x**2 + y**2), 5780 * (x + y))
+
+
+def hall(x: Array, y: Array, conditions: Conditions) -> Array:
+    """Drops that fall at different speeds, with Hall's (1980) efficiencies."""
+    first, second = radius(x), radius(y)
+    larger = np.maximum(first, second)
+    row = np.interp(larger, _RADII, np.arange(len(_RADII)))
+    column = np.minimum(first, second) / larger * (_EFFICIENCY.shape[1] - 1)
+    i = np.minimum(row.astype(int), len(_RADII) - 2)
+    j = np.minimum(column.astype(int), _EFFICIENCY.shape[1] - 2)
+    lower, upper = (
+        _EFFICIENCY[k, j] + (column - j) * (_EFFICIENCY[k, j + 1] - _EFFICIENCY[k, j])
+        for k in (i, i + 1)
+    )
+    closing = np.abs(fall_speed(first, conditions) - fall_speed(second, conditions))
+    return np.asarray((lower + (row - i) * (upper - lower)) * np.pi * (first + second) ** 2 * closing)
+
+
+def fall_speed(r: Array, conditions: Conditions) -> Array:
+    """Of water drops, by Beard (1976). It stays the same above a radius of 3.5 mm."""
+    viscosity, air, r = conditions.viscosity, conditions.air_density, np.minimum(r, 3.5e-3)
+    weight = (conditions.density - air) * GRAVITY
+    tension = 0.0761 - 1.55e-4 * (conditions.temperature - 273.15)
+    slip = 1 + 1.255 * conditions.free_path / r
+    middle = np.clip(r, 9.5e-6, 535e-6)
+    davies = np.log(32 * air * weight * middle**3 / (3 * viscosity**2))
+    properties = (tension**3 * air**2 / (viscosity**4 * weight)) ** (1 / 6)
+    bond = np.log(16 * weight * np.maximum(r, 535e-6) ** 2 / (3 * tension) * properties)
+    reynolds = np.where(
+        r < 535e-6,
+        slip * np.exp(np.polyval(_SMALL_DROPS[::-1], davies)),
+        properties * np.exp(np.polyval(_LARGE_DROPS[::-1], bond)),
+    )
+    stokes = 2 * weight * r**2 * slip / (9 * viscosity)
+    return np.where(r < 9.5e-6, stokes, reynolds * viscosity / (2 * air * r))

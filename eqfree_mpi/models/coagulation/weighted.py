@@ -1,0 +1,101 @@
+"""Lift, collide and restrict for weighted particles, under any kernel.
+
+Each octave of size has a weight: the number of real particles for which one simulated particle
+stands. docs/coagulation.md has the rules.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError, RunError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.coagulation.laws import Law
+from eqfree_mpi.models.csrc import _coagulation
+from eqfree_mpi.models.csrc._coagulation import MOST_OCTAVES
+from eqfree_mpi.sampler import Keys
+
+LOG_2 = float(np.log(2))
+#: The most particles of a realization. More no longer fit in the cache.
+LARGEST_CROWD = 2**16
+#: A burst fails if it multiplies the particles by more than this.
+MOST_SPLITTING = 64
+
+
+class Population(NamedTuple):
+    """A distribution, ready to be drawn from. Sizes are in the simulator's unit, and weights are
+    those of a realization of one particle."""
+
+    #: Ascending sizes, and the share of the simulated particles below each.
+    knots: Array
+    below: Array
+    weight: Array
+    #: The partners that are taken at once, by the distance of the octaves.
+    group: Array
+    #: On (larger octave, smaller octave): the events of a pair, at the kernel's ceiling.
+    rate: Array
+
+
+class Simulator:
+    """It holds the kernel as a table over the sizes from exp(low) to exp(high), and no function."""
+
+    def __init__(self, law: Law, low: float, high: float, tol: float) -> None:
+        low -= 1e-9
+        self.low, self.octaves = low, int((high - low) / LOG_2) + 3
+        if self.octaves > MOST_OCTAVES:
+            raise InputError(f"the sizes span more than {MOST_OCTAVES * 0.3:.0f} decades")
+        self.cells = cells = 4 if tol > 3e-2 else 8 if tol > 4e-3 else 16 if tol > 4e-4 else 32
+        #: At the middle of each octave, in the simulator's unit.
+        self.sizes = 2.0 ** (np.arange(self.octaves) + 0.5)
+        points = np.exp(low) * 2.0 ** np.arange(self.octaves)[:, None] * np.linspace(1, 2, cells + 1)
+        self.ceiling, rows = np.zeros((self.octaves, self.octaves)), []
+        for a, larger in enumerate(points):
+            rates = law(larger[:, None], points[: a + 1, None, :])
+            self.ceiling[a, : a + 1] = most = rates.max(axis=(1, 2))
+            rows.append((rates / np.maximum(most, 1e-300)[:, None, None]).astype(np.float32))
+        self.chance = np.concatenate(rows)
+
+    def octave_of(self, log_size: Array) -> Array:
+        return np.minimum(((log_size - self.low) / LOG_2).astype(int), self.octaves - 1)
+
+    def lift(self, log_size: Array, number: Array, density: Array, grain: float) -> Population:
+        """`number` is that between each two sizes. An octave gets particles in proportion to its
+        number times its `density`. A particle grows by at least about the share `grain`."""
+        sizes = np.exp(log_size - self.low)
+        knots = np.union1d(sizes, np.clip(2.0 ** np.arange(self.octaves), sizes[0], sizes[-1]))
+        cell = np.searchsorted(sizes, knots[:-1], side="right") - 1
+        parts = number[cell] * np.diff(1 / knots) / np.diff(1 / sizes)[cell]
+        octave = np.minimum(np.frexp(knots[:-1])[1] - 1, self.octaves - 1)
+        below = np.append(0, np.cumsum(parts * density[octave]))
+        weight = below[-1] / density
+        distance = np.arange(self.octaves)
+        group = np.maximum(grain * 2.0**distance, 1)
+        rate = self.ceiling * np.maximum(
+            weight / group[np.abs(distance[:, None] - distance)], weight[:, None]
+        )
+        rate[distance, distance] /= 2
+        rate[-1] = 0
+        return Population(knots, below / below[-1], weight, group, rate)
+
+    def burst(
+        self, lifted: Population, time: float, log_edges: Array, power: int, particles: int, keys: Keys
+    ) -> Array:
+        """For each key: the sum of s^power in the bins that end at the edges, and above the last;
+        and then the variance of log s that grouping added, summed over the number and over the
+        mass. All are NaN if the particles became too many."""
+        edges = np.exp(log_edges - self.low)
+        measures = np.zeros((len(keys), len(edges) + 3))
+        tables = self.chance, lifted.rate, lifted.weight, lifted.group, lifted.knots, lifted.below
+        rest = self.cells, power, particles, MOST_SPLITTING * particles, time / particles
+        for row, key in zip(measures, keys, strict=True):
+            if not _coagulation.burst(*tables, edges, row, *rest, int(key)):
+                row[:] = np.nan
+        measures[:, :-2] *= np.exp(power * self.low)
+        measures[:, -1] *= np.exp(self.low)
+        return measures / particles
+
+
+def checked(measures: Array) -> Array:
+    if np.isnan(measures).any():
+        raise RunError("the weighted particles multiplied beyond their limit within one burst")
+    return measures

@@ -1,0 +1,167 @@
+"""Any distribution, evolved in time under any kernel, by bursts of weighted particles."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.coagulation.laws import Law
+from eqfree_mpi.models.coagulation.weighted import LARGEST_CROWD, Population, Simulator, checked
+from eqfree_mpi.models.distributions.fine_grid import FineGrid
+from eqfree_mpi.models.distributions.tabulated import Cells
+from eqfree_mpi.sampler import Keys, SteppingSampler
+
+#: The change of a burst: in the logarithm of the number, of the typical size or of the activity.
+CHANGE = 0.7
+MOST_BURSTS = 100
+#: The pilot's particles and tolerance.
+PILOT, PILOT_TOL = 2**13, 0.05
+#: The variance of F in a burst is about this times its change, over the particles.
+VARIANCE = 0.6
+#: The variance of log s that grouping may add in a whole run, over the tolerance. It shifts F by
+#: half of itself times the curvature of F, which is below 1/2.
+BLUR = 0.5
+#: A realization errs by up to this much for each unit of change, over its particles.
+FINITE_SIZE = 2.0
+
+
+class Forecast(NamedTuple):
+    """What a small first run has found. It decides where bursts end, and nothing of the answer."""
+
+    #: On a clock that counts the changes; and the times at those readings.
+    readings: Array
+    times: Array
+    #: The log s that the particles will not pass.
+    top: float
+    #: The least share by which a particle grows, and the variance of log s that this adds.
+    grain: float
+    blur: float
+
+
+class Beyond(Exception):
+    """The time that a run can reach, and why it ends there."""
+
+
+class Stage(NamedTuple):
+    population: Population
+    start: float
+    end: float
+
+
+class WeightedEvolution(SteppingSampler[Stage]):
+    """The state is the clock's reading, F at the grid's nodes, and the length of the next burst.
+    The answer is F, the number distribution and the logarithm of the total number."""
+
+    too_biased = "the solution has sharper features than the grid resolves"
+
+    def __init__(self, simulator: Simulator, grid: FineGrid, forecast: Forecast, tol: float) -> None:
+        self.simulator, self.grid, self.forecast = simulator, grid, forecast
+        self.width = len(grid.nodes)
+        least = FINITE_SIZE * min(max(forecast.readings[-1], 1), 4) / (0.1 * tol)
+        self.particle_range = min(2 ** int(np.log2(least) + 1), 2**20), LARGEST_CROWD
+        self.particle_range = self.particle_range[0], max(self.particle_range)
+        # A checkpoint keeps the clock too, since another machine's pilot may differ.
+        self.nodes = np.concatenate([grid.nodes, [np.nan], forecast.readings, forecast.times])
+
+    def initial_state(self) -> Array:
+        return np.concatenate([[0], self.grid.initial_cdf(), [0]])
+
+    def admissible(self, state: Array) -> Array:
+        return np.concatenate([state[:1], self.grid.admissible(state[1:-1]), state[-1:]])
+
+    def lift(self, state: Array) -> Stage:
+        population = _population(self.simulator, self.grid, state[1:-1], self.forecast.grain)
+        return Stage(population, state[0], state[0] + state[-1])
+
+    def evolve(self, lifted: Stage, stratum: int, particles: int, keys: Keys) -> Array:
+        """Gives the mass up to each node from the one before. The last takes all above it too."""
+        start, end = np.interp(lifted[1:], self.forecast.readings, self.forecast.times)
+        bins = self.grid.nodes[:-1], 1
+        return checked(self.simulator.burst(lifted[0], end - start, *bins, particles, keys))[:, :-2]
+
+    def restrict(self, lifted: Stage, measures: Array) -> Array:
+        return np.concatenate([[lifted.end], _shares_below(measures[0]), [0]])
+
+    def observe(self, state: Array) -> Array:
+        return np.append(state[1:-1], self.grid.by_number(state[1:-1]))
+
+    def bias(self, state: Array) -> Array:
+        """That of the grid, of the grouping, and of the realizations' finite size."""
+        cdf, reading, forecast = state[1:-1], state[0], self.forecast
+        own = forecast.blur / 4 * reading / forecast.readings[-1]
+        own += FINITE_SIZE * min(reading, 4) / self.particle_range[0]
+        return np.append(self.grid.bias(cdf, own), self.grid.number_bias(cdf, own))
+
+    def unit_variance(self, state: Array) -> Array:
+        return np.array([VARIANCE * state[-1]])
+
+
+def _shares_below(masses: Array) -> Array:
+    below = np.cumsum(masses)
+    return np.asarray(below / below[-1])
+
+
+def _activity(simulator: Simulator, number: Array) -> Array:
+    """For each octave: its size, times the rate at which it meets a typical unit of mass."""
+    rates, mass = np.maximum(simulator.ceiling, simulator.ceiling.T), number * simulator.sizes
+    return simulator.sizes * rates[:, np.searchsorted(np.cumsum(mass), mass.sum() / 2)]
+
+
+def _by_octave(simulator: Simulator, grid: FineGrid, cdf: Array) -> Array:
+    octave = simulator.octave_of((grid.nodes[1:] + grid.nodes[:-1]) / 2)
+    return np.bincount(octave, grid.numbers(cdf), simulator.octaves)
+
+
+def _population(simulator: Simulator, grid: FineGrid, cdf: Array, grain: float) -> Population:
+    """Particles go to the number, to the mass, and to the sizes that will grow fastest."""
+    number, sizes = _by_octave(simulator, grid, cdf), simulator.sizes
+    activity = _activity(simulator, number) + 1e-300 * sizes
+    # Past the sizes that are active now, only the mass counts, or splitting would run away.
+    last = np.searchsorted(np.cumsum(number * activity), 0.999 * (number @ activity)) + 2
+    activity[last:] = (activity / sizes)[min(last, len(sizes) - 1)] * sizes[last:]
+    density = 1 / number.sum() + 0.7 * sizes / (number @ sizes) + 0.3 * activity / (number @ activity)
+    return simulator.lift(grid.nodes, grid.numbers(cdf), density, grain)
+
+
+def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
+    """One small realization, in bursts that each change it by about CHANGE."""
+    grain, gels, room = min(4 * tol, 0.05), law.gels, 30.0
+    while True:
+        top = data.upper[-1] + room
+        grid = FineGrid(data, PILOT_TOL, np.inf, 1, top=top, reference=tol)
+        simulator = Simulator(law, grid.nodes[0], top, PILOT_TOL)
+        cdf, readings, times, blur, tries = grid.initial_cdf(), [0.0], [0.0], np.zeros(2), 0
+        length, highest = _first_burst(simulator, grid, cdf), data.extent(1e-3 * tol)[1]
+        while times[-1] < duration and highest < top - 6:
+            if len(times) > MOST_BURSTS or (gels and length < 1e-3 * times[-1] and len(times) > 12):
+                why = "the kernel gels" if gels else f"the run has taken {MOST_BURSTS} bursts"
+                raise Beyond(times[-1], why)
+            length, tries = min(length, duration - times[-1]), tries + 1
+            lifted = _population(simulator, grid, cdf, grain)
+            keys = np.array([tries], np.uint64)
+            sums = simulator.burst(lifted, length, grid.nodes[:-1], 1, PILOT * (1 + 3 * gels), keys)[0]
+            after = _shares_below(sums[:-2])
+            change = _change(simulator, grid, cdf, after) if np.isfinite(sums[-1]) else np.inf
+            if change < 1.5 * CHANGE:
+                cdf, blur = after, blur + sums[-2:] / (grid.numbers(after).sum(), 1)
+                readings.append(readings[-1] + max(change, 0.05))
+                times.append(duration if length == duration - times[-1] else times[-1] + length)
+                highest = max(highest, grid.nodes[np.flatnonzero(np.diff(cdf))[-1] + 1])
+            length *= np.clip(CHANGE / max(change, 1e-9), 0.3, 2.5)
+        if times[-1] >= duration and highest < top - 6:
+            finer = min(BLUR * tol / max(*blur, 1e-300), 1)
+            top = highest + 2.5 + 3 * gels
+            return Forecast(np.array(readings), np.array(times), top, grain * finer, blur.max() * finer)
+        room *= 2
+
+
+def _first_burst(simulator: Simulator, grid: FineGrid, cdf: Array) -> float:
+    number = _by_octave(simulator, grid, cdf)
+    return float(number.sum() / max(number @ simulator.ceiling @ number, 1e-300))
+
+
+def _change(simulator: Simulator, grid: FineGrid, before: Array, after: Array) -> float:
+    old, new = (_by_octave(simulator, grid, cdf) for cdf in (before, after))
+    activity = _activity(simulator, old) + 1e-300 * simulator.sizes
+    growth = np.diff(after - before) @ grid.nodes[1:]
+    return float(max(np.log(old.sum() / new.sum()), growth / 2, np.log(new @ activity / (old @ activity)) / 2))

@@ -1,0 +1,50 @@
+"""Rates of loss against size, read from a table."""
+
+from pathlib import Path
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.readers import columns, numerals, text
+from eqfree_mpi.readers.amounts import SPHERE
+from eqfree_mpi.readers.headers import parts, size_named
+from eqfree_mpi.readers.scans import Choices, listed
+from eqfree_mpi.readers.sheets import sheets_of
+from eqfree_mpi.readers.units import Units
+
+_NAMES = {"loss", "rate", "k", "beta", "β", "kw", "deposition", "dilution", "lambda", "λ"}
+
+
+def read_losses(path: Path) -> tuple[Array, Array, Units]:
+    """The ascending log s, and the share that is lost in unit time at each."""
+    sheet = sheets_of(str(path), text.read_bytes(path))[0]
+    header = next(iter(columns.headers_in(sheet, Choices())), None)
+    if header is None or header.first < 0:
+        raise InputError(f"{path} has no rows under a header such as 'Diameter (nm),Loss (1/s)'")
+    sizes = {k: size for k, name in enumerate(header.names) if (size := size_named(name))}
+    others = [k for k in range(len(header.names)) if k not in sizes]
+    rates = [k for k in others if len(others) == 1 or _NAMES & set(parts(header.names[k]).words)]
+    if len(sizes) != 1 or len(rates) != 1 or any(size.fault for size in sizes.values()):
+        raise InputError(
+            f"{sheet.place(header.line)}: one column must be a size and one a loss, not "
+            f"{listed(header.names)}"
+        )
+    (column, size), (_, unit, asides) = sizes.popitem(), parts(header.names[rates[0]])
+    if (asides and not unit) or [factor.dimension for factor in unit or ()] not in ([], ["time"]):
+        raise InputError(f"{sheet.place(header.line)}: a loss must have a unit such as 1/s or 1/h")
+    rows, cells = list(sheet.below(header.first - 1)), []
+    for row in rows:
+        sheet.check_width(row, own := sheet.cells(row), header.line, len(header.names))
+        cells += [own[k] if k < len(own) else "" for k in (column, rates[0])]
+        if not all(map(numerals.is_number, cells[-2:])):
+            raise InputError(f"{sheet.place(row)}: the size and the loss must be numbers")
+    x, rate = sheet.numbers(cells, np.repeat(rows, 2).tolist()).reshape(-1, 2).T
+    for k in np.flatnonzero((x <= 0) | (rate < 0)):
+        raise InputError(f"{sheet.place(rows[k])}: sizes must be positive, and losses not negative")
+    units = Units(size.measure, size.unit, None, unit[0] if unit else None)
+    x, first, group = np.unique(x, return_index=True, return_inverse=True)
+    for k in np.flatnonzero(rate != rate[first][group]):
+        raise InputError(f"{sheet.place(rows[k])}: an earlier row has another loss for this size")
+    log_size = (3 if units.is_length else 1) * np.log(x) + np.log(SPHERE.get(size.measure, 1.0))
+    return log_size, rate[first], units

@@ -1,0 +1,198 @@
+"""An evolution to a tolerance: a coarse run finds the sizes, and finer ones give the error."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.distributions import tabulated
+from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH
+from eqfree_mpi.sectional.level import LOST, Equation, Level, Span
+from eqfree_mpi.sectional.march import Accuracy
+from eqfree_mpi.sectional.pivots import Rates
+
+FINEST_TOL = 1e-6
+#: The first run's spacing in log s, and the factor between the spacings of two later ones.
+PILOT_STEP, REFINEMENT = 0.6, 1.5
+PILOT_ACCURACY, MOST_UNKNOWNS = 5e-3, 2400
+#: So many sizes of a lattice get their jumps in the result.
+SHOWN_ATOMS = 128
+#: The grid reaches at most so far above the data, in log s.
+FARTHEST = 200.0
+#: The share of the tolerance that the particles below the grid may have.
+BELOW = 0.05
+#: Two runs differ by more than the finer one's error, if it is of second order or higher. Where
+#: the differences fall more slowly than by SMOOTH, they are multiplied by ROUGH.
+SMOOTH, ROUGH = 0.2, 2.5
+
+
+class Solution(NamedTuple):
+    log_size: Array
+    #: On (number or mass, time, size), and on (number or mass, time). Each has its error.
+    cdfs: Array
+    cdf_errors: Array
+    totals: Array
+    total_errors: Array
+    #: The largest of those errors, with the totals' taken as shares.
+    bound: float
+    #: Empty if the bound is within the tolerance at all times.
+    trouble: str
+    #: Infinite if the kernel did not gel by the last time.
+    gel_time: float
+    gel_time_error: float
+    #: For each grid: its unknowns, its time steps and its bound.
+    grids: list[tuple[int, int, float]]
+
+
+def evolved(
+    equation: Equation,
+    times: Array,
+    tol: float,
+    most: int = MOST_UNKNOWNS,
+    pause: Callable[[], None] = lambda: None,
+) -> Solution:
+    coarse, accuracy = _pilot(equation, times, tol, pause)
+    span = _needed(coarse, accuracy, tol)
+    step = min(PILOT_STEP / REFINEMENT, 0.31 * (tol / 1e-4) ** (1 / 7))
+    grids, earlier, share = [(len(coarse.pivots.size), coarse.path.steps, np.inf)], 0.0, tol / 5
+    while True:
+        level = Level(equation, times, span, step, accuracy._replace(share=share), tol, pause)
+        if level.path.ending == "full" and coarse.path.ending != "full":
+            if span.high < coarse.span.high + FARTHEST:
+                span = span._replace(high=span.high + 3 + (span.high - span.low) / 10)
+                continue
+        solution, difference = _compared(equation, level, coarse, earlier, tol)
+        grids.append((len(level.pivots.size), level.path.steps, solution.bound))
+        unknowns = REFINEMENT * len(level.pivots.size)
+        # Even if the error fell much faster than it has, would the finest grid be enough?
+        order = 1.5 + max(np.log(grids[-3:][0][2] / solution.bound) / np.log(REFINEMENT) / 2, 0)
+        hopeless = unknowns > 600 and solution.bound * (unknowns / REFINEMENT / most) ** order > tol
+        failed = level.path.ending not in ("", "gel")
+        if (solution.bound <= tol and len(grids) > 2) or unknowns > most or hopeless or failed:
+            trouble = _trouble(level, solution.bound > tol, bool(len(level.pivots.atom_place)))
+            return solution._replace(trouble=trouble, grids=grids)
+        coarse, earlier, step, share = level, difference, step / REFINEMENT, share / 3
+        share = max(share, tol / 300)
+
+
+def _pilot(
+    equation: Equation, times: Array, tol: float, pause: Callable[[], None]
+) -> tuple[Level, Accuracy]:
+    """A coarse run whose grid holds all that matters, and how low its totals get."""
+    first = times[times > 0][0]
+    parts = [(equation.data, 1.0), (equation.source, first)]
+    parts = [(cells, factor) for cells, factor in parts if cells.mass.any()]
+    number = sum(factor * cells.by_number().mass.sum() for cells, factor in parts)
+    mass = sum(factor * cells.mass.sum() for cells, factor in parts)
+    accuracy, faint, room = Accuracy(PILOT_ACCURACY, number / 1e3, mass), tol * 0.1, 16.0
+    while True:
+        low = min(cells.by_number().extent(faint * accuracy.number / number)[0] for cells, _ in parts)
+        high = max(cells.extent(faint * 1e-5)[1] for cells, _ in parts) + room
+        span = Span(low - 0.1, high, _jump(equation.kernel, low, high))
+        level = Level(equation, times, span, PILOT_STEP, accuracy, tol, pause)
+        totals = np.abs(level.totals[:, (times > 0) | equation.data.mass.any()])
+        least = np.fmin.reduce(totals, axis=1, initial=np.inf)
+        least = np.where(np.isfinite(least), np.maximum(least, 1e-200), (number, mass))
+        if level.path.ending == "full" and room < FARTHEST:
+            room = min(1.6 * room, FARTHEST)
+        elif least[0] < accuracy.number / 10 or least[1] < accuracy.mass / 10:
+            accuracy = Accuracy(PILOT_ACCURACY, *np.minimum(least, accuracy[1:]))
+        else:
+            return level, Accuracy(PILOT_ACCURACY, *least)
+
+
+def _needed(pilot: Level, accuracy: Accuracy, tol: float) -> Span:
+    pivots, span = pilot.pivots, pilot.span
+    x, states = np.log(pivots.size), np.abs(pilot.path.states[:, :-1])
+    above = np.cumsum((pilot.path.highest[:-1] * pivots.size)[::-1])[::-1] / accuracy.mass
+    high = x[np.flatnonzero(above > LOST * tol)[-1]] if not pilot.path.ending else span.high
+    # The small particles that matter at a later time were there at the start, or came as then.
+    states = np.vstack([states[states.any(axis=1)], pilot.path.highest[:-1]])
+    shares = np.cumsum(states, axis=1) / states.sum(axis=1, keepdims=True)
+    low = x[np.argmax(shares.max(axis=0) > BELOW * tol)] - PILOT_STEP / 2
+    return Span(max(low, span.low), min(high, span.high), span.edge)
+
+
+def _jump(kernel: Rates, low: float, high: float) -> float:
+    """The log s of the larger particle at which the kernel jumps most, if it does."""
+    edge = 0.0
+    for _ in range(3):
+        x = np.linspace(low, high, 1000 if edge == 0 else 200)
+        rises = np.diff(np.log(kernel(np.exp(x), np.exp(x - 1)) + 1e-300))
+        excess = np.abs(rises[1:-1] - np.median([rises[:-2], rises[1:-1], rises[2:]], axis=0))
+        if excess.max() < 0.01:
+            break
+        place = int(excess.argmax()) + 1
+        low, edge, high = x[place - 1], (x[place] + x[place + 1]) / 2, x[place + 2]
+    return float(edge)
+
+
+def _nodes(equation: Equation, level: Level, tol: float) -> tuple[Array, Array]:
+    """Close enough for straight lines between them, with one on each side of an atom; and where
+    F is to be taken for each."""
+    pivots, spacing = level.pivots, min(level.pivots.step, 1.2 * np.sqrt(tol), 0.05)
+    x = np.arange(level.span.low - 2 * spacing, level.span.high + 2 * spacing, spacing)
+    if not len(pivots.atom_place):
+        return x, x
+    both = tabulated.Cells(*np.hstack([equation.data, equation.source]))
+    unit = tabulated.lattice(both)
+    sharp = np.log(pivots.atoms.size[pivots.atoms.kept > 0.999])
+    sharp = np.union1d(sharp, both.lower[pivots.atoms.find(np.exp(both.lower)) >= 0])
+    if unit is not None:
+        sharp = np.union1d(sharp, unit + np.log(np.arange(1, SHOWN_ATOMS + 1)))
+    sharp = sharp[(np.diff(sharp, prepend=-np.inf) > 3 * ATOM_WIDTH) & (sharp > x[2])]
+    sharp = sharp[sharp < x[-1]]
+    if unit is not None:
+        beyond = (x > unit + np.log(SHOWN_ATOMS)) & (x < unit + 20)
+        x[beyond] = unit + np.log(np.floor(np.exp(x[beyond] - unit)) + 0.5)
+    x = x[np.abs(x[:, None] - sharp).min(axis=1, initial=1) > 3 * ATOM_WIDTH]
+    x = np.unique(np.concatenate([x, sharp - ATOM_WIDTH, sharp + ATOM_WIDTH]))
+    if unit is None:
+        return x, x
+    # F is flat between a lattice's atoms, and what the pivots hold is right halfway.
+    return x, np.where(x < unit + 20, unit + np.log(np.floor(np.exp(x - unit)) + 0.5), x)
+
+
+def _compared(
+    equation: Equation, level: Level, coarse: Level, earlier: float, tol: float
+) -> tuple[Solution, float]:
+    """The finer run with its errors, and the largest difference of the two."""
+    nodes, x = _nodes(equation, level, tol)
+    cdfs, totals, is_reached = level.cdfs(x), level.totals, ~np.isnan(level.totals)
+    gaps = np.nan_to_num(np.abs(cdfs - coarse.cdfs(x)), nan=1.0)
+    shifts = np.nan_to_num(np.abs(totals - coarse.totals) / np.maximum(totals, 1e-300), nan=1.0)
+    gel_time, gel_gap = np.inf, 0.0
+    if level.path.ending == "gel":
+        gel_time, gel_gap = level.path.end, abs(1 - coarse.path.end / level.path.end)
+    difference = max(gaps[is_reached].max(initial=gel_gap), shifts[is_reached].max(initial=0))
+    factor = 1.0 if difference < SMOOTH * earlier else ROUGH
+    # What lies below the first nodes was lumped together.
+    rest = level.unresolved() + np.abs(cdfs[..., 2]) + LOST * tol
+    errors, shifts = factor * gaps + rest[..., None], factor * shifts + LOST * tol
+    bound = max(errors[is_reached].max(initial=factor * gel_gap), shifts[is_reached].max(initial=0))
+    # The ripples of a high order are smoothed out, so that no density is negative.
+    rising = np.maximum.accumulate(cdfs, 2) + np.minimum.accumulate(cdfs[..., ::-1], 2)[..., ::-1]
+    return Solution(
+        nodes,
+        np.clip(rising / 2, 0, 1),
+        errors,
+        totals,
+        shifts * totals,
+        float(bound) if is_reached.any() or gel_gap else np.inf,
+        "",
+        gel_time,
+        (factor * gel_gap + tol / 10) * gel_time,
+        [],
+    ), float(difference)
+
+
+def _trouble(level: Level, is_short: bool, has_atoms: bool) -> str:
+    ending, end = level.path.ending, level.path.end
+    if ending == "gel":
+        return f"the kernel gels at the time {end:.6g}, and later times have no answer"
+    if ending:
+        cause = "the sizes outgrew the largest grid" if ending == "full" else ending
+        return f"{cause}, at the time {end:.6g}"
+    hint = "; if the table's rows are channels, pass --value-as dN" * has_atoms
+    return f"the solution has sharper features than the finest grid resolves{hint}" * is_short

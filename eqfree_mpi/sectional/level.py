@@ -1,0 +1,161 @@
+"""An evolution on one grid: from the data to the pivots, and from the pivots to distributions."""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.distributions.tabulated import NOTHING, Cells
+from eqfree_mpi.sectional import atoms
+from eqfree_mpi.sectional.march import Accuracy, Forcing, march
+from eqfree_mpi.sectional.pivots import Pivots, Rates
+
+#: The grid reaches so many pivots beyond the sizes that matter.
+MARGIN = 5.0
+#: Atoms for each pivot that an e-fold of size has.
+ATOMS = 20
+#: The tenth difference of an unresolved spike, over this, bounds the error that the spike makes.
+SPIKE = 200.0
+#: The mass that may run off the grid, over the tolerance.
+LOST = 1e-2
+
+
+class Equation(NamedTuple):
+    kernel: Rates
+    data: Cells
+    #: Per unit of time.
+    source: Cells = NOTHING
+    #: The share of the particles of each size that is lost in unit time.
+    loss: Callable[[Array], Array] | None = None
+    gels: bool = False
+
+
+class Span(NamedTuple):
+    """In log s: the sizes that matter, and one at which two cells of the grid have to meet."""
+
+    low: float
+    high: float
+    edge: float = 0.0
+
+
+class Level:
+    def __init__(
+        self,
+        equation: Equation,
+        times: Array,
+        span: Span,
+        step: float,
+        accuracy: Accuracy,
+        tol: float,
+        pause: Callable[[], None],
+    ) -> None:
+        self._equation, self.span, self._tol, self._times = equation, span, tol, len(times)
+        first = span.edge + step * (np.floor((span.low - span.edge) / step) - MARGIN - 0.5)
+        count = int((span.high - first) / step + MARGIN) + 2
+        self.pivots = pivots = Pivots(equation.kernel, first, step, count, self._atoms(step))
+        self._start, self._smooth = self._state(equation.data)
+        forcing = None
+        if equation.loss or len(equation.source.mass):
+            loss = equation.loss(pivots.size) if equation.loss else 0 * pivots.size
+            forcing = Forcing(self._state(equation.source)[0], np.append(loss, 0))
+        self._loss = 0.0 if forcing is None else forcing.loss[pivots.place]
+        gel_gap = min(2 * tol, 1e-2) * equation.gels
+        self.path = march(
+            pivots, self._start, times, accuracy, LOST * tol * accuracy.mass, forcing, gel_gap, pause
+        )
+        self._reached = times[: len(self.path.states)]
+        #: On (number or mass, entry).
+        self.weights = np.array([np.append(np.ones(len(pivots.size)), 0), np.append(pivots.size, 1)])
+        #: On (number or mass, time). Like all answers, NaN at the times that were not reached.
+        self.totals = self._padded(self.weights @ self.path.states.T)
+
+    def cdfs(self, log_size: Array) -> Array:
+        """On (number or mass, time, size), from 0 to 1. They are 0 for an empty box."""
+        pivots = self.pivots
+        below = np.zeros((2, len(self._reached), len(log_size)))
+        passed = np.searchsorted(np.log(pivots.atoms.size), log_size)
+        for power, weights in enumerate(self.weights):
+            for row, amounts in enumerate(weights * self.path.states):
+                below[power, row] = pivots.below(amounts[pivots.place], log_size)
+                below[power, row] += np.append(0, np.cumsum(amounts[pivots.atom_place]))[passed]
+                if self._is_rough:
+                    below[power, row] += self._detail(power, row, log_size)
+        return self._padded(below) / np.where(self.totals == 0, np.inf, self.totals)[..., None]
+
+    def unresolved(self) -> Array:
+        """On (number or mass, time): what spikes and the ends of the grid may add to the error."""
+        place, states = self.pivots.place, self.path.states
+        numbers = states[:, place] - self._is_rough * self._fading[0] * self._start[place]
+        amounts = self.weights[:, None, place] * numbers
+        spikes = np.abs(np.diff(amounts, 10)).max(axis=2, initial=0) / SPIKE
+        spikes[1] += np.abs(states[:, -1])
+        return self._padded(spikes) / np.where(self.totals == 0, np.inf, np.abs(self.totals))
+
+    def _padded(self, values: Array) -> Array:
+        lacking = np.full((2, self._times - values.shape[1], *values.shape[2:]), np.nan)
+        return np.concatenate([values, lacking], axis=1)
+
+    def _atoms(self, step: float) -> atoms.Atoms:
+        sizes, shares = [], []
+        for cells in (self._equation.data, self._equation.source):
+            if (is_atom := (cells.lower == cells.upper) & (cells.lower > self.span.low)).any():
+                share = np.maximum(*(c.mass / c.mass.sum() for c in (cells, cells.by_number())))
+                sizes += np.exp(cells.lower[is_atom]).tolist()
+                shares += share[is_atom].tolist()
+        count, largest = int(ATOMS / step), np.exp(self.span.high)
+        return atoms.likeliest(np.array(sizes), np.array(shares), count, largest)
+
+    def _state(self, cells: Cells) -> tuple[Array, Cells]:
+        """Of these particles; and the cells of those that went to the pivots."""
+        pivots, state = self.pivots, np.zeros(len(self.pivots.size) + 1)
+        atom = np.where(cells.lower == cells.upper, pivots.atoms.find(np.exp(cells.lower)), -1)
+        if (is_atom := atom >= 0).any():
+            numbers = cells.mass[is_atom] / pivots.atoms.size[atom[is_atom]]
+            np.add.at(state, pivots.atom_place[atom[is_atom]], numbers)
+            cells = Cells(*(part[~is_atom] for part in cells))
+        x, mass, width = (cells.lower + cells.upper) / 2, cells.mass, cells.upper - cells.lower
+        if width.max(initial=0) > pivots.step / 6:
+            # Two Gauss points, or the cells would beat against the grid.
+            x, reach = x + np.log(np.cosh(width / 12**0.5)), width / 12**0.5
+            x, mass = np.append(x - reach, x + reach), np.tile(mass / 2, 2)
+        number = mass * np.exp(-x)
+        # Each far tail becomes particles of its mean size, or of the nearest that the grid has.
+        for is_far in (x < self.span.low, x > self.span.high):
+            if (total := mass[is_far].sum()) > 0:
+                mean = np.log(total / number[is_far].sum())
+                x[is_far] = np.clip(mean, pivots.x[3] + 1e-9, pivots.x[-6])
+                number[is_far] = mass[is_far] * np.exp(-x[is_far])
+            else:
+                x[is_far] = self.span.low
+        state[pivots.place] = pivots.shared_out(x, number)
+        return state, cells
+
+    @cached_property
+    def _is_rough(self) -> bool:
+        amounts = (self.weights * self._start)[:, self.pivots.place]
+        spikes = np.abs(np.diff(amounts, 10)).max(axis=1) / SPIKE
+        return bool(np.any(spikes > self._tol / 3 * np.abs(self.weights @ self._start)))
+
+    @cached_property
+    def _fading(self) -> tuple[Array | float, Array]:
+        """On (time, pivot): how much of the data's detail is left, and how far it has moved.
+
+        A collision that moves a particle by more than a cell wipes its detail out.
+        """
+        if not self._is_rough:
+            return 0.0, np.zeros(0)
+        pivots, exposures = self.pivots, self.path.exposures[:, :-1]
+        moves = np.log1p(pivots.size / pivots.size[pivots.place, None])
+        rates, gentle = pivots.rates[pivots.place], np.exp(-2 * (moves / pivots.step) ** 2)
+        lost = exposures @ (rates * (1 - gentle)).T + self._reached[:, None] * self._loss
+        return np.exp(-np.maximum(lost, 0)), exposures @ (rates * gentle * moves).T
+
+    def _detail(self, power: int, row: int, log_size: Array) -> Array:
+        """What the pivots miss of the data's steps, carried along."""
+        pivots, cells = self.pivots, self._smooth if power else self._smooth.by_number()
+        left, moved = (np.interp(log_size, pivots.x, np.array(x)[row]) for x in self._fading)
+        origin, amounts = log_size - moved, (self.weights[power] * self._start)[pivots.place]
+        scale = amounts.sum() / cells.mass.sum()
+        return left * (scale * cells.cdf(origin) - pivots.below(amounts, origin))

@@ -1,0 +1,130 @@
+"""The equation on one grid, marched through time."""
+
+import warnings
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sectional.pivots import Pivots
+
+MOST_STEPS = 200_000
+
+
+class Forcing(NamedTuple):
+    """For each entry of a state: what a source adds, and the share that is lost, in unit time."""
+
+    source: Array
+    loss: Array
+
+
+class Accuracy(NamedTuple):
+    """Relative, and the least total number and mass that it has to hold for."""
+
+    share: float
+    number: float
+    mass: float
+
+
+class Path(NamedTuple):
+    #: On (time, entry), for the times that were reached: the states, and their integrals in time.
+    states: Array
+    exposures: Array
+    #: The most that each entry ever held.
+    highest: Array
+    #: Why it ended early: "full" if mass ran off the grid, "gel", or the integrator's complaint.
+    ending: str
+    end: float
+    steps: int
+
+
+def march(
+    pivots: Pivots,
+    start: Array,
+    times: Array,
+    accuracy: Accuracy,
+    most_lost: float = np.inf,
+    forcing: Forcing | None = None,
+    gel_gap: float = 0.0,
+    pause: Callable[[], None] = lambda: None,
+) -> Path:
+    """LSODA changes to an implicit method where the equation is stiff. Both of its methods keep
+    the mass. With a `gel_gap`, it ends when gelation is nearer than that share of the time."""
+
+    def change(time: float, state: Array) -> Array:
+        rates = pivots.change(state)
+        return rates if forcing is None else rates + forcing.source - forcing.loss * state
+
+    def slopes(time: float, state: Array) -> Array:
+        jacobian = pivots.slopes(state)
+        return jacobian if forcing is None else jacobian - np.diag(forcing.loss)
+
+    floor = _floor(pivots, accuracy, times[-1])
+    fastest = np.max(np.abs(change(0, start)) / (np.abs(start) + floor / accuracy.share))
+    solver = scipy.integrate.LSODA(
+        change,
+        0.0,
+        start,
+        times[-1],
+        first_step=min(1e-4 * times[-1], 1e-4 / max(fastest, 1e-300)),
+        rtol=accuracy.share,
+        atol=floor,
+        jac=slopes,
+    )
+    states, exposures = [start] * int(times[0] == 0), [0 * start] * int(times[0] == 0)
+    exposure, highest, before = 0 * start, np.abs(start), start
+    watch, ending, end, steps = _GelWatch(pivots.size, gel_gap), "", 0.0, 0
+    with warnings.catch_warnings(), np.errstate(all="ignore"):
+        warnings.simplefilter("ignore")
+        while len(states) < len(times) and not ending:
+            solver.step()
+            state, end, steps = solver.y, solver.t, steps + 1
+            if solver.status == "failed" or steps > MOST_STEPS or not np.isfinite(state.sum()):
+                ending = "the time steps became too short"
+                break
+            while len(states) < len(times) and times[len(states)] <= end:
+                time = times[len(states)]
+                states.append(solver.dense_output()(time))
+                exposures.append(exposure + (time - solver.t_old) / 2 * (before + states[-1]))
+            exposure = exposure + (end - solver.t_old) / 2 * (before + state)
+            highest, before = np.maximum(highest, np.abs(state)), state
+            if state[-1] > most_lost:
+                ending = "full"
+            elif gel_gap and len(states) < len(times) and (gel_time := watch(end, state)):
+                ending, end = "gel", gel_time
+            pause()
+    shape = -1, len(start)
+    return Path(np.reshape(states, shape), np.reshape(exposures, shape), highest, ending, end, steps)
+
+
+def _floor(pivots: Pivots, accuracy: Accuracy, duration: float) -> Array:
+    """The error that each entry may have, however little it holds. Large particles count by their
+    mass; and under a kernel that gels, by the mass that they could carry off among themselves."""
+    size = pivots.size
+    rates = pivots.rates.diagonal() + np.append(0, pivots.rates.diagonal(-1))
+    critical = np.sqrt(accuracy.mass / size) / np.sqrt(np.maximum(duration * rates, 1e-300))
+    least = np.minimum(np.minimum(accuracy.number, accuracy.mass / size), critical)
+    return accuracy.share * 0.1 * pivots.step * np.append(least, accuracy.mass)
+
+
+class _GelWatch:
+    """The second moment grows as a power of the time that is left, so its e-folding time falls
+    on a straight line to 0."""
+
+    def __init__(self, size: Array, gap: float) -> None:
+        self._squares, self._gap = np.append(size**2, 0), gap
+        self._last = 0.0, 0.0, 0.0, 0.0
+
+    def __call__(self, time: float, state: Array) -> float:
+        """The time of gelation once it is near, and else 0."""
+        then, moment, middle, folding = self._last
+        if (now := float(self._squares @ state)) < 1.5 * moment:
+            return 0.0
+        shorter = (time - then) / np.log(now / moment) if moment else 0.0
+        self._last = time, now, (time + then) / 2, shorter
+        if not 0 < shorter < folding:
+            return 0.0
+        left = shorter * ((time + then) / 2 - middle) / (folding - shorter) - (time - then) / 2
+        return float(time + left) if 0 < left < self._gap * time else 0.0

@@ -1,0 +1,110 @@
+"""Particles at pivots that are evenly spaced in log s.
+
+Each particle is shared among the eight pivots around it, so that its moments of the orders −3 to 4
+are kept. The numbers at the pivots are then a quadrature of the eighth order, and some are negative.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.csrc import _pivots
+from eqfree_mpi.sectional.atoms import NO_ATOMS, Atoms
+
+Rates = Callable[[Array, Array], Array]
+
+OFFSETS = np.arange(-3, 5)
+#: From a polynomial's values at OFFSETS to its coefficients.
+_LAGRANGE = np.linalg.inv(np.vander(OFFSETS, increasing=True).astype(float))
+_MIDPOINT = (
+    np.array([0, 0, 1, -1, 0, 0]) / 24
+    - np.array([0, 1, -3, 3, -1, 0]) * 17 / 5760
+    + np.array([1, -5, 10, -10, 5, -1]) * 367 / 967680
+)
+
+
+class Pivots:
+    """A state has the number at each pivot and each atom, by size, and then the mass that left."""
+
+    def __init__(
+        self, kernel: Rates, first: float, step: float, count: int, atoms: Atoms = NO_ATOMS
+    ) -> None:
+        self.step, self.x, self.atoms = step, first + step * np.arange(count), atoms
+        sizes = np.append(np.exp(self.x), atoms.size)
+        order = np.argsort(sizes, kind="stable")
+        self.size = sizes[order]
+        #: Where the pivots and the atoms are in a state.
+        self.place, self.atom_place = np.split(np.argsort(order), [count])
+        self.rates = np.empty((len(sizes), len(sizes)))
+        for rows in np.array_split(np.arange(len(sizes)), 1 + len(sizes) ** 2 // 2**17):
+            self.rates[rows] = kernel(self.size[rows, None], self.size)
+        self.rates[-1] = self.rates[:, -1] = 0
+        self._shares, self._to_pivots = _shares(step), self.rates
+        if len(atoms.size):
+            self._pair_atoms()
+
+    def change(self, state: Array) -> Array:
+        change = np.empty(len(state))
+        _pivots.terms(self.size, self.place, self._to_pivots, self._shares, state, change)
+        if len(self.atom_place):
+            change += self._events @ (state[self._first] * state[self._second])
+        return change
+
+    def slopes(self, state: Array) -> Array:
+        """The Jacobian of `change`."""
+        slopes = np.empty((len(state), len(state)))
+        _pivots.terms(self.size, self.place, self._to_pivots, self._shares, state, slopes)
+        if len(self.atom_place):
+            pairs, both = np.arange(len(self._first)), np.append(self._first, self._second)
+            entries = np.append(state[self._second], state[self._first]), (np.tile(pairs, 2), both)
+            factors = scipy.sparse.csr_array(entries, shape=(len(pairs), len(state)))
+            slopes += (self._events @ factors).toarray().T
+        return slopes.T
+
+    def shared_out(self, log_size: Array, number: Array) -> Array:
+        """The numbers at the pivots for these particles, which are well within the grid."""
+        interval = ((log_size - self.x[0]) / self.step).astype(int)
+        u = np.expm1(log_size - self.x[interval])
+        term, sums = number / (1 + u) ** 3, np.empty((len(OFFSETS), len(self.x)))
+        for row in sums:
+            row[:], term = np.bincount(interval, term, len(self.x)), term * u
+        gains = self._shares[0] @ sums
+        return np.sum([np.roll(gain, k) for gain, k in zip(gains, OFFSETS, strict=True)], axis=0)
+
+    def below(self, amounts: Array, log_size: Array) -> Array:
+        """How much of what the pivots hold lies below each size, to the eighth order."""
+        padded = np.concatenate([np.zeros(12), amounts, np.zeros(12)])
+        # Euler and Maclaurin's terms turn the sums into integrals up to the cells' edges.
+        terms = np.convolve(padded, _MIDPOINT)[3:-2]
+        edges = np.cumsum(padded) + terms
+        where = np.clip((log_size - self.x[0]) / self.step + 11.5, 3, len(padded) - 5)
+        edge = where.astype(int)
+        pieces = _LAGRANGE @ np.lib.stride_tricks.sliding_window_view(edges, len(OFFSETS)).T
+        return np.polynomial.polynomial.polyval(where - edge, pieces[:, edge - 3], tensor=False)
+
+    def _pair_atoms(self) -> None:
+        """Two atoms whose sum is an atom go there, and not to the pivots."""
+        first, second, total = self.atoms.sums()
+        kept = self.atoms.kept[total]
+        self._first, self._second = first, second = self.atom_place[first], self.atom_place[second]
+        rates = self.rates[first, second] * kept / (1 + (first == second))
+        self._to_pivots = self.rates.copy()
+        self._to_pivots[first, second] *= 1 - kept
+        rows = np.concatenate([self.atom_place[total], first, second])
+        entries = np.concatenate([rates, -rates, -rates]), (rows, np.tile(np.arange(len(rates)), 3))
+        self._events = scipy.sparse.csr_array(entries, shape=(len(self.size) + 1, len(rates)))
+
+
+def _shares(step: float) -> Array:
+    """On (rule, pivot, power of u). The rule for the grid's ends keeps only number and mass."""
+    nodes, width = np.expm1(step * OFFSETS), np.expm1(step)
+    powers = np.arange(len(OFFSETS))
+    lagrange = np.linalg.inv(np.vander(nodes / width, increasing=True)).T / width**powers
+    shares = np.zeros((2, len(OFFSETS), len(OFFSETS)))
+    shares[0] = lagrange * (1 + nodes[:, None]) ** 3
+    shares[0, :, 0] = OFFSETS == 0
+    shares[1, 3, :5] = np.convolve([1, 3, 3, 1], [1, -1 / width])
+    shares[1, 4, :5] = np.convolve([1, 3, 3, 1], [0, 1 / width])
+    return shares
