@@ -4,7 +4,7 @@ import argparse
 import re
 from collections.abc import Sequence
 from pathlib import Path
-from typing import NoReturn
+from typing import Any, NoReturn
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.version import __version__
@@ -60,6 +60,31 @@ def _numbers(word: str) -> list[float]:
         raise argparse.ArgumentTypeError(f"{word!r} is not a list such as 0.1,1,10") from None
 
 
+def _edges(word: str) -> list[float]:
+    if ":" not in word:
+        return _numbers(word)
+    first, last, step = [*_numbers(word.replace(":", ",")), 0, 0][:3]
+    if word.count(":") != 2 or not (step > 0 and 0.5 < (last - first) / step < 1e5):
+        raise argparse.ArgumentTypeError(f"{word!r} is not FIRST:LAST:STEP, such as 0:10:0.2")
+    return [first + step * k for k in range(round((last - first) / step) + 1)]
+
+
+def table_options(arguments: argparse.Namespace) -> dict[str, Any]:
+    names = ("scan", "size_column", "value_column", "size_as", "value_as", "edges", "density")
+    return {name: getattr(arguments, name) for name in names}
+
+
+def _table_flags(command: argparse.ArgumentParser) -> None:
+    add = command.add_argument_group("how to read a table").add_argument
+    add("--scan", type=int, metavar="N", help="which one, from 1, if there are several")
+    add("--size-column", metavar="NAME", help="its header or its number")
+    add("--value-column", metavar="NAME", help="its header or its number")
+    add("--size-as", metavar="HEADER", help='in place of its own, such as "diameter (nm)"')
+    add("--value-as", metavar="HEADER", help='in place of its own, such as "dN/dlogDp (1/cm3)"')
+    add("--edges", type=_edges, metavar="E,E,...|FIRST:LAST:STEP", help="of the bins")
+    add("--density", type=float, metavar="KG_PER_M3", help="of the particles")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(
         prog="eqfree",
@@ -79,12 +104,12 @@ def _parser() -> argparse.ArgumentParser:
         to.add_argument("-o", "--output", type=Path, default=default, metavar="PATH", help=text)
         to.add_argument("--overwrite", action="store_true", help="replace what is there")
 
-    def stepping(to: argparse.ArgumentParser, text: str) -> None:
-        to.add_argument("--times", type=_numbers, required=True, metavar="T,T,...", help=text)
+    def stepping(to: argparse.ArgumentParser, text: str, parser: Any = _numbers) -> None:
+        to.add_argument("--times", type=parser, required=True, metavar="T,T,...", help=text)
         to.add_argument("--projective", choices=("euler", "rk2"), help="falls back to plain bursts")
 
-    def kernel(to: argparse.ArgumentParser) -> None:
-        text = "additive (the default), constant, brownian or free-molecular"
+    def kernel(to: argparse.ArgumentParser, more: str = "") -> None:
+        text = f"additive (the default), constant, brownian, free-molecular, shear, product{more}"
         to.add_argument("--kernel", default="additive", metavar="NAME", help=text)
 
     def accuracy(to: argparse.ArgumentParser, what: str = "error of F", tol: float = 1e-3) -> None:
@@ -106,31 +131,54 @@ def _parser() -> argparse.ArgumentParser:
         "--rho",
         type=_exponent,
         metavar="R|auto",
-        help="the additive kernel's tail exponent, 0.05 to 1; auto reads it from --initial",
+        help="the tail exponent, up to 1 for a light tail; auto reads it from --initial",
     )
     kernel(solve)
     solve.add_argument("--method", choices=("newton", "renormalize"), default="newton")
-    solve.add_argument("--scheme", choices=("banded", "published"), default="banded")
+    solve.add_argument(
+        "--scheme",
+        choices=("banded", "published", "particles", "sectional"),
+        help="default: banded for the additive kernel, and else particles",
+    )
     solve.add_argument(
         "--initial", metavar="NAME|FILE", help="monodisperse, exponential, power-law or a table"
     )
     solve.add_argument(
         "--eigenvalues", type=int, default=0, metavar="K", help="measure the coarse map's leading K"
     )
+    _table_flags(solve)
     accuracy(solve)
     output(solve, "the result file (default: profile.h5)", "profile.h5")
     long_run(solve)
 
     evolve = command("evolve", "evolve a distribution in time, under the kernel B K(s, s')")
     evolve.add_argument(
-        "--initial", required=True, metavar="NAME|FILE", help="monodisperse, exponential or a table"
+        "--initial", metavar="NAME|FILE", help="monodisperse, exponential or a table"
     )
-    kernel(evolve)
-    stepping(evolve, "Smoluchowski times; or physical ones, if --rate is given")
+    _table_flags(evolve)
+    kernel(evolve, "; the physical fuchs, long, hall; or a sum such as fuchs+0.3*shear")
+    evolve.add_argument(
+        "--scheme",
+        choices=("particles", "sectional"),
+        help="default: particles for a homogeneous kernel in a closed box",
+    )
+    stepping(
+        evolve,
+        "such as 30min,1h or steady; Smoluchowski times for a homogeneous kernel in a closed box, unless --rate is given",
+        str,
+    )
+    evolve.add_argument("--temperature", type=float, metavar="K", help="of the air (298.15)")
+    evolve.add_argument("--pressure", type=float, metavar="PA", help="of the air (101325)")
+    evolve.add_argument("--source", metavar="NAME|FILE", help="particles added in unit time")
+    evolve.add_argument("--loss", metavar="RATE|FILE", help="the share lost in unit time")
     evolve.add_argument("--rate", type=float, metavar="B", help="in the units of the table")
     accuracy(evolve)
     output(evolve, "the result file (default: evolution.h5)", "evolution.h5")
     long_run(evolve)
+
+    inspect = command("inspect", "show how a table of sizes is understood")
+    inspect.add_argument("file", type=Path, metavar="FILE")
+    _table_flags(inspect)
 
     kinetics = command("kinetics", "evolve the generator of a Markov field, under any convex flux")
     data = kinetics.add_mutually_exclusive_group(required=True)
@@ -175,6 +223,8 @@ def _parser() -> argparse.ArgumentParser:
     bench.add_argument("--rho", type=float, default=0.5, help="the job's tail exponent (0.5)")
     bench.add_argument("--tol", type=float, default=1e-4, help="of the solve that is timed (1e-4)")
     bench.add_argument("--pysdm", metavar="PYTHON", help="race the PySDM of this interpreter")
+    bench.add_argument("--partmc", metavar="PYTHON", help="race the PyPartMC of this interpreter")
+    bench.add_argument("--races", action="store_true", help="only race the schemes of evolve")
     bench.add_argument("--long", action="store_true", help="project the other runs at full size")
     bench.add_argument("--sleeper", action="store_true", help="only time a model whose runs sleep")
     command("doctor", "check MPI, PETSc, HDF5 and the launcher")

@@ -2,19 +2,20 @@
 
 import argparse
 
+from eqfree_mpi.cli.arguments import table_options
 from eqfree_mpi.cli.long_runs import conclude, shared_options
 from eqfree_mpi.parallel.agreement import Comm
 from eqfree_mpi.runs.evolve import evolve
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
+    names = ("kernel", "scheme", "rate", "temperature", "pressure", "source", "loss", "projective")
     result = evolve(
         arguments.initial,
         arguments.times,
-        kernel=arguments.kernel,
-        rate=arguments.rate,
-        projective=arguments.projective,
         comm=comm,
+        **{name: getattr(arguments, name) for name in names},
+        **table_options(arguments),
         **shared_options(arguments),
     )
     return conclude(result, arguments, comm)

@@ -10,6 +10,7 @@ from eqfree_mpi.runs.self_similar import self_similar
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
+    arguments.scheme = arguments.scheme or "banded"
     result = self_similar(
         _problem(arguments),
         eigenvalues=arguments.eigenvalues,

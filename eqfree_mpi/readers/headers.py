@@ -216,12 +216,16 @@ def _with_unit(value: Value, unit: Unit) -> Value:
         # Per kilogram of air, or per square metre of ground: no volume, and no size either.
         below = [factor for factor in below if (factor.dimension, factor.power) == ("length", 1)]
     amount, step = next(iter(amounts), None), next(iter(below), None)
-    by_unit = {
-        ("length", 2): "surface",
-        ("length", 3): "volume",
-        ("mass", 1): "mass",
-        ("share", 1): "",
-    }.get((amount.dimension, amount.power), "?") if amount else "number" * bool(space)
+    by_unit = (
+        {
+            ("length", 2): "surface",
+            ("length", 3): "volume",
+            ("mass", 1): "mass",
+            ("share", 1): "",
+        }.get((amount.dimension, amount.power), "?")
+        if amount
+        else "number" * bool(space)
+    )
     # "Mass" has always stood for s itself, and s·n(s) has the unit of a number.
     if value.weight in ("mass", "volume") and value.rank < 3 and value.per != "bin":
         by_unit = "" if by_unit == "number" else by_unit
@@ -245,7 +249,9 @@ def _with_unit(value: Value, unit: Unit) -> Value:
 def is_total(header: str) -> bool:
     words, unit, _ = parts(header)
     rest = set(words) - _words("total totals tot ntot sum")
-    is_amount = not rest or rest & {*_WEIGHTS, *_VAGUE_VALUE} or any(f.power < 0 for f in unit or ())
+    is_amount = (
+        not rest or rest & {*_WEIGHTS, *_VAGUE_VALUE} or any(f.power < 0 for f in unit or ())
+    )
     return len(rest) < len(set(words)) and bool(is_amount) and not rest & _OTHER
 
 

@@ -25,7 +25,9 @@ def name_of(source: Source) -> str:
 def scans_in(source: Source, choices: Choices) -> Scans:
     if not isinstance(source, str | os.PathLike):
         if not hasattr(source, "keys"):
-            raise InputError(f"a table is a path, or a mapping of headers to arrays: {source!r:.80}")
+            raise InputError(
+                f"a table is a path, or a mapping of headers to arrays: {source!r:.80}"
+            )
         return _of_sheet(sheet_of_arrays(source), choices)
     name, content = name_of(source), text.read_bytes(Path(source))
     if content.startswith(netcdf.MARKS):
@@ -37,7 +39,9 @@ def scans_in(source: Source, choices: Choices) -> Scans:
         except InputError as error:
             refusals.append(error)
     if not found:
-        raise min(refusals, key=lambda e: isinstance(e, NoTable), default=NoTable(f"{name} is empty"))
+        raise min(
+            refusals, key=lambda e: isinstance(e, NoTable), default=NoTable(f"{name} is empty")
+        )
     if len(found) == 1:
         return found[0][1]
     # The scans of a workbook's sheets follow one another.

@@ -145,7 +145,9 @@ class RowTable:
             name, edges = found[0], np.append(found[1], np.inf)[: bins + 1]
         if len(edges) != bins + 1:
             raise InputError(f"{self._where}: {bins} bins need {bins + 1} edges, not {len(edges)}")
-        return *preamble.size_among([name, *self._near()]), size_table(np.nan, edges[:-1], edges[1:])
+        return *preamble.size_among([name, *self._near()]), size_table(
+            np.nan, edges[:-1], edges[1:]
+        )
 
     def _labelled(self) -> tuple[str, Size, Array]:
         own, (name, size) = self._run.labels, preamble.size_among(self._near())

@@ -63,7 +63,14 @@ class Evolution(SizeResult):
     """A distribution at several times, in the units of its data. Curves are on (time, size)."""
 
     _COMMAND = "evolve"
-    _FIGURES = ("total_number", "total_mass", "error_estimate", "converged", "gel_time", "gel_time_error")
+    _FIGURES = (
+        "total_number",
+        "total_mass",
+        "error_estimate",
+        "converged",
+        "gel_time",
+        "gel_time_error",
+    )
     _DATASETS: ClassVar = {
         "size": ("size",),
         **dict.fromkeys(("time", "tau", *TOTALS), ("time",)),

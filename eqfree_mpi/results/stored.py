@@ -59,7 +59,9 @@ class Stored:
                     datasets.setdefault(axis, self._axis(axis, length))
                 datasets[name] = values
         on_axes = {name: axes for name, axes in self._DATASETS.items() if axes != (name,)}
-        contents = Contents(attributes, datasets, on_axes, self.history, self._realizations, self._units())
+        contents = Contents(
+            attributes, datasets, on_axes, self.history, self._realizations, self._units()
+        )
         result_file.write(Path(path), contents, overwrite)
 
     @classmethod

@@ -73,7 +73,9 @@ def named_data(initial: Initial, choices: Choices = NO_CHOICES, tol: float = 1e-
         x = np.linspace(-18, 4.2, 445)
         table = Table("density", x, np.exp(2 * x - np.exp(x)))
         atom = Table("atoms", np.zeros(1), np.ones(1))
-        return Data(str(initial), tabulated.cells(table if initial == "exponential" else atom, width))
+        return Data(
+            str(initial), tabulated.cells(table if initial == "exponential" else atom, width)
+        )
     name, data = named_table(initial, NAMED_DATA, choices)
     low, high = data._table.log_size[[0, -1]]
     if low < np.log(SIZE_RANGE[0]) or high > np.log(SIZE_RANGE[1]):

@@ -9,7 +9,12 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
 from eqfree_mpi.models.coagulation.weighted import Simulator
-from eqfree_mpi.models.coagulation.weighted_evolution import CHANGE, Beyond, WeightedEvolution, forecast
+from eqfree_mpi.models.coagulation.weighted_evolution import (
+    CHANGE,
+    Beyond,
+    WeightedEvolution,
+    forecast,
+)
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.results.distributions import Evolution
 from eqfree_mpi.results.stored import Stored
@@ -78,7 +83,9 @@ class _Shocks(_Particles[BandedEvolution]):
         bursts = np.ceil(np.diff(self.clock, prepend=0) / self.longest_burst).sum()
         return BandedEvolution(self.data, self.clock[-1], bursts, self.goal.tol, nodes)
 
-    def result(self, coarse_map: CoarseMap[BandedEvolution], progress: SteppingProgress) -> Evolution:
+    def result(
+        self, coarse_map: CoarseMap[BandedEvolution], progress: SteppingProgress
+    ) -> Evolution:
         """The number follows from each replica's F, but has no say in the tolerance."""
         sampler, replicas = coarse_map.sampler, self.replicas(coarse_map, progress)
         own, grid = replicas.estimate(), sampler.grid
@@ -102,7 +109,9 @@ class _Weighted(_Particles[WeightedEvolution]):
         except Beyond as limit:
             hint = f"; check the units, as the data has {scenario.totals}" * bool(scenario.rate)
             reach = limit.args[0] / self._durations[-1] * scenario.times[-1]
-            raise InputError(f"the last time is beyond about {reach:.3g}, where {limit.args[1]}{hint}") from None
+            raise InputError(
+                f"the last time is beyond about {reach:.3g}, where {limit.args[1]}{hint}"
+            ) from None
         grid = self._grid(None)
         self._simulator = Simulator(scenario.law, grid.nodes[0] - 1, grid.nodes[-1] + 1, goal.tol)
 

@@ -26,7 +26,7 @@ log = logging.getLogger(__name__)
 
 Loss = float | str | os.PathLike[str] | Callable[[Array], Array]
 
-_TIME = re.compile(r"\s*((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*)\s*")
+_TIME = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*)\s*")
 _TIME_UNITS = SECONDS | {"ms": 1e-3, "us": 1e-6, "d": 86400.0, "hour": 3600.0, "minute": 60.0}
 #: The Knudsen numbers between which each limit of Brownian motion is good to about a tenth.
 REGIMES = {"brownian": (0.0, 0.1), "free-molecular": (5.0, np.inf)}
@@ -48,11 +48,16 @@ def check_times(times: Iterable[float | str]) -> Times:
         found = _TIME.fullmatch(time.lower()) if isinstance(time, str) else None
         if str(time).strip().lower() in ("steady", "inf"):
             is_steady = True
-        elif found and (unit := found[2].removesuffix("s") if len(found[2]) > 2 else found[2]) in ("", *_TIME_UNITS):
+        elif found and (unit := found[2].removesuffix("s") if len(found[2]) > 2 else found[2]) in (
+            "",
+            *_TIME_UNITS,
+        ):
             finite.append(float(found[1]) * _TIME_UNITS.get(unit, 1))
             have_units |= bool(unit)
         elif isinstance(time, str):
-            raise InputError(f"a time must be like 90, 1.5e3, 30s, 30min, 2h or steady, not {time!r}")
+            raise InputError(
+                f"a time must be like 90, 1.5e3, 30s, 30min, 2h or steady, not {time!r}"
+            )
         else:
             finite.append(time)
     values = check_stepping([*finite, 1e300] if is_steady else finite, None)[0]
@@ -86,7 +91,10 @@ class Scenario:
         assert first
         self.data, self.units = given.cells if given else NOTHING, first.units
         self.notes = [note for each in (given, fed) if each for note in each.notes]
-        self.number, self.mass = float(self.data.by_number().mass.sum()), float(self.data.mass.sum())
+        self.number, self.mass = (
+            float(self.data.by_number().mass.sum()),
+            float(self.data.mass.sum()),
+        )
         self.is_open = source is not None or loss is not None
         self._has_seconds = times.have_units
 
@@ -107,7 +115,9 @@ class Scenario:
             "conditions": " ".join(f"{x:.10g}" for x in (*self.conditions, *self.scales))
             * self.law.is_physical,
         }
-        self.title = f"{self.settings['initial']}, with {self.totals}, {self.settings['kernel']} kernel"
+        self.title = (
+            f"{self.settings['initial']}, with {self.totals}, {self.settings['kernel']} kernel"
+        )
 
     @property
     def totals(self) -> str:
@@ -128,7 +138,9 @@ class Scenario:
         # Beard's fall speeds are usually quoted at 20 °C.
         usual = usual._replace(temperature=293.15) if names == ["hall"] else usual
         self.conditions = Conditions(
-            check_number("temperature, in K,", air[0], 100, 3000) if air[0] is not None else usual[0],
+            check_number("temperature, in K,", air[0], 100, 3000)
+            if air[0] is not None
+            else usual[0],
             check_number("pressure, in Pa,", air[1], 10, 1e8) if air[1] is not None else usual[1],
             self._density or usual.density,
         )
@@ -146,14 +158,18 @@ class Scenario:
             )
         if needy and self.rate is not None:
             raise InputError(f"the kernel {needy} has its own rate, so leave out --rate")
-        self.scales = Scales(self._volume(units) if needy else 0, units.space.si if units.space else 0)
+        self.scales = Scales(
+            self._volume(units) if needy else 0, units.space.si if units.space else 0
+        )
         self.law = Law(kernel, data.sizes, self.scales, self.conditions)
         self._has_seconds |= bool(needy)
         for name in (name for name in names if name in REGIMES and units.is_length and units.s):
             number = data.cells.by_number()
             radii = physical.radius(self._volume(units) * np.exp(number.lower))
             knudsen, (low, high) = self.conditions.free_path / radii, REGIMES[name]
-            if (share := number.mass @ ((knudsen < low) | (knudsen > high)) / number.mass.sum()) > 0.1:
+            if (
+                share := number.mass @ ((knudsen < low) | (knudsen > high)) / number.mass.sum()
+            ) > 0.1:
                 self.notes.append(
                     f"in air, {share:.0%} of these particles are outside the regime of the {name} "
                     "kernel; --kernel fuchs holds at all sizes"
@@ -191,10 +207,16 @@ class Scenario:
             number, _, unit = loss.partition("/")
             if not (found := _TIME.fullmatch(number)) or found[2] or unit not in ("", *_TIME_UNITS):
                 raise InputError(f"loss is {loss!r}: not a file, nor a rate such as 1e-4 or 0.5/h")
-            loss, self._has_seconds = float(found[1]) / _TIME_UNITS.get(unit, 1), self._has_seconds or bool(unit)
+            loss, self._has_seconds = (
+                float(found[1]) / _TIME_UNITS.get(unit, 1),
+                self._has_seconds or bool(unit),
+            )
         if isinstance(loss, str | os.PathLike):
             x, rates, units = read_losses(Path(loss))
-            x, rates = x + self._log_factor(units, "loss"), rates / (units.time.si if units.time else 1)
+            x, rates = (
+                x + self._log_factor(units, "loss"),
+                rates / (units.time.si if units.time else 1),
+            )
 
             def function(size: Array) -> Array:
                 if rates.all():
@@ -238,7 +260,9 @@ class Report(NamedTuple):
     mass: float
     attributes: dict[str, Any]
 
-    def result(self, log_size: Array, cdfs: Array, errors: Array, totals: Array, **more: Any) -> Evolution:
+    def result(
+        self, log_size: Array, cdfs: Array, errors: Array, totals: Array, **more: Any
+    ) -> Evolution:
         """The arrays are by number and by mass. `totals` has their errors after them."""
         size = np.exp(log_size)
         more["attributes"] = self.attributes | more.get("attributes", {})

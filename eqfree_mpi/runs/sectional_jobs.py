@@ -43,7 +43,9 @@ def evolution_job(scenario: Scenario, tol: float) -> DirectJob[Evolution]:
             solution.cdfs,
             solution.cdf_errors,
             np.vstack([totals, solution.total_errors]),
-            density=totals[1][:, None] * np.gradient(solution.cdfs[1], x, axis=1).clip(0) * np.exp(-2 * x),
+            density=totals[1][:, None]
+            * np.gradient(solution.cdfs[1], x, axis=1).clip(0)
+            * np.exp(-2 * x),
             error_estimate=solution.bound,
             gel_time=solution.gel_time if gels else None,
             gel_time_error=solution.gel_time_error if gels else None,
@@ -68,7 +70,9 @@ def _record(grids: list[tuple[int, int, float]], trouble: str) -> dict[str, Any]
 def _settled(solution: Solution, tol: float) -> Solution:
     """With only the last of the times that stand for the steady state."""
     count, (cdfs, errors, totals, total_errors) = len(LIFETIMES), solution[1:5]
-    drift = max(np.ptp(cdfs[:, -count:], axis=1).max(), np.ptp(np.log(totals[:, -count:]), axis=1).max())
+    drift = max(
+        np.ptp(cdfs[:, -count:], axis=1).max(), np.ptp(np.log(totals[:, -count:]), axis=1).max()
+    )
     kept = np.r_[: totals.shape[1] - count, -1]
     bound, trouble = max(solution.bound, drift), solution.trouble
     return solution._replace(

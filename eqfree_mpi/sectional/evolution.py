@@ -87,7 +87,9 @@ def _pilot(
     mass = sum(factor * cells.mass.sum() for cells, factor in parts)
     accuracy, faint, room = Accuracy(PILOT_ACCURACY, number / 1e3, mass), tol * 0.1, 16.0
     while True:
-        low = min(cells.by_number().extent(faint * accuracy.number / number)[0] for cells, _ in parts)
+        low = min(
+            cells.by_number().extent(faint * accuracy.number / number)[0] for cells, _ in parts
+        )
         high = max(cells.extent(faint * 1e-5)[1] for cells, _ in parts) + room
         span = Span(low - 0.1, high, _jump(equation.kernel, low, high))
         level = Level(equation, times, span, PILOT_STEP, accuracy, tol, pause)

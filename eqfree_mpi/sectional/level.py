@@ -63,11 +63,20 @@ class Level:
         self._loss = 0.0 if forcing is None else forcing.loss[pivots.place]
         gel_gap = min(2 * tol, 1e-2) * equation.gels
         self.path = march(
-            pivots, self._start, times, accuracy, LOST * tol * accuracy.mass, forcing, gel_gap, pause
+            pivots,
+            self._start,
+            times,
+            accuracy,
+            LOST * tol * accuracy.mass,
+            forcing,
+            gel_gap,
+            pause,
         )
         self._reached = times[: len(self.path.states)]
         #: On (number or mass, entry).
-        self.weights = np.array([np.append(np.ones(len(pivots.size)), 0), np.append(pivots.size, 1)])
+        self.weights = np.array(
+            [np.append(np.ones(len(pivots.size)), 0), np.append(pivots.size, 1)]
+        )
         #: On (number or mass, time). Like all answers, NaN at the times that were not reached.
         self.totals = self._padded(self.weights @ self.path.states.T)
 

@@ -96,7 +96,9 @@ def march(
                 ending, end = "gel", gel_time
             pause()
     shape = -1, len(start)
-    return Path(np.reshape(states, shape), np.reshape(exposures, shape), highest, ending, end, steps)
+    return Path(
+        np.reshape(states, shape), np.reshape(exposures, shape), highest, ending, end, steps
+    )
 
 
 def _floor(pivots: Pivots, accuracy: Accuracy, duration: float) -> Array:

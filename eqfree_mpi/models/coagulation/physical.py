@@ -102,7 +102,9 @@ def hall(x: Array, y: Array, conditions: Conditions) -> Array:
         for k in (i, i + 1)
     )
     closing = np.abs(fall_speed(first, conditions) - fall_speed(second, conditions))
-    return np.asarray((lower + (row - i) * (upper - lower)) * np.pi * (first + second) ** 2 * closing)
+    return np.asarray(
+        (lower + (row - i) * (upper - lower)) * np.pi * (first + second) ** 2 * closing
+    )
 
 
 def fall_speed(r: Array, conditions: Conditions) -> Array:

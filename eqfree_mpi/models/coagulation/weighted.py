@@ -47,7 +47,9 @@ class Simulator:
         self.cells = cells = 4 if tol > 3e-2 else 8 if tol > 4e-3 else 16 if tol > 4e-4 else 32
         #: At the middle of each octave, in the simulator's unit.
         self.sizes = 2.0 ** (np.arange(self.octaves) + 0.5)
-        points = np.exp(low) * 2.0 ** np.arange(self.octaves)[:, None] * np.linspace(1, 2, cells + 1)
+        points = (
+            np.exp(low) * 2.0 ** np.arange(self.octaves)[:, None] * np.linspace(1, 2, cells + 1)
+        )
         self.ceiling, rows = np.zeros((self.octaves, self.octaves)), []
         for a, larger in enumerate(points):
             rates = law(larger[:, None], points[: a + 1, None, :])
@@ -78,7 +80,13 @@ class Simulator:
         return Population(knots, below / below[-1], weight, group, rate)
 
     def burst(
-        self, lifted: Population, time: float, log_edges: Array, power: int, particles: int, keys: Keys
+        self,
+        lifted: Population,
+        time: float,
+        log_edges: Array,
+        power: int,
+        particles: int,
+        keys: Keys,
     ) -> Array:
         """For each key: the sum of s^power in the bins that end at the edges, and above the last;
         and then the variance of log s that grouping added, summed over the number and over the

@@ -54,7 +54,9 @@ class WeightedEvolution(SteppingSampler[Stage]):
 
     too_biased = "the solution has sharper features than the grid resolves"
 
-    def __init__(self, simulator: Simulator, grid: FineGrid, forecast: Forecast, tol: float) -> None:
+    def __init__(
+        self, simulator: Simulator, grid: FineGrid, forecast: Forecast, tol: float
+    ) -> None:
         self.simulator, self.grid, self.forecast = simulator, grid, forecast
         self.width = len(grid.nodes)
         least = FINITE_SIZE * min(max(forecast.readings[-1], 1), 4) / (0.1 * tol)
@@ -119,7 +121,9 @@ def _population(simulator: Simulator, grid: FineGrid, cdf: Array, grain: float) 
     # Past the sizes that are active now, only the mass counts, or splitting would run away.
     last = np.searchsorted(np.cumsum(number * activity), 0.999 * (number @ activity)) + 2
     activity[last:] = (activity / sizes)[min(last, len(sizes) - 1)] * sizes[last:]
-    density = 1 / number.sum() + 0.7 * sizes / (number @ sizes) + 0.3 * activity / (number @ activity)
+    density = (
+        1 / number.sum() + 0.7 * sizes / (number @ sizes) + 0.3 * activity / (number @ activity)
+    )
     return simulator.lift(grid.nodes, grid.numbers(cdf), density, grain)
 
 
@@ -139,7 +143,9 @@ def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
             length, tries = min(length, duration - times[-1]), tries + 1
             lifted = _population(simulator, grid, cdf, grain)
             keys = np.array([tries], np.uint64)
-            sums = simulator.burst(lifted, length, grid.nodes[:-1], 1, PILOT * (1 + 3 * gels), keys)[0]
+            sums = simulator.burst(
+                lifted, length, grid.nodes[:-1], 1, PILOT * (1 + 3 * gels), keys
+            )[0]
             after = _shares_below(sums[:-2])
             change = _change(simulator, grid, cdf, after) if np.isfinite(sums[-1]) else np.inf
             if change < 1.5 * CHANGE:
@@ -151,7 +157,9 @@ def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
         if times[-1] >= duration and highest < top - 6:
             finer = min(BLUR * tol / max(*blur, 1e-300), 1)
             top = highest + 2.5 + 3 * gels
-            return Forecast(np.array(readings), np.array(times), top, grain * finer, blur.max() * finer)
+            return Forecast(
+                np.array(readings), np.array(times), top, grain * finer, blur.max() * finer
+            )
         room *= 2
 
 
@@ -164,4 +172,8 @@ def _change(simulator: Simulator, grid: FineGrid, before: Array, after: Array) -
     old, new = (_by_octave(simulator, grid, cdf) for cdf in (before, after))
     activity = _activity(simulator, old) + 1e-300 * simulator.sizes
     growth = np.diff(after - before) @ grid.nodes[1:]
-    return float(max(np.log(old.sum() / new.sum()), growth / 2, np.log(new @ activity / (old @ activity)) / 2))
+    return float(
+        max(
+            np.log(old.sum() / new.sum()), growth / 2, np.log(new @ activity / (old @ activity)) / 2
+        )
+    )

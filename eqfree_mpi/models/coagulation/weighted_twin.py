@@ -7,7 +7,12 @@ from eqfree_mpi.models.coagulation.laws import Function
 
 
 def collide(
-    kernel: Function, sizes: Array, weight: Array, group: Array, time: float, random: np.random.Generator
+    kernel: Function,
+    sizes: Array,
+    weight: Array,
+    group: Array,
+    time: float,
+    random: np.random.Generator,
 ) -> Array:
     """Sizes are at least 1. `weight` is by octave, and `group` by the distance of two octaves."""
     while len(sizes) > 1:

@@ -126,7 +126,9 @@ class FineGrid:
         return np.unique(np.concatenate([nodes[apart], sides]))
 
 
-def _resolved_atoms(data: Cells, tol: float, largest_sum: float, by_number: bool) -> tuple[Array, float]:
+def _resolved_atoms(
+    data: Cells, tol: float, largest_sum: float, by_number: bool
+) -> tuple[Array, float]:
     """The log s of the atoms that get nodes, and the mass of the data's largest that does not.
 
     They are the data's own, and their sums below `largest_sum`, if they may hold tol/2 of the mass.
