@@ -11,7 +11,6 @@ import scipy
 
 from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array
-from eqfree_mpi.parallel import stack
 from eqfree_mpi.readers import headers, text
 from eqfree_mpi.readers.headers import Size, Value, size_named, value_named
 from eqfree_mpi.readers.scans import (
@@ -73,8 +72,11 @@ def _variables(name: str, content: bytes) -> dict[str, Variable]:
             key: Variable(key, each.dimensions, each.shape, each._attributes, each.data.copy)
             for key, each in file.variables.items()
         }
-    stack.h5py()
-    import h5netcdf
+    try:
+        # Not at the top: it loads h5py, whose parallel build starts MPI.
+        import h5netcdf
+    except ImportError as error:
+        raise RunError(f"NetCDF-4 needs h5netcdf: {error}. `make install` sets it up") from error
 
     file = h5netcdf.File(io.BytesIO(content), "r", phony_dims="sort")
     if "format_version" in file.attrs and "command" in file.attrs:

@@ -69,13 +69,18 @@ def read_distribution(
 
 def chosen(source: Source, choices: Choices) -> SizeDistribution:
     scans = layouts.scans_in(source, choices)
+    return distribution_of(scans, index_of(source, scans, choices), choices)
+
+
+def index_of(source: Source, scans: Scans, choices: Choices) -> int:
+    """Of the chosen scan, from 0."""
     count, name = len(scans.labels), layouts.name_of(source)
     if (count > 1 and choices.scan is None) or (choices.scan or 1) > count:
         raise InputError(
             f"{name} has {count} scan{'s' * (count > 1)}; choose one with --scan, from 1 to "
             f"{count}. `eqfree inspect` lists them"
         )
-    return distribution_of(scans, (choices.scan or 1) - 1, choices)
+    return (choices.scan or 1) - 1
 
 
 def distribution_of(scans: Scans, index: int, choices: Choices) -> SizeDistribution:
