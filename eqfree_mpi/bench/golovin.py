@@ -9,7 +9,7 @@ import subprocess
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from tempfile import TemporaryFile
 from typing import Any, NamedTuple
@@ -89,6 +89,12 @@ def climb(ladder: Ladder, truth: Array) -> tuple[str, Setting, float]:
     return name, setting, error
 
 
+def error(cdf: Array) -> float:
+    """The KS distance of F at LOG_SIZES from the exact solution."""
+    return float(np.abs(cdf - exact_cdf()).max())
+
+
+@cache
 def exact_cdf() -> Array:
     lower, upper, mass = named_data("exponential").cells
     return exact.evolved_mass_cdf(np.exp(lower), np.exp(upper), mass, TAU, np.exp(LOG_SIZES))

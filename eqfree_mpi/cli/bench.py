@@ -4,7 +4,7 @@ import argparse
 import logging
 import shutil
 
-from eqfree_mpi.bench import evolver, golovin, other_runs, scaling
+from eqfree_mpi.bench import evolver, golovin, other_runs, scaling, sectional_race
 from eqfree_mpi.cli.exit_codes import DONE
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.parallel import stack
@@ -27,11 +27,14 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     if python is not None and not on_root(comm, lambda: shutil.which(python)):
         raise InputError(f"--pysdm takes a Python interpreter, and {python!r} cannot be run")
 
-    def on_one_core() -> None:
+    def races() -> None:
+        sectional_race.report(1e-4, alone)
         golovin.report(python, alone)
-        evolver.report(self_similar(problem, tol=PILOT_TOL, comm=alone), alone)
 
-    on_root(comm, on_one_core)
+    on_root(comm, races)
+    if arguments.races:
+        return DONE
+    on_root(comm, lambda: evolver.report(self_similar(problem, tol=PILOT_TOL, comm=alone), alone))
     scaling.report(problem, tol, comm)
     on_root(comm, lambda: other_runs.project_all(alone, arguments.long))
     return DONE

@@ -2,8 +2,9 @@
 
 import numpy as np
 import pytest
+from evolutions import golovin as closed_form
 
-from eqfree_mpi.bench import golovin
+from eqfree_mpi.bench import golovin, sixth_order
 from eqfree_mpi.bench.ranks import LATENCY_SECONDS, Trace, busiest_share
 from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.batch import Batch, Call
@@ -16,6 +17,23 @@ def test_one_run_closes_in_on_golovins_solution():
     truth, alone = golovin.exact_cdf(), stack.mpi().COMM_SELF
     assert truth[0] + 1 - truth[-1] < 1e-4
     assert np.abs(golovin.ours(alone, 1e-3, 1e8, seed=1).cdf - truth).max() < golovin.GOAL / 2
+
+
+def numpy_error(per_octave, steps, tau):
+    pivots = 2 ** np.arange(-12, 22, 1 / per_octave)
+    start = pivots * np.exp(-pivots) / (pivots**2 @ np.exp(-pivots))
+    number = sixth_order.solve(np.add, pivots, start, tau, steps)
+    assert pivots @ number == pytest.approx(1, abs=1e-6)
+    assert number.sum() == pytest.approx(start.sum() * np.exp(-tau), rel=1e-2)
+    x = golovin.LOG_SIZES[::10]
+    return np.abs(sixth_order.mass_cdf(pivots, number, x) - closed_form(tau, np.exp(x))).max()
+
+
+def test_the_numpy_solver_is_of_sixth_order_in_size_and_fourth_in_time():
+    coarse, fine = (numpy_error(per_octave, 400, 5.4) for per_octave in (2, 4))
+    assert fine < 2e-5
+    assert np.log2(coarse / fine) > 5.3
+    assert np.log2(numpy_error(6, 20, 5.4) / numpy_error(6, 40, 5.4)) == pytest.approx(4, abs=0.6)
 
 
 @pytest.mark.parametrize(("ranks", "busiest"), [(1, 74240), (2, 38912), (64, 4096)])
