@@ -2,17 +2,18 @@
 
 import argparse
 
+from eqfree_mpi.cli.arguments import table_options
+from eqfree_mpi.readers.tables import read_distribution
 from eqfree_mpi.cli.long_runs import conclude, shared_options
 from eqfree_mpi.errors import InputError
-from eqfree_mpi.parallel.agreement import Comm
-from eqfree_mpi.runs.problems import BurgersLevy, Coagulation
+from eqfree_mpi.parallel.agreement import Comm, on_root
+from eqfree_mpi.runs.problems import SCHEMES, BurgersLevy, Coagulation
 from eqfree_mpi.runs.self_similar import self_similar
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:
-    arguments.scheme = arguments.scheme or "banded"
     result = self_similar(
-        _problem(arguments),
+        _problem(arguments, comm),
         eigenvalues=arguments.eigenvalues,
         method=arguments.method,
         petsc_options=arguments.petsc_options,
@@ -22,11 +23,16 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     return conclude(result, arguments, comm)
 
 
-def _problem(arguments: argparse.Namespace) -> BurgersLevy | Coagulation:
-    if arguments.kernel == "additive":
-        if arguments.rho is None:
-            raise InputError("give --rho, or another --kernel (see `eqfree solve --help`)")
-        return BurgersLevy(arguments.rho, arguments.initial, arguments.scheme)
-    if arguments.rho is not None or arguments.scheme != "banded":
-        raise InputError("--rho and --scheme apply to the additive kernel only")
-    return Coagulation(arguments.kernel, arguments.initial)
+def _problem(arguments: argparse.Namespace, comm: Comm) -> BurgersLevy | Coagulation:
+    kernel, rho, scheme, initial = arguments.kernel, arguments.rho, arguments.scheme, arguments.initial
+    if any(value is not None for value in table_options(arguments).values()):
+        if initial is None:
+            raise InputError("the flags for a table need --initial FILE")
+        initial = on_root(comm, lambda: read_distribution(arguments.initial, **table_options(arguments)))
+    if kernel == "additive" and rho is None:
+        raise InputError("give --rho, or another --kernel (see `eqfree solve --help`)")
+    if kernel == "additive" and scheme in (None, *SCHEMES):
+        return BurgersLevy(rho, initial, scheme or "banded")
+    if rho == "auto" or scheme == "published":
+        raise InputError("--rho auto and --scheme published apply to Burgers' shocks only")
+    return Coagulation(kernel, initial, 1 if rho is None else rho, "sectional" if scheme == "sectional" else "particles")

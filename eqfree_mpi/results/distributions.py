@@ -9,6 +9,8 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.results.coarse import EIGENVALUES, Linearised
 from eqfree_mpi.results.stored import Stored, absent
 
+#: By the power of s with which they count a particle.
+DISTRIBUTIONS = ("number_cdf", "mass_cdf", "second_moment_cdf")
 CURVES = ("mass_cdf", "mass_cdf_error", "density", "number_cdf", "number_cdf_error")
 TOTALS = ("number", "number_error", "mass", "mass_error")
 
@@ -30,7 +32,9 @@ class SizeResult(Stored):
     density: Array = field(repr=False)
 
     def _table(self) -> dict[str, Array]:
-        return {name: getattr(self, name) for name in ("size", *CURVES) if getattr(self, name).size}
+        names = [name for name, axes in self._DATASETS.items() if axes[-1] == "size"]
+        names = [name for name in names if name not in ("diameter", "dN_dlogDp")]
+        return {name: getattr(self, name) for name in names if getattr(self, name).size}
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -41,8 +45,9 @@ class Result(SizeResult, Linearised):
     _FIGURES = (
         *("rho", "beta", "beta_error", "error_estimate", "converged"),
         *("growth_exponent", "growth_exponent_error", "geometric_std", "geometric_std_error"),
+        *("gel_exponent", "gel_exponent_error"),
     )
-    _DATASETS: ClassVar = {**dict.fromkeys(("size", *CURVES), ("size",)), **EIGENVALUES}
+    _DATASETS: ClassVar = {**dict.fromkeys(("size", *CURVES, "second_moment_cdf", "second_moment_cdf_error"), ("size",)), **EIGENVALUES}
 
     #: The tail exponent.
     rho: float
@@ -50,12 +55,18 @@ class Result(SizeResult, Linearised):
     #: check of consistency. Otherwise it is measured.
     beta: float
     beta_error: float
-    #: Of a `Coagulation` only, whose τ is log t. The mean size grows as t to this measured power;
+    #: For homogeneity below 1, where τ is log t: sizes grow as t to this power;
     #: and the geometric standard deviation is that of the diameters, by number.
     growth_exponent: float | None = field(default=None, repr=False)
     growth_exponent_error: float | None = field(default=None, repr=False)
     geometric_std: float | None = field(default=None, repr=False)
     geometric_std_error: float | None = field(default=None, repr=False)
+    #: Of a kernel that gels, whose τ is minus the logarithm of the time that is left: n falls as s
+    #: to minus this exponent at small sizes; and the share of ∫ s² n ds up to each size.
+    gel_exponent: float | None = field(default=None, repr=False)
+    gel_exponent_error: float | None = field(default=None, repr=False)
+    second_moment_cdf: Array = absent()
+    second_moment_cdf_error: Array = absent()
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)

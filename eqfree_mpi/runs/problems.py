@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Literal
 
 from eqfree_mpi.errors import InputError, check_choice, check_number
-from eqfree_mpi.models.coagulation.laws import Function
+from eqfree_mpi.models.coagulation.laws import KernelChoice
 from eqfree_mpi.models.distributions import guesses, tabulated
 from eqfree_mpi.models.distributions.spectra import Distribution
 from eqfree_mpi.readers.tables import SizeDistribution
@@ -19,22 +19,25 @@ GUESSES = ("monodisperse", "exponential", "power-law")
 
 @dataclass(frozen=True)
 class Coagulation:
-    """Particles that merge at a homogeneous rate K(x, y), with homogeneity below 1.
+    """Particles that merge at a homogeneous rate K(x, y).
 
     Args:
-        kernel: "constant", "brownian", "free-molecular", or a function of two arrays of sizes.
-        initial: the first guess: "monodisperse", which is the default, "exponential", the path
-            of a table, or a `SizeDistribution`.
+        kernel: a name as in `evolve`, or a function of two arrays of sizes.
+        initial: the first guess of unweighted particles: "monodisperse", which is the default,
+            "exponential", the path of a table, or a `SizeDistribution`.
+        rho: the tail's exponent, from 0.05 to 1, where 1 is a light tail. For homogeneity below 1,
+            n falls as s^(−1−ρ); and for homogeneity 1, as s^(−2−ρ).
+        scheme: "particles" or "sectional".
     """
 
-    kernel: str | Function
+    kernel: KernelChoice
     initial: str | os.PathLike[str] | SizeDistribution | None = None
+    rho: float = 1.0
+    scheme: str = "particles"
 
     def __post_init__(self) -> None:
-        if self.kernel == "additive":
-            raise InputError(
-                "the additive kernel has a profile for each tail: use BurgersLevy(rho)"
-            )
+        check_number("rho", self.rho, SMALLEST_RHO, 1)
+        check_choice("scheme", self.scheme, ("particles", "sectional"))
 
 
 @dataclass(frozen=True)

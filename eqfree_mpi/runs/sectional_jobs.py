@@ -7,7 +7,11 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.results.distributions import Evolution
+from eqfree_mpi.results.distributions import Evolution, Result
+from eqfree_mpi.models.coagulation.laws import Law
+from eqfree_mpi.models.coagulation.regimes import Regime
+from eqfree_mpi.runs.coagulation_profiles import profile_result
+from eqfree_mpi.sectional.profile import self_similar_shape
 from eqfree_mpi.results.history import Step
 from eqfree_mpi.runs.engine.job import DirectJob
 from eqfree_mpi.runs.scenario import Scenario
@@ -54,6 +58,29 @@ def evolution_job(scenario: Scenario, tol: float) -> DirectJob[Evolution]:
 
     settings = scenario.settings | {"scheme": "sectional", "projective": ""}
     return DirectJob(Goal(tol, np.inf), scenario.title, settings, compute)
+
+
+def profile_job(law: Law, regime: Regime, settings: dict[str, Any], tol: float) -> DirectJob[Result]:
+    def compute(pause: Callable[[], None]) -> Result:
+        shape = self_similar_shape(law, regime, tol, pause)
+        x, figures, errors = shape.log_size, shape.figures.tolist(), shape.figure_errors.tolist()
+        rise = np.gradient(shape.cdfs[regime.power], x)
+        is_plain = len(shape.cdfs) > 1
+        return profile_result(
+            regime,
+            x,
+            {power: (cdf, shape.errors[power]) for power, cdf in shape.cdfs.items()},
+            (figures[0], errors[0]),
+            density=rise * np.exp(-(1 + regime.power) * x),
+            error_estimate=shape.bound,
+            geometric_std=figures[1] if is_plain else None,
+            geometric_std_error=errors[1] if is_plain else None,
+            **_record(shape.grids, shape.trouble),
+        )
+
+    title = f"{settings['kernel']} kernel, rho = {regime.rho:g}, sectional scheme"
+    own = {"command": "solve", "scheme": "sectional", "method": "newton"}
+    return DirectJob(Goal(tol, np.inf), title, settings | own, compute)
 
 
 def _record(grids: list[tuple[int, int, float]], trouble: str) -> dict[str, Any]:

@@ -43,6 +43,12 @@ def largest_error(factor: Array, bias: Array) -> float:
     return float(np.sort(largest)[round(CONFIDENCE * DRAWS) - 1])
 
 
+def exponential_of(logarithm: float, variance: float) -> tuple[float, float]:
+    """A figure and its standard error, from a component of the state that is its logarithm."""
+    value = float(np.exp(logarithm))
+    return value, value * float(np.sqrt(variance))
+
+
 def most_significant(gaps: Array, deviations: Array) -> tuple[float, float]:
     """Of several gaps, the one that stands furthest above its noise; and its standard error.
 

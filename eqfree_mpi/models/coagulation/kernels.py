@@ -21,8 +21,6 @@ class Kernel:
         #: K on (distance of the octaves, lower mantissa, higher mantissa), with y from 1 to 2.
         self.table, self.homogeneity = law(mantissa[:, None] / distance, mantissa), law.homogeneity
         highest = self.table.max(axis=(1, 2))
-        self.small_exponent = float(np.log2(highest[-2] / highest[-1])) if highest[-1] else np.inf
-
         self._chance = self.table / np.where(highest > 0, highest, 1)[:, None, None]
         octave = np.arange(OCTAVES)
         higher = np.maximum.outer(octave, octave) - UNIT_OCTAVE

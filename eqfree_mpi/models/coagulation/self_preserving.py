@@ -10,10 +10,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy
 
-from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.coagulation.kernels import LARGEST_BOX, Kernel
-from eqfree_mpi.models.coagulation.laws import EXPONENT_SLACK
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.models.user.calls import Burst, run_once
 from eqfree_mpi.sampler import FixedPointSampler, Keys, Tuning
@@ -164,28 +162,21 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
         below, above = np.minimum(cdf, lowest) * (1 - cdf), np.minimum(1 - cdf, 1 - highest) * cdf
         return spline + below + above / 20
 
+    def by_number(self, state: Array, covariance: Array) -> tuple[Array, Array]:
+        """The number distribution at the same sizes, and its standard error."""
+
+        def cdf(state: Array, coarser: bool = False) -> Array:
+            curve = np.sort(self.model.log_quantiles(state * self.scale, coarser))
+            return np.asarray(-np.expm1(-np.exp(np.interp(self.log_size, curve, FINE))))
+
+        slopes = np.array([cdf(state + 1e-4 * unit) - cdf(state) for unit in np.eye(len(state))])
+        variance = np.einsum("np,nm,mp->p", slopes, covariance, slopes) / 1e-8
+        return cdf(state), np.sqrt(variance + ((cdf(state, True) - cdf(state)) / 15) ** 2)
+
     def density(self, state: Array) -> Array:
         curve = self.model.log_quantiles(state * self.scale)
         low, high = (_mass_cdf(curve, self.log_size + side) for side in (-0.02, 0.02))
         return (high - low) / 0.04 * np.exp(-2 * self.log_size)
-
-
-def check_self_preserving(kernel: Kernel) -> None:
-    if kernel.homogeneity > 1 - EXPONENT_SLACK:
-        raise InputError(
-            "with homogeneity 1 the number of particles in a self-similar profile is infinite, so "
-            "direct simulation cannot hold it. For the additive kernel, give rho instead"
-        )
-    # The smallest particles must be lost faster than the number as a whole. If K(0, y) = c y^λ,
-    # the two rates are equal for K = c (x^λ + y^λ), and a larger K tips the balance the wrong way.
-    power, small = kernel.homogeneity, kernel.small_exponent
-    ratio = kernel.table[:, 0, 0] / (1 + 0.5 ** (max(power, 0) * np.arange(len(kernel.table))))
-    outpaced = power > EXPONENT_SLACK and ratio.min() >= (1 - 1e-6) * ratio[-1]
-    if small > EXPONENT_SLACK or (small > -EXPONENT_SLACK and outpaced):
-        raise InputError(
-            "under this kernel small particles are taken up so slowly that they pile up without "
-            "bound, and there is no self-preserving number distribution. `evolve` takes it"
-        )
 
 
 def _spline_matrix(levels: Array) -> Array:

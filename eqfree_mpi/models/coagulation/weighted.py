@@ -20,6 +20,10 @@ LOG_2 = float(np.log(2))
 LARGEST_CROWD = 2**16
 #: A burst fails if it multiplies the particles by more than this.
 MOST_SPLITTING = 64
+#: The least share by which a collision makes a particle grow, over the cube root of the tolerance;
+#: and the share by which it drifts in one turn, over the square root. Tuned against the sectional
+#: scheme, for which Long's kernel is the hardest case.
+GRAIN, STRIDE = 0.5, 1.0
 
 
 class Population(NamedTuple):
@@ -30,8 +34,6 @@ class Population(NamedTuple):
     knots: Array
     below: Array
     weight: Array
-    #: The partners that are taken at once, by the distance of the octaves.
-    group: Array
     #: On (larger octave, smaller octave): the events of a pair, at the kernel's ceiling.
     rate: Array
 
@@ -55,14 +57,16 @@ class Simulator:
             rates = law(larger[:, None], points[: a + 1, None, :])
             self.ceiling[a, : a + 1] = most = rates.max(axis=(1, 2))
             rows.append((rates / np.maximum(most, 1e-300)[:, None, None]).astype(np.float32))
-        self.chance = np.concatenate(rows)
+        self.chance, self.stride = np.concatenate(rows), STRIDE * np.sqrt(tol)
+        #: The partners that are taken at once, by the distance of the octaves.
+        self.group = np.maximum(GRAIN * np.cbrt(tol) * 2.0 ** np.arange(self.octaves), 1)
 
     def octave_of(self, log_size: Array) -> Array:
         return np.minimum(((log_size - self.low) / LOG_2).astype(int), self.octaves - 1)
 
-    def lift(self, log_size: Array, number: Array, density: Array, grain: float) -> Population:
+    def lift(self, log_size: Array, number: Array, density: Array) -> Population:
         """`number` is that between each two sizes. An octave gets particles in proportion to its
-        number times its `density`. A particle grows by at least about the share `grain`."""
+        number times its `density`."""
         sizes = np.exp(log_size - self.low)
         knots = np.union1d(sizes, np.clip(2.0 ** np.arange(self.octaves), sizes[0], sizes[-1]))
         cell = np.searchsorted(sizes, knots[:-1], side="right") - 1
@@ -71,13 +75,11 @@ class Simulator:
         below = np.append(0, np.cumsum(parts * density[octave]))
         weight = below[-1] / density
         distance = np.arange(self.octaves)
-        group = np.maximum(grain * 2.0**distance, 1)
-        rate = self.ceiling * np.maximum(
-            weight / group[np.abs(distance[:, None] - distance)], weight[:, None]
-        )
+        group = self.group[np.abs(distance[:, None] - distance)]
+        rate = self.ceiling * np.maximum(weight / group**2, weight[:, None])
         rate[distance, distance] /= 2
         rate[-1] = 0
-        return Population(knots, below / below[-1], weight, group, rate)
+        return Population(knots, below / below[-1], weight, rate)
 
     def burst(
         self,
@@ -88,19 +90,16 @@ class Simulator:
         particles: int,
         keys: Keys,
     ) -> Array:
-        """For each key: the sum of s^power in the bins that end at the edges, and above the last;
-        and then the variance of log s that grouping added, summed over the number and over the
-        mass. All are NaN if the particles became too many."""
+        """For each key: the sum of s^power in the bins that end at the edges, and above the last.
+        All are NaN if the particles became too many."""
         edges = np.exp(log_edges - self.low)
-        measures = np.zeros((len(keys), len(edges) + 3))
-        tables = self.chance, lifted.rate, lifted.weight, lifted.group, lifted.knots, lifted.below
-        rest = self.cells, power, particles, MOST_SPLITTING * particles, time / particles
+        measures = np.zeros((len(keys), len(edges) + 1))
+        tables = self.chance, self.ceiling, lifted.rate, lifted.weight, self.group
+        rest = self.cells, power, particles, MOST_SPLITTING * particles, time / particles, self.stride
         for row, key in zip(measures, keys, strict=True):
-            if not _coagulation.burst(*tables, edges, row, *rest, int(key)):
+            if not _coagulation.burst(*tables, lifted.knots, lifted.below, edges, row, *rest, int(key)):
                 row[:] = np.nan
-        measures[:, :-2] *= np.exp(power * self.low)
-        measures[:, -1] *= np.exp(self.low)
-        return measures / particles
+        return measures * (np.exp(power * self.low) / particles)
 
 
 def checked(measures: Array) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import Law
-from eqfree_mpi.models.coagulation.weighted import LARGEST_CROWD, Population, Simulator, checked
+from eqfree_mpi.models.coagulation.weighted import LARGEST_CROWD, LOG_2, Population, Simulator, checked
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.sampler import Keys, SteppingSampler
@@ -18,9 +18,8 @@ MOST_BURSTS = 100
 PILOT, PILOT_TOL = 2**13, 0.05
 #: The variance of F in a burst is about this times its change, over the particles.
 VARIANCE = 0.6
-#: The variance of log s that grouping may add in a whole run, over the tolerance. It shifts F by
-#: half of itself times the curvature of F, which is below 1/2.
-BLUR = 0.5
+#: The bias of the simulator's groups, turns and table, over the tolerance, after many changes.
+OWN_BIAS = 0.15
 #: A realization errs by up to this much for each unit of change, over its particles.
 FINITE_SIZE = 2.0
 
@@ -33,9 +32,6 @@ class Forecast(NamedTuple):
     times: Array
     #: The log s that the particles will not pass.
     top: float
-    #: The least share by which a particle grows, and the variance of log s that this adds.
-    grain: float
-    blur: float
 
 
 class Beyond(Exception):
@@ -58,7 +54,9 @@ class WeightedEvolution(SteppingSampler[Stage]):
         self, simulator: Simulator, grid: FineGrid, forecast: Forecast, tol: float
     ) -> None:
         self.simulator, self.grid, self.forecast = simulator, grid, forecast
-        self.width = len(grid.nodes)
+        self.width, self._tol = len(grid.nodes), tol
+        # The smallest particles count by their number, however little mass they have.
+        self.magnitude = 2 ** np.floor(np.minimum(grid.nodes + grid.data.log_number(), 0) / LOG_2)
         least = FINITE_SIZE * min(max(forecast.readings[-1], 1), 4) / (0.1 * tol)
         self.particle_range = min(2 ** int(np.log2(least) + 1), 2**20), LARGEST_CROWD
         self.particle_range = self.particle_range[0], max(self.particle_range)
@@ -72,14 +70,14 @@ class WeightedEvolution(SteppingSampler[Stage]):
         return np.concatenate([state[:1], self.grid.admissible(state[1:-1]), state[-1:]])
 
     def lift(self, state: Array) -> Stage:
-        population = _population(self.simulator, self.grid, state[1:-1], self.forecast.grain)
+        population = _population(self.simulator, self.grid, state[1:-1])
         return Stage(population, state[0], state[0] + state[-1])
 
     def evolve(self, lifted: Stage, stratum: int, particles: int, keys: Keys) -> Array:
         """Gives the mass up to each node from the one before. The last takes all above it too."""
         start, end = np.interp(lifted[1:], self.forecast.readings, self.forecast.times)
         bins = self.grid.nodes[:-1], 1
-        return checked(self.simulator.burst(lifted[0], end - start, *bins, particles, keys))[:, :-2]
+        return checked(self.simulator.burst(lifted[0], end - start, *bins, particles, keys))
 
     def restrict(self, lifted: Stage, measures: Array) -> Array:
         return np.concatenate([[lifted.end], _shares_below(measures[0]), [0]])
@@ -89,8 +87,8 @@ class WeightedEvolution(SteppingSampler[Stage]):
 
     def bias(self, state: Array) -> Array:
         """That of the grid, of the grouping, and of the realizations' finite size."""
-        cdf, reading, forecast = state[1:-1], state[0], self.forecast
-        own = forecast.blur / 4 * reading / forecast.readings[-1]
+        cdf, reading = state[1:-1], state[0]
+        own = OWN_BIAS * self._tol * min(reading / 2, 1)
         own += FINITE_SIZE * min(reading, 4) / self.particle_range[0]
         return np.append(self.grid.bias(cdf, own), self.grid.number_bias(cdf, own))
 
@@ -114,7 +112,7 @@ def _by_octave(simulator: Simulator, grid: FineGrid, cdf: Array) -> Array:
     return np.bincount(octave, grid.numbers(cdf), simulator.octaves)
 
 
-def _population(simulator: Simulator, grid: FineGrid, cdf: Array, grain: float) -> Population:
+def _population(simulator: Simulator, grid: FineGrid, cdf: Array) -> Population:
     """Particles go to the number, to the mass, and to the sizes that will grow fastest."""
     number, sizes = _by_octave(simulator, grid, cdf), simulator.sizes
     activity = _activity(simulator, number) + 1e-300 * sizes
@@ -124,42 +122,39 @@ def _population(simulator: Simulator, grid: FineGrid, cdf: Array, grain: float) 
     density = (
         1 / number.sum() + 0.7 * sizes / (number @ sizes) + 0.3 * activity / (number @ activity)
     )
-    return simulator.lift(grid.nodes, grid.numbers(cdf), density, grain)
+    return simulator.lift(grid.nodes, grid.numbers(cdf), density)
 
 
 def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
     """One small realization, in bursts that each change it by about CHANGE."""
-    grain, gels, room = min(4 * tol, 0.05), law.gels, 30.0
+    gels, room = law.gels, 30.0
     while True:
         top = data.upper[-1] + room
         grid = FineGrid(data, PILOT_TOL, np.inf, 1, top=top, reference=tol)
         simulator = Simulator(law, grid.nodes[0], top, PILOT_TOL)
-        cdf, readings, times, blur, tries = grid.initial_cdf(), [0.0], [0.0], np.zeros(2), 0
+        cdf, readings, times, tries = grid.initial_cdf(), [0.0], [0.0], 0
         length, highest = _first_burst(simulator, grid, cdf), data.extent(1e-3 * tol)[1]
         while times[-1] < duration and highest < top - 6:
             if len(times) > MOST_BURSTS or (gels and length < 1e-3 * times[-1] and len(times) > 12):
                 why = "the kernel gels" if gels else f"the run has taken {MOST_BURSTS} bursts"
                 raise Beyond(times[-1], why)
             length, tries = min(length, duration - times[-1]), tries + 1
-            lifted = _population(simulator, grid, cdf, grain)
+            lifted = _population(simulator, grid, cdf)
             keys = np.array([tries], np.uint64)
             sums = simulator.burst(
                 lifted, length, grid.nodes[:-1], 1, PILOT * (1 + 3 * gels), keys
             )[0]
-            after = _shares_below(sums[:-2])
+            after = _shares_below(sums)
             change = _change(simulator, grid, cdf, after) if np.isfinite(sums[-1]) else np.inf
             if change < 1.5 * CHANGE:
-                cdf, blur = after, blur + sums[-2:] / (grid.numbers(after).sum(), 1)
+                cdf = after
                 readings.append(readings[-1] + max(change, 0.05))
                 times.append(duration if length == duration - times[-1] else times[-1] + length)
                 highest = max(highest, grid.nodes[np.flatnonzero(np.diff(cdf))[-1] + 1])
             length *= np.clip(CHANGE / max(change, 1e-9), 0.3, 2.5)
         if times[-1] >= duration and highest < top - 6:
-            finer = min(BLUR * tol / max(*blur, 1e-300), 1)
             top = highest + 2.5 + 3 * gels
-            return Forecast(
-                np.array(readings), np.array(times), top, grain * finer, blur.max() * finer
-            )
+            return Forecast(np.array(readings), np.array(times), top)
         room *= 2
 
 

@@ -12,6 +12,7 @@ MOST_OCTAVES: int
 def run(ceiling: _Buffer, chance: _Buffer, sizes: _Buffer, time: float, key: int, /) -> int: ...
 def burst(
     chance: _Buffer,
+    ceiling: _Buffer,
     rate: _Buffer,
     weight: _Buffer,
     group: _Buffer,
@@ -24,6 +25,7 @@ def burst(
     particles: int,
     most: int,
     time: float,
+    stride: float,
     key: int,
     /,
 ) -> bool: ...

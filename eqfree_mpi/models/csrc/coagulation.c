@@ -4,8 +4,8 @@
 #include <Python.h>
 
 #include "buffers.h"
+#include "drift.h"
 #include "marcus_lushnikov.h"
-#include "weighted.h"
 
 static int within_octaves(const double *sizes, int64_t count)
 {
@@ -61,34 +61,35 @@ static int all_positive(const Py_buffer *buffer)
 
 static PyObject *burst(PyObject *self, PyObject *args)
 {
-    enum { CHANCE, RATE, WEIGHT, GROUP, KNOTS, BELOW, EDGES, BINS, BUFFERS };
+    enum { CHANCE, CEILING, RATE, WEIGHT, GROUP, KNOTS, BELOW, EDGES, BINS, BUFFERS };
     Py_buffer b[BUFFERS];
     int cells, power;
     long long particles, most;
-    double time;
+    double time, stride;
     unsigned long long key;
-    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*w*iiLLdK", &b[CHANCE], &b[RATE], &b[WEIGHT],
-                          &b[GROUP], &b[KNOTS], &b[BELOW], &b[EDGES], &b[BINS], &cells, &power,
-                          &particles, &most, &time, &key))
+    if (!PyArg_ParseTuple(args, "y*y*y*y*y*y*y*y*w*iiLLddK", &b[CHANCE], &b[CEILING], &b[RATE],
+                          &b[WEIGHT], &b[GROUP], &b[KNOTS], &b[BELOW], &b[EDGES], &b[BINS], &cells,
+                          &power, &particles, &most, &time, &stride, &key))
         return NULL;
     const Py_ssize_t n = WORDS(b[WEIGHT]);
-    const Rules rules = {(int)n, cells, b[CHANCE].buf, b[RATE].buf, b[WEIGHT].buf, b[GROUP].buf};
-    const int valid = n > 0 && n <= MOST_OCTAVES && cells > 0 && cells <= 64 &&
+    const Rules rules = {(int)n, cells, b[CHANCE].buf, b[CEILING].buf, b[RATE].buf,
+                         b[WEIGHT].buf, b[GROUP].buf};
+    const int valid = n > 0 && n <= MOST_OCTAVES && cells > 0 && cells <= MOST_CELLS &&
                       b[CHANCE].len == n * (n + 1) * 2 * (cells + 1) * (cells + 1) &&
-                      WORDS(b[RATE]) == n * n && WORDS(b[GROUP]) == n &&
-                      WORDS(b[BELOW]) == WORDS(b[KNOTS]) && WORDS(b[BINS]) == WORDS(b[EDGES]) + 3 &&
+                      WORDS(b[RATE]) == n * n && WORDS(b[CEILING]) == n * n && WORDS(b[GROUP]) == n &&
+                      WORDS(b[BELOW]) == WORDS(b[KNOTS]) && WORDS(b[BINS]) == WORDS(b[EDGES]) + 1 &&
                       ascend_from_one(&b[KNOTS]) && all_positive(&b[WEIGHT]) &&
-                      all_positive(&b[GROUP]) && most <= INT32_MAX && isfinite(time);
+                      all_positive(&b[GROUP]) && most <= INT32_MAX && isfinite(time) && stride > 0;
     int done = 0;
     Crowd *crowd = valid ? calloc(1, sizeof *crowd) : NULL;
-    if (crowd && (crowd->within = malloc(n * n * sizeof(double)))) {
+    Drift *drift = valid ? calloc(1, sizeof *drift) : NULL;
+    if (crowd && drift && (crowd->within = malloc(n * n * sizeof(double)))) {
         uint64_t state = key;
         crowd->most = most;
         Py_BEGIN_ALLOW_THREADS
         if (lift_crowd(&rules, crowd, b[KNOTS].buf, b[BELOW].buf, WORDS(b[KNOTS]), particles, &state) &&
-            collide_crowd(&rules, crowd, time, &state)) {
+            evolve_crowd(&rules, crowd, drift, time, stride, &state)) {
             restrict_crowd(&rules, crowd, b[EDGES].buf, WORDS(b[EDGES]), power, b[BINS].buf);
-            memcpy((double *)b[BINS].buf + WORDS(b[EDGES]) + 1, crowd->blur, sizeof crowd->blur);
             done = 1;
         }
         Py_END_ALLOW_THREADS
@@ -97,11 +98,12 @@ static PyObject *burst(PyObject *self, PyObject *args)
         free(crowd->within);
     }
     free(crowd);
+    free(drift);
     return release(b, BUFFERS, valid) ? PyBool_FromLong(done) : NULL;
 }
 
 static PyMethodDef methods[] = {
-    {"burst", burst, METH_VARARGS, "Lift weighted particles, let them collide, and bin them. False if too many."},
+    {"burst", burst, METH_VARARGS, "Lift, evolve and bin weighted particles. False if too many."},
     {"run", run, METH_VARARGS, "Evolve the sizes in place, and return how many are left."},
     {NULL, NULL, 0, NULL},
 };

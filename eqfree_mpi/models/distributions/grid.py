@@ -22,11 +22,12 @@ LARGEST_LOG_ODDS = 40.0
 class Grid:
     """Nodes, and the rule that continues a distribution beyond them.
 
-    Above the last node 1 − F goes on as s^(−ρ), which is what selects ρ; for ρ = 1 it ends.
+    Above the last node 1 − F goes on as s^(−ρ), which is what selects ρ; for ρ = 1 it ends. A
+    `lower_floor` does for a light lower end what LIGHT_TAIL_FLOOR does for the tail.
     """
 
-    def __init__(self, nodes: Array, rho: float) -> None:
-        self.nodes = nodes
+    def __init__(self, nodes: Array, rho: float, lower_floor: float = 0.0) -> None:
+        self.nodes, self.lower_floor = nodes, lower_floor
         self.rho = rho
         self.floor = LIGHT_TAIL_FLOOR if rho == 1 else 0.0
         self.tail_slope = 0.0 if rho == 1 else rho
@@ -52,16 +53,17 @@ class Grid:
     def encode(self, cdf: Array, tail: Array) -> Array:
         """The log-odds, from F and from 1 − F, each with its own digits."""
         least = math.exp(-LARGEST_LOG_ODDS)
-        return np.log(np.maximum(cdf, least) / np.maximum(tail + self.floor, least))
+        return np.log(np.maximum(cdf + self.lower_floor, least) / np.maximum(tail + self.floor, least))
 
     def decode(self, log_odds: Array) -> tuple[Array, Array]:
         """F and 1 − F."""
         odds = np.exp(np.minimum(np.maximum(log_odds, -300), 300))
         tail = 1 / (1 + odds)
         cdf = odds * tail
-        if not self.floor:
+        if not (self.floor or self.lower_floor):
             return cdf, tail
-        return np.minimum(cdf * (1 + self.floor), 1), np.maximum(tail - cdf * self.floor, 0)
+        moved = cdf * self.floor - tail * self.lower_floor
+        return np.clip(cdf + moved, 0, 1), np.clip(tail - moved, 0, 1)
 
     def slopes(self, log_odds: Array, secants: Array) -> Array:
         """The spline's slopes, cut back where they would break monotonicity (Hyman, 1983)."""

@@ -1,0 +1,130 @@
+"""Which self-similar profile a homogeneous kernel has for a given tail, and how it is measured."""
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.coagulation.laws import EXPONENT_SLACK, Law
+from eqfree_mpi.models.distributions.pinning import pinning_shift
+from eqfree_mpi.models.distributions.spectra import Distribution
+
+
+class Regime(NamedTuple):
+    """A profile is described by G(s), the share of ∫ s^power n ds that lies below s."""
+
+    #: λ; and ν, such that K grows as y^ν for a large partner y.
+    homogeneity: float
+    large: float
+    #: 1 − G falls as s^(−ρ), or faster than any power if ρ is 1.
+    rho: float
+    #: 0, 1 or 2: the lowest moment that is finite.
+    power: int
+    #: For λ = 1, the limit of K(x, y)/y for a small x.
+    sweep: float
+
+    @property
+    def is_fat(self) -> bool:
+        return self.rho < 1
+
+    @property
+    def is_linear(self) -> bool:
+        return abs(self.homogeneity - 1) <= EXPONENT_SLACK
+
+    @property
+    def gels(self) -> bool:
+        return self.power == 2
+
+    @property
+    def approach(self) -> float:
+        """A fat tail differs from its power law by a share that falls as s to minus this."""
+        if self.is_linear:
+            return self.rho
+        return min(self.rho - max(self.homogeneity, 0), 1 - self.large)
+
+    @property
+    def fat_speed(self) -> float:
+        """For λ = 1, the growth rate of log s that keeps a fat tail in place."""
+        return self.sweep * (1 + self.rho) / self.rho
+
+    def beta(self, speed: float, gain: float) -> float:
+        """From the rates at which log s and the logarithm of G's total grow.
+
+        Sizes grow as exp(τ/β). τ is log t for λ < 1, the time at unit mass for λ = 1, and minus the
+        logarithm of the time left to gelation for λ > 1.
+        """
+        if self.is_linear:
+            return 1 / speed
+        return abs(self.power - gain / speed - self.homogeneity)
+
+    def dust_factor(self, slope: float) -> float:
+        """G falls to 0 as s^slope. Under a kernel that gels, the smallest particles count for more
+        than that share, so the sizes have to reach so many times further down, in log s."""
+        effect = max(slope - 1 + self.homogeneity - self.large, 0.2)
+        return max(slope / effect, 1) if self.gels else 1.0
+
+    def check_below_critical(self, light_speed: float, doubt: float) -> None:
+        """For λ = 1 a fat tail is overrun, unless it moves faster than the light tail's profile."""
+        if self.fat_speed < light_speed * (1 - doubt):
+            critical = self.sweep / (light_speed - self.sweep)
+            raise InputError(
+                f"this kernel has no profile with rho = {self.rho:g}: rho must be below about "
+                f"{critical:.2g}, or 1 for the light tail"
+            )
+
+    def shift(self, distribution: Distribution) -> float:
+        """log b, such that G(b s) has the median 1 if it counts particles, and else φ(2) = 1."""
+        if self.power:
+            return pinning_shift(distribution)
+
+        def excess(x: float) -> float:
+            return float(distribution(np.array([x]))[0][0] - 0.5)
+
+        return float(scipy.optimize.brentq(excess, -300, 300, xtol=1e-12))
+
+
+def regime_of(law: Law, rho: float) -> Regime:
+    """Raises InputError, with the reason, if there is no profile that can be described."""
+    if (total := law.homogeneity) is None:
+        raise InputError(
+            "the kernel is not homogeneous, so it has no self-similar profile. `evolve` takes it"
+        )
+    gels, large = law.gels, round(law.exponents().large, 4)
+    regime = Regime(total, large, rho, 2 if gels else 1, 0.0)
+    if gels:
+        if rho < 1:
+            raise InputError("the kernel gels, and a fat tail would do so at once: rho must be 1")
+        return regime
+    if regime.is_linear:
+        if large < 1 - EXPONENT_SLACK:
+            raise InputError(
+                "with homogeneity 1 and K(0, y) = 0, the mass spreads over ever more decades, and "
+                "there is no profile. `evolve` takes this kernel"
+            )
+        return regime._replace(sweep=float(law(np.full(1, 1e-60), np.ones(1))[0]))
+    least = max(total, large, 0)
+    if rho < 1 and rho <= least + EXPONENT_SLACK:
+        raise InputError(
+            f"this kernel has no profile with rho = {rho:g}: rho must be above {least:.4g}, and at "
+            "most 1. A fatter tail would take up all particles at once"
+        )
+    if not _piles_up(law, total, total - large):
+        return regime._replace(power=0)
+    if rho < 1:
+        raise InputError(
+            "under this kernel small particles pile up without bound, so with a fat tail neither "
+            "the number nor the mass has a distribution: rho must be 1"
+        )
+    return regime
+
+
+def _piles_up(law: Law, total: float, small: float) -> bool:
+    """The smallest particles must be lost faster than the number as a whole. If K(0, y) = c y^λ,
+    the two rates are equal for K = c (x^λ + y^λ), and a larger K tips the balance the wrong way."""
+    if abs(small) > EXPONENT_SLACK or total <= EXPONENT_SLACK:
+        return small > EXPONENT_SLACK
+    x: Array = 0.5 ** np.arange(200)
+    ratio = law(x, np.ones(1)) / (1 + x**total)
+    return bool(ratio.min() >= (1 - 1e-6) * ratio[-1])

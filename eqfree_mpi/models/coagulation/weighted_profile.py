@@ -1,0 +1,177 @@
+"""The self-similar profile of any homogeneous kernel, as a fixed point of weighted particles.
+
+The state is the log-odds of the regime's distribution G at the nodes, followed by log β. The map
+only writes β, which thus gets its error bar in the same way as the profile.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.coagulation.laws import EXPONENT_SLACK
+from eqfree_mpi.models.coagulation.regimes import Regime
+from eqfree_mpi.models.coagulation.weighted import LARGEST_CROWD, Population, Simulator, checked
+from eqfree_mpi.models.distributions.grid import LIGHT_TAIL_FLOOR, Curve, Grid
+from eqfree_mpi.models.distributions.spectra import Distribution, density_of
+from eqfree_mpi.sampler import FixedPointSampler, Keys, Tuning
+
+#: A fat tail is lifted so far above the last size that is measured, in log s.
+BEYOND = 2.0
+#: The bias of one burst: that of the simulator over the tolerance, and that of a realization's
+#: finite size times its particles. Tuned against the sectional scheme.
+OWN_BIAS, FINITE_SIZE = 0.05, 3.0
+
+
+class Layout(NamedTuple):
+    """What a small first run has found. It decides where and how long to sample, and the guess."""
+
+    time: float
+    #: About what a burst adds to log s; and the least log s that is lifted.
+    shift: float
+    low: float
+    nodes: Array
+    log_odds: Array
+
+    def packed(self) -> Array:
+        return np.concatenate([self[:3], self.nodes, self.log_odds])
+
+    @classmethod
+    def unpacked(cls, values: Array) -> "Layout":
+        time, shift, low = values[:3]
+        return cls(time, shift, low, *np.split(values[3:], 2))
+
+    def reach(self) -> tuple[float, float]:
+        """The log s that a simulator has to hold."""
+        return self.low, self.nodes[-1] + 2 * self.shift + BEYOND + 2
+
+
+class Draw(NamedTuple):
+    population: Population
+    #: The share of G by which the lump that stands for the far tail exceeds that tail.
+    excess: float
+
+
+def grid_for(regime: Regime, nodes: Array) -> Grid:
+    """Where small particles are swept up ever faster, G falls faster than any power there."""
+    is_steep = regime.homogeneity - regime.large < -EXPONENT_SLACK
+    return Grid(nodes, regime.rho, LIGHT_TAIL_FLOOR * is_steep)
+
+
+def importance(regime: Regime, simulator: Simulator, guide: Distribution, shift: float) -> Array:
+    """For each octave, the particles for a unit of number. Each end of G gets more than its share,
+    since the state holds it to a relative accuracy."""
+    x = simulator.low + np.log(simulator.sizes)
+    floors = grid_for(regime, np.arange(3.0))
+    density = np.exp(regime.power * x)
+    for share, floor in zip(guide(x - shift / 2), (floors.lower_floor, floors.floor), strict=True):
+        share = np.maximum(share + floor, 1e-60)
+        density *= share**-0.5 if floor else 1 / (share * (1 + (np.log(share) / 2) ** 2))
+    return density
+
+
+def drawn(
+    regime: Regime, simulator: Simulator, x: Array, cdf: Array, tail: Array, density: Array
+) -> Draw:
+    """What lies beyond the sizes exp(x) goes into the first cell and the last."""
+    shares = np.maximum(np.where(cdf[1:] < 0.5, np.diff(cdf), -np.diff(tail)), 0)
+    # That lump sweeps up smaller particles as fast as the whole tail would.
+    excess = tail[-1] * (regime.rho / (regime.rho + regime.power - regime.large) - 1) if regime.is_fat else 0.0
+    shares[0] += cdf[0]
+    shares[-1] += tail[-1] + excess
+    # Within a cell the mass is spread evenly over log s.
+    width, middle = np.diff(x), (x[1:] + x[:-1]) / 2
+    number = shares * np.exp(-regime.power * middle)
+    number *= np.sinh(width / 2) / (width / 2) if regime.power == 1 else 1
+    return Draw(simulator.lift(x, number, density), excess)
+
+
+def summed(measures: Array, excess: float) -> tuple[Array, Array, float]:
+    """G and 1 − G at the bins' edges, and G's total."""
+    total = measures.sum() - excess
+    above = np.maximum(np.cumsum(measures[::-1])[::-1][1:] - excess, 0)
+    return np.cumsum(measures[:-1]) / total, above / total, float(total)
+
+
+class WeightedProfile(FixedPointSampler[Draw]):
+    # Checked against Mittag-Leffler's law, the additive kernel and the sectional scheme.
+    tuning = Tuning(
+        warm_up=3,
+        first_samples=2.0**17,
+        step=0.15,
+        eigenvalue_step=0.08,
+        weak_step=0.4,
+        rough_noise=0.012,
+        fine_noise=0.004,
+        most_for_differencing=2**18,
+        fewest_for_eigenvalues=2.0**16,
+        near=0.1,
+        stale=0.3,
+        longest_move=2.0,
+        secant_error=0.05,
+    )
+
+    def __init__(self, regime: Regime, simulator: Simulator, layout: Layout, tol: float) -> None:
+        self.regime, self.simulator, self.layout, self._tol = regime, simulator, layout, tol
+        self.grid, nodes = grid_for(regime, layout.nodes), layout.nodes
+        # A checkpoint keeps all of the layout, since another machine's pilot may differ.
+        self.nodes, self.width = layout.packed(), len(nodes) + 1
+        self.particle_range = 2**13, max(LARGEST_CROWD, 2 ** int(np.log2(100 / tol)))
+        self._density = importance(regime, simulator, self._curve(self.initial_state()), layout.shift)
+        step, top = min(0.6 * np.sqrt(tol), 0.05), nodes[-1] + regime.is_fat * (layout.shift + BEYOND)
+        self._cells = np.append(np.arange(layout.low, top - step / 2, step), top)
+        self.log_size = np.arange(nodes[0], nodes[-1], 2.5 * step / regime.rho)
+        # The far tail is measured to a relative accuracy.
+        self.magnitude = 2 ** np.floor(-np.append(0, layout.log_odds).clip(0) / np.log(2))
+
+    def initial_state(self) -> Array:
+        return np.append(self.layout.log_odds, 0)
+
+    def admissible(self, state: Array) -> Array:
+        return np.append(np.maximum.accumulate(state[:-1]), state[-1])
+
+    def lift(self, state: Array) -> Draw:
+        cdf, tail = self._curve(state)(self._cells)
+        return drawn(self.regime, self.simulator, self._cells, cdf, tail, self._density)
+
+    def evolve(self, lifted: Draw, stratum: int, particles: int, keys: Keys) -> Array:
+        """Gives G's amount between the nodes, as they are once the sizes have grown."""
+        layout, bins = self.layout, (self.layout.nodes + self.layout.shift, self.regime.power)
+        return checked(self.simulator.burst(lifted.population, layout.time, *bins, particles, keys))
+
+    def restrict(self, lifted: Draw, measures: Array) -> Array:
+        """The log-odds at those sizes, and the logarithm of G's total."""
+        cdf, tail, total = summed(measures[0], lifted.excess)
+        return np.append(self.grid.encode(cdf, tail), np.log(total))
+
+    def rescale(self, restricted: Array) -> Array:
+        evolved, layout = self._curve(restricted), self.layout
+        shift = self.regime.shift(evolved)
+        growth = max(layout.shift + shift, layout.shift / 10) / layout.time
+        beta = self.regime.beta(growth, restricted[-1] / layout.time)
+        return np.append(evolved.log_odds(layout.nodes + shift), np.log(max(beta, 1e-6)))
+
+    def observe(self, state: Array) -> Array:
+        """G at the sizes exp(log_size); and β, if a tail does not force it."""
+        return np.append(self._curve(state)(self.log_size)[0], self._is_free * np.exp(state[-1]))
+
+    def bias(self, state: Array) -> Array:
+        """That of the simulator, of the tail's closure, and of the grid."""
+        regime, curve = self.regime, self._curve(state)
+        cdf, tail = curve(self.log_size)
+        own = OWN_BIAS * self._tol + FINITE_SIZE / self.particle_range[1]
+        own += np.exp(-regime.approach * self.layout.nodes[-1]) if regime.is_fat else 0
+        # Half of an error survives the next burst, so the fixed point holds twice one burst's.
+        each = own * np.sqrt(4 * cdf * tail) + curve.error(self.log_size)
+        return 2 * np.append(each, self._is_free * own)
+
+    def density(self, state: Array) -> Array:
+        per_mass = density_of(self._curve(state), self.log_size)
+        return per_mass * np.exp((1 - self.regime.power) * self.log_size)
+
+    @property
+    def _is_free(self) -> bool:
+        return not (self.regime.is_fat or self.regime.homogeneity < 1 - EXPONENT_SLACK)
+
+    def _curve(self, state: Array) -> Curve:
+        return Curve(self.grid, state[:-1])

@@ -1,0 +1,133 @@
+"""`self_similar` for a `Coagulation`: which scheme serves it, and what its result holds."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.coagulation.kernels import Kernel
+from eqfree_mpi.models.coagulation.laws import PHYSICAL, Law, terms_of
+from eqfree_mpi.models.coagulation.profile_pilot import layout_for
+from eqfree_mpi.models.coagulation.regimes import Regime, regime_of
+from eqfree_mpi.models.coagulation.self_preserving import SelfPreservingProfile
+from eqfree_mpi.models.coagulation.weighted import Simulator
+from eqfree_mpi.models.coagulation.weighted_profile import Layout, WeightedProfile
+from eqfree_mpi.models.distributions import tabulated
+from eqfree_mpi.results.distributions import DISTRIBUTIONS, Result
+from eqfree_mpi.results.stored import Stored
+from eqfree_mpi.runs.engine.fixed_point_job import FixedPointJob
+from eqfree_mpi.runs.engine.strategy import Strategy
+from eqfree_mpi.runs.inputs import kernel_name, named_data
+from eqfree_mpi.runs.problems import Coagulation
+from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
+from eqfree_mpi.solvers.sampling import exponential_of
+from eqfree_mpi.solvers.solver import Goal
+
+
+def coagulation_job(problem: Coagulation, strategy: Strategy, goal: Goal) -> Any:
+    for _, name in terms_of(problem.kernel):
+        if isinstance(name, str) and name in PHYSICAL:
+            raise InputError(f"the kernel {name} is not homogeneous, so it has no self-similar profile")
+    law = Law(problem.kernel)
+    regime = regime_of(law, float(problem.rho))
+    settings = {"kernel": kernel_name(law, (1, 1)), "rho": regime.rho}
+    if problem.scheme == "particles" and not (regime.power or regime.is_fat):
+        return _Unweighted(problem, law, regime, settings, strategy, goal)
+    if problem.initial is not None:
+        raise InputError("this scheme finds its own first guess, so leave out --initial")
+    if problem.scheme == "particles":
+        return _WeightedSearch(law, regime, settings, strategy, goal)
+    if strategy.eigenvalues or strategy.petsc_options or strategy.method != "newton":
+        raise InputError("--eigenvalues, --method and PETSc's options apply to particles only")
+    # The particle schemes run without it.
+    from eqfree_mpi.runs.sectional_jobs import profile_job
+
+    return profile_job(law, regime, settings, goal.tol)
+
+
+def profile_result(
+    regime: Regime,
+    log_size: Array,
+    curves: dict[int, tuple[Array, Array]],
+    beta: tuple[float, float],
+    **more: Any,
+) -> Result:
+    """`curves` has each distribution with its error, by the power of s."""
+    for power, pair in curves.items():
+        more |= zip((DISTRIBUTIONS[power], f"{DISTRIBUTIONS[power]}_error"), pair, strict=True)
+    if regime.gels:
+        more |= {"gel_exponent": 1 + regime.homogeneity - beta[0], "gel_exponent_error": beta[1]}
+    elif not regime.is_linear:
+        more |= {"growth_exponent": 1 / beta[0], "growth_exponent_error": beta[1] / beta[0] ** 2}
+    more["attributes"] = more.get("attributes", {}) | {"homogeneity": regime.homogeneity, "rho_uncertainty": 0.0}
+    return Result(size=np.exp(log_size), rho=regime.rho, beta=beta[0], beta_error=beta[1], **more)
+
+
+class _WeightedSearch(FixedPointJob[WeightedProfile, Result]):
+    def __init__(
+        self, law: Law, regime: Regime, settings: dict[str, Any], strategy: Strategy, goal: Goal
+    ) -> None:
+        super().__init__("solve", strategy, goal)
+        self.settings |= settings | {"scheme": "weighted", "initial": "pilot"}
+        self.title = f"{settings['kernel']} kernel, rho = {regime.rho:g}, by {strategy.method}"
+        self._regime, self._layout = regime, layout_for(law, regime, goal.tol)
+        low, high = self._layout.reach()
+        # With room for a checkpoint's layout.
+        self._simulator = Simulator(law, low - 2, high + 2, goal.tol)
+
+    def sampler(self, nodes: Array | None, finished: Stored | None) -> WeightedProfile:
+        layout = self._layout if nodes is None else Layout.unpacked(nodes)
+        layout = layout._replace(low=max(layout.low, self._simulator.low + 1e-6))
+        return WeightedProfile(self._regime, self._simulator, layout, self.goal.tol)
+
+    def answer(
+        self, sampler: WeightedProfile, state: Array, covariance: Array, error_estimate: float
+    ) -> Result:
+        error = Accuracy(sampler, state).standard_error(covariance)
+        beta = exponential_of(state[-1], covariance[-1, -1])
+        return profile_result(
+            self._regime,
+            sampler.log_size,
+            {self._regime.power: (sampler.observe(state)[:-1], error[:-1])},
+            (beta[0], max(beta[1], error[-1])),
+            density=sampler.density(state),
+            error_estimate=error_estimate,
+        )
+
+
+class _Unweighted(FixedPointJob[SelfPreservingProfile, Result]):
+    """A light tail with a finite number is narrow, and needs no weights."""
+
+    def __init__(
+        self, problem: Coagulation, law: Law, regime: Regime, settings: dict[str, Any], strategy: Strategy, goal: Goal
+    ) -> None:
+        super().__init__("solve", strategy, goal)
+        data = named_data(problem.initial or "monodisperse")
+        self._regime, self._kernel, self._guess = regime, Kernel(law), data.cells
+        self.settings |= {"kernel": settings["kernel"], "scheme": "direct", "initial": data.name}
+        self.title = f"{settings['kernel']} kernel, by {strategy.method} from {data.name}"
+
+    def sampler(self, nodes: Array | None, finished: Stored | None) -> SelfPreservingProfile:
+        guess = self._guess
+        if isinstance(finished, Result):
+            guess = tabulated.cells(tabulated.Table("cdf", np.log(finished.size), finished.mass_cdf))
+        return SelfPreservingProfile(self._kernel, self.goal.tol, guess, nodes)
+
+    def answer(
+        self, sampler: SelfPreservingProfile, state: Array, covariance: Array, error_estimate: float
+    ) -> Result:
+        logarithm, variance = state * sampler.scale, np.diag(covariance) * sampler.scale**2
+        spread = exponential_of(logarithm[-1], variance[-1])
+        by_mass = sampler.observe(state), Accuracy(sampler, state).standard_error(covariance)
+        return profile_result(
+            self._regime,
+            sampler.log_size,
+            {0: sampler.by_number(state, covariance), 1: by_mass},
+            exponential_of(-logarithm[-2], variance[-2]),
+            density=sampler.density(state),
+            error_estimate=error_estimate,
+            geometric_std=spread[0],
+            geometric_std_error=spread[1],
+        )
