@@ -11,6 +11,7 @@ from eqfree_mpi.readers import channels, gaps
 from eqfree_mpi.readers.headers import Value
 from eqfree_mpi.readers.scans import SIZE_HINT, Choices, Scan, size_table
 from eqfree_mpi.readers.units import Units
+from eqfree_mpi.sampler import Integers
 
 #: The factor that makes a volume of a length's cube.
 SPHERE = {"diameter": np.pi / 6, "radius": 4 * np.pi / 3}
@@ -31,6 +32,9 @@ class Reading(NamedTuple):
 
 def reading(scan: Scan, value: Value, choices: Choices) -> Reading:
     measure = scan.size.measure
+    is_edge = scan.size.part == "edge" and np.isnan(scan.sizes[:, ::2]).all()
+    if is_edge and choices.edges is None and value.per not in ("below", "above"):
+        scan = channels.sided(scan)
     if scan.size.vague and measure == "diameter" and value.of == "radius":
         measure = "radius"
     units = Units(measure, scan.size.unit, value.space, value.time)
@@ -56,6 +60,18 @@ class _Converter:
         if value.per in ("log10", "ln") and not value.of:
             value = value._replace(of=units.measure if units.is_length else "s")
         self.value = value
+        if value.unread:
+            self.notes.append(
+                f"({value.unread}) is not understood, and was ignored; --value-as gives a unit"
+            )
+        elif value.weight != "number" and not value.amount and units.is_length and units.size:
+            power = 2 if value.weight == "surface" else 3
+            self.notes.append(
+                f"{scan.value_header!r} has no unit, and is taken in {units.size}{power}; the "
+                "totals hold only if that is so. --value-as gives a unit"
+            )
+        if scan.size.vague and units.is_length and not units.size and value.of not in SPHERE:
+            self.notes.append("the sizes are taken as diameters; --size-as says what they are")
         if value.of in SPHERE and not units.is_length:
             if value.per == "size" or value.weight == "surface":
                 self.refuse(f"{scan.value_header!r} needs diameters or radii; {SIZE_HINT}")
@@ -72,13 +88,12 @@ class _Converter:
         sizes, values, rows = self._rows()
         value, to_own = self.value, self._to_own()
         is_given = not np.isnan(sizes[:, ::2]).all()
+        is_binned = value.per == "bin" and self.units.is_length and not value.exact
         with np.errstate(all="ignore"):
             values = values / to_own
             if value.per in ("below", "above"):
                 table = self._cumulative(sizes, values, rows)
-            elif is_given or value.per in ("log10", "ln") or value.of in SPHERE:
-                table = self._channels(sizes, values, rows)
-            elif value.per == "bin" and self.units.is_length and not value.exact:
+            elif is_given or is_binned or value.per in ("log10", "ln") or value.of in SPHERE:
                 table = self._channels(sizes, values, rows)
             else:
                 table = self._points(sizes[:, 1], values, rows)
@@ -89,7 +104,7 @@ class _Converter:
             self.refuse("the sizes or masses are beyond the range of floating point")
         return Reading(table, self.units, value, self.notes, to_own)
 
-    def _rows(self) -> tuple[Array, Array, Array]:
+    def _rows(self) -> tuple[Array, Array, Integers]:
         """Those that count, in the file's order."""
         scan, sizes = self.scan, self.scan.sizes.copy()
         values = gaps.mended(scan, self.notes)
@@ -148,7 +163,9 @@ class _Converter:
         ratio = own.si / value.step.si if value.step and own else 1.0
         return ratio * shape.get((units.measure, value.of), 1.0)
 
-    def _merged(self, key: Array, values: Array, rows: Array, within: float) -> tuple[Array, Array]:
+    def _merged(
+        self, key: Array, values: Array, rows: Integers, within: float
+    ) -> tuple[Integers, Array]:
         """The places of the distinct keys in ascending order, and their mean values."""
         _, first, group = np.unique(key, return_index=True, return_inverse=True)
         known = ~np.isnan(values)
@@ -161,13 +178,13 @@ class _Converter:
             self.notes.append("where rows have the same size, their mean was taken")
         return first, mean
 
-    def _points(self, size: Array, values: Array, rows: Array) -> Table:
+    def _points(self, size: Array, values: Array, rows: Integers) -> Table:
         known = ~np.isnan(values)
         size, values, rows = size[known], values[known], rows[known]
         power = 1 - POWERS[self.value.weight]
         if self.value.per == "bin":
             size, group = np.unique(size, return_inverse=True)
-            kind, values = "atoms", np.bincount(group, values)
+            kind, values = "atoms", np.bincount(group, values).astype(float)
         else:
             first, values = self._merged(size, values, rows, 1 + 1e-12)
             kind, size, values, power = "density", size[first], values * self._step(), power + 1
@@ -176,7 +193,7 @@ class _Converter:
         log_size = self._log_s(size)
         return Table(kind, log_size, np.exp(np.log(values) + power * log_size))
 
-    def _cumulative(self, sizes: Array, values: Array, rows: Array) -> Table:
+    def _cumulative(self, sizes: Array, values: Array, rows: Integers) -> Table:
         known, below = ~np.isnan(values), self.value.per == "below"
         sides = (2, 1, 0) if below else (0, 1, 2)
         size = next(sizes[known, k] for k in sides if not np.isnan(sizes[:, k]).all())
@@ -204,7 +221,7 @@ class _Converter:
         that an instrument computed from the middle."""
         return -0.5 if self.value.weight != "number" else linear / self.power
 
-    def _channels(self, sizes: Array, values: Array, rows: Array) -> Table:
+    def _channels(self, sizes: Array, values: Array, rows: Integers) -> Table:
         value = self.value
         key = next(sizes[:, k] for k in (1, 0, 2) if not np.isnan(sizes[:, k]).all())
         # The channels of two or three instruments may follow one another, and overlap.

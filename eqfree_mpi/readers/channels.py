@@ -4,7 +4,7 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.readers.scans import Scan
+from eqfree_mpi.readers.scans import Scan, size_table
 
 #: A bin that starts at size 0 is cut off at this share of its upper edge.
 SMALLEST_SHARE = 1 / 30
@@ -51,6 +51,34 @@ def edges_of(scan: Scan, sizes: Array, in_log: bool, notes: list[str]) -> tuple[
         edges = np.column_stack([x, x + above] if known is lower else [x - below, x])
         notes.append(f"the {'last' if known is lower else 'first'} bin is as wide as its neighbour")
     return (np.maximum(edges, 0) if linear else np.exp(edges)), linear
+
+
+def sided(scan: Scan) -> Scan:
+    """Edges that are not called lower or upper are one more than their values."""
+    edges, blank = scan.sizes[:, 1], np.isnan(scan.values)
+    if len(edges) < 2 or blank[0] == blank[-1]:
+        raise InputError(
+            f"{scan.place(0)}: {scan.size_header!r} does not say which edge of its bin it is; "
+            'say so as in --size-as "lower diameter (nm)", or "upper", or give --edges'
+        )
+    first, pairs = int(blank[0]), np.sort([edges[:-1], edges[1:]], axis=0)
+    return scan._replace(
+        sizes=size_table(np.nan, *pairs),
+        values=scan.values[first:][: len(edges) - 1],
+        place=lambda row: scan.place(row + first),
+    )
+
+
+def widened(middle: Array, width: Array, per: str) -> Array:
+    """Sizes with their edges, from widths in "size", "log10" or "ln"."""
+    with np.errstate(all="ignore"):
+        if per != "size":
+            half = np.exp(width / 2 * (np.log(10) if per == "log10" else 1))
+            return size_table(middle, middle / half, middle * half)
+        # The middles are arithmetic or geometric means, whichever makes the bins meet.
+        lowers = middle - width / 2, np.hypot(middle, width / 2) - width / 2
+        lower = min(lowers, key=lambda x: np.nansum(np.abs(np.diff(x) - width[:-1]) / width[:-1]))
+    return size_table(middle, np.maximum(lower, 0), lower + width)
 
 
 def evened(sizes: Array) -> Array:

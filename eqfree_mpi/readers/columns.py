@@ -10,6 +10,7 @@ import numpy as np
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.readers import channels, headers, labels, numerals, preamble
+from eqfree_mpi.readers.amounts import SPHERE
 from eqfree_mpi.readers.headers import Size, Value, size_named, value_named
 from eqfree_mpi.readers.scans import (
     SIZE_HINT,
@@ -22,11 +23,20 @@ from eqfree_mpi.readers.scans import (
     size_table,
 )
 from eqfree_mpi.readers.sheets import Sheet
-from eqfree_mpi.readers.units import parse_unit
+from eqfree_mpi.readers.units import Factor, parse_unit
+from eqfree_mpi.sampler import Integers
 
 #: No more columns than this are read for their names.
 WIDEST = 200
 _RANGE = re.compile(r"[\[(]?\s*([\d.,]+(?:e[+-]?\d+)?)\s*(?:-|to|, )\s*([\d.,]+(?:e[+-]?\d+)?).*")
+_CELL_UNIT = re.compile(r"(.*\d) ?([^\W\d_]{1,7})")
+_WIDTH = re.compile(
+    r"(?:(?:bin|channel)[ _])?(?:width|[dδ∆]dp?)|[dδ∆] ?(log(?:10)?|ln) ?(?:[dr]p?)?"
+)
+#: Sizes that start anew after so many rows or more, and cover the same range, are another scan.
+FEWEST_IN_SCAN = 5
+_SIDES = {">": "above", "≥": "above", "<": "below", "≤": "below"}
+_SIGNS = "".join(_SIDES) + "= "
 _GROUPS = {"scan", "sample", "time", "date", "datetime", "timestamp", "run", "record", "spectrum"}
 _GROUPS |= {"t", "tau", "measurement", "id", "site", "station", "case", "experiment", "utc"}
 
@@ -53,6 +63,7 @@ def headers_in(sheet: Sheet, choices: Choices) -> list[Header]:
             pairs = itertools.zip_longest(names, cells[: len(names)], fillvalue="")
             names = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
             sizes, rows = _size_columns(names, choices), rows[1:]
+        names = _with_lines_above(sheet, index, names)
         cells = sheet.cells(rows[0]) if rows else []
         has_value = any(value_named(name) for name in names[:WIDEST])
         if any(k < len(cells) and _is_size(cells[k]) for k in sizes):
@@ -61,6 +72,28 @@ def headers_in(sheet: Sheet, choices: Choices) -> list[Header]:
             found.append(((1, False), Header(index, names, rows[0] if rows else -1)))
     # Of a title and a header above the same numbers, the header is the later.
     return [h for _, h in sorted(found, key=lambda f: (f[0], f[1].first, -f[1].line))]
+
+
+def _with_lines_above(sheet: Sheet, index: int, names: list[str]) -> list[str]:
+    """A header may have up to three lines, of which the upper ones settle a vague name."""
+    for line in range(index - 1, max(index - 3, -1), -1):
+        above = sheet.names(line)
+        if not 1 < len(above) <= min(len(names), WIDEST) or any(map(numerals.is_number, above)):
+            break
+        names = [*map(_settled, above, names), *names[len(above) :]]
+    return names
+
+
+def _settled(above: str, name: str) -> str:
+    both = f"{above} ({name})" if parse_unit(name) else f"{above} {name}"
+    size, value = size_named(name), value_named(name)
+    if size:
+        better = size_named(both)
+        return both if size.vague and better and not (better.vague or better.fault) else name
+    fuller = value_named(both)
+    is_open = not value or (value.per == "bin" and not re.match(r"d[NSVM]\b", name))
+    gains = fuller and not fuller.fault and fuller.rank > (value.rank if value else 0)
+    return both if is_open and gains and (value or parse_unit(name)) else name
 
 
 def bare_header(sheet: Sheet, choices: Choices) -> Header | None:
@@ -108,17 +141,17 @@ class ColumnTable:
             edges = {k: size for k, size in found.items() if size.part != "middle"}
             found = {column: found.get(column, Size("", fault="its name is not understood"))}
             found |= edges if column in edges else {}
-        if choices.size_as is not None:
-            found = {
-                k: (choices.size(names[k], size) or size)._replace(part=size.part)
-                for k, size in found.items()
-            }
+        for column, size in found.items():
+            said = choices.size(names[column], size) or size
+            keeps_part = len(found) > 1 or (said.part == "middle" and size.part != "edge")
+            found[column] = said._replace(part=size.part) if keeps_part else said
         if not (sound := {k: size for k, size in found.items() if not size.fault}):
             column, size = next(iter(found.items()))
             raise InputError(f"{self._where}: {names[column]!r}: {size.fault}; {SIZE_HINT}")
-        lengths = {k: size for k, size in sound.items() if size.measure in ("diameter", "radius")}
-        # Beside a diameter, a plain "volume" or "mass" may be a value.
-        self._sizes = lengths or sound
+        if any(size.measure in SPHERE for size in sound.values()):
+            # Beside a diameter, a plain "volume" or "mass" may be a value.
+            sound = {k: size for k, size in sound.items() if size.measure not in ("volume", "mass")}
+        self._sizes = {k: size for k, size in sound.items() if size.part != "edge"} or sound
 
     def _find_values(self) -> None:
         names, choices = self._names, self._choices
@@ -130,7 +163,8 @@ class ColumnTable:
             if not found and not choices.value_as:
                 found = {k: v for k in others if (v := self._value_above()[1])}
         if choices.value_as is not None and (found or len(others) == 1):
-            columns = [min(found, key=lambda k: -found[k].rank)] if found else others
+            best = max(found.values(), key=lambda value: value.rank, default=None)
+            columns = [k for k in found if found[k] == best] or others
             found = {k: v for k in columns if (v := choices.value(names[k], found.get(k)))}
         sound = {k: value for k, value in found.items() if not value.fault}
         for column, value in found.items():
@@ -147,14 +181,44 @@ class ColumnTable:
         least = min(sound[order[0]].rank, 2) if order else 0
         self._values = {k: sound[k] for k in order if sound[k].rank >= least}
         self._others = others
+        self._notes: list[str] = []
+        if order and choices.value_as is None:
+            self._heed_title(order[0])
+
+    def _heed_title(self, column: int) -> None:
+        """A title may say that a column with a vague name is a derivative."""
+        own, name = self._values[column], self._names[column]
+        if own.per != "bin" or any(value.rank == 3 for value in self._values.values()):
+            return
+        said, value = self._value_above()
+        if value and value.rank == 3 and not value.fault:
+            if own.rank == 1 and "count" not in name.lower():
+                value = value._replace(
+                    amount=value.amount or own.amount, space=value.space or own.space
+                )
+                self._values = {k: value for k in self._values if self._values[k] == own}
+            self._notes.append(
+                f"a line above the table says {said!r}, and {name!r} is taken as the "
+                f"{self._values[column]}; --value-as says otherwise"
+            )
 
     def _find_rows(self) -> None:
         """The data ends at the last row that has a size. What follows is totals and settings."""
         sheet, header, column = self._sheet, self._header, min(self._sizes)
-        self._rows, self._cells, self._after = [], [], []
+        self._rows: list[int] = []
+        self._cells: list[list[str]] = []
+        self._after: list[tuple[int, list[str], str]] = []
+        repeated, units = (
+            sheet.cells(line) if 0 <= line < header.first else None
+            for line in (header.line, next(sheet.below(header.line)))
+        )
         for index in sheet.below(header.first - 1):
             cells = sheet.cells(index)
-            if cells == sheet.cells(header.line) if cells[:1] == header.names[:1] else False:
+            if cells == repeated:
+                # A title and a row of units may come with it.
+                self._after = [each for each in self._after if each[2][:1].isdigit()]
+                continue
+            if cells == units:
                 continue
             size = cells[column] if column < len(cells) else ""
             if not _is_size(size):
@@ -166,14 +230,14 @@ class ColumnTable:
                 sheet.check_width(index, cells, header.line, len(header.names))
             self._rows.append(index)
             self._cells.append(cells)
-        if not self._rows or any(size[:1] == "#" for _, _, size in self._after):
+        if not self._rows or any(re.match(r"#|\d\S*$", size) for _, _, size in self._after):
             self._check_between()
         if not self._rows:
             raise InputError(f"{self._where}: no rows of numbers follow this header")
 
     def _check_between(self) -> None:
         for index, cells, size in self._after:
-            if not any(map(headers.is_total, cells[:3])):
+            if not (any(map(headers.is_total, cells[:3])) and any(map(numerals.is_number, cells))):
                 what = f"{size[:40]!r} is not a finite number" if size else "a size is missing"
                 raise InputError(f"{self._sheet.place(index)}: {what}")
         self._after = []
@@ -181,27 +245,60 @@ class ColumnTable:
     def _read_sizes(self) -> Array:
         """Of all rows, in the unit of the first size column."""
         found: dict[str, tuple[int, Array]] = {}
+        read = {column: self._size_column(column) for column in self._sizes}
         main = self._sizes[self._main]
-        for column, size in self._sizes.items():
-            cells, read = self._text(column), {}
-            if any(not numerals.is_number(cell) and _RANGE.fullmatch(cell) for cell in cells[:3]):
-                ends = [m.groups() if (m := _RANGE.fullmatch(cell)) else ("", "") for cell in cells]
-                read = dict(zip(("lower", "upper"), zip(*ends, strict=True), strict=True))
-            for part, text in (read or {size.part: cells}).items():
-                text = ["" if cell[:1] in "<>" or cell.lower() == "inf" else cell for cell in text]
-                numbers = self._sheet.numbers(text, self._rows)
+        for column, size in sorted(self._sizes.items(), key=lambda each: each[0] != self._main):
+            for part, numbers in read[column].items():
                 if size.unit and main.unit and size.unit.dimension == main.unit.dimension:
                     numbers *= size.unit.si / main.unit.si
                 ratio = {("radius", "diameter"): 2.0, ("diameter", "radius"): 0.5}
                 numbers *= ratio.get((size.measure, main.measure), 1.0)
                 first, earlier = found.setdefault(part, (column, numbers))
-                if not _alike(earlier, numbers, size.measure == self._sizes[first].measure):
+                if not _alike(earlier, numbers, {size.measure, self._sizes[first].measure}):
                     raise InputError(
                         f"{self._where}: the size is ambiguous, as the columns "
                         f"{listed(self._names[k] for k in (first, column))} disagree; choose one "
                         "with --size-column"
                     )
+        if set(found) == {"middle"} and main.part == "middle" and (width := self._widths(main)):
+            return channels.widened(found["middle"][1], *width)
         return size_table(*(found.get(p, (0, np.nan))[1] for p in ("middle", "lower", "upper")))
+
+    def _size_column(self, column: int) -> dict[str, Array]:
+        """The parts that it gives. A cell may be a range, be open, and have a unit of its own."""
+        size, cells, scale = self._sizes[column], self._text(column), np.ones(len(self._rows))
+        read = {"middle" if size.part == "edge" else size.part: cells}
+        odd = [row for row, cell in enumerate(cells) if not numerals.is_number(cell)]
+        for row in odd:
+            cells[row], unit = _without_unit(cells[row])
+            if unit and not size.unit and size.measure not in ("volume", "mass"):
+                measure = "diameter" if size.measure == "size" else size.measure
+                self._sizes[column] = size = size._replace(measure=measure, unit=unit)
+            if unit and not (size.unit and size.measure in SPHERE):
+                raise InputError(
+                    f"{self._sheet.place(self._rows[row])}: {unit} is no {size.measure}"
+                )
+            scale[row] = unit.si / size.unit.si if unit and size.unit else 1
+        if len(signs := {cell[:1] for cell in cells}) == 1 and signs <= set(_SIDES):
+            side, read = _SIDES[signs.pop()], {"middle": [cell.lstrip(_SIGNS) for cell in cells]}
+            for k, value in self._values.items():
+                self._values[k] = value._replace(per=side) if value.per == "bin" else value
+        elif any(_RANGE.fullmatch(cells[row]) for row in odd):
+            ends = [m.groups() if (m := _RANGE.fullmatch(cell)) else ("", "") for cell in cells]
+            read = {"lower": [end[0] for end in ends], "upper": [end[1] for end in ends]}
+        for part, text in read.items():
+            read[part] = ["" if x[:1] in _SIDES or x.lower() == "inf" else x for x in text]
+        return {part: self._sheet.numbers(text, self._rows) * scale for part, text in read.items()}
+
+    def _widths(self, size: Size) -> tuple[Array, str] | None:
+        """The bins' widths, if a column has them, and whether they are in "size" or a log."""
+        for column, name in enumerate(self._names[:WIDEST]):
+            words, unit, _ = headers.parts(name)
+            if (found := _WIDTH.fullmatch(" ".join(words))) and column not in self._values:
+                per = {None: "size", "ln": "ln"}.get(found[1], "log10")
+                if per != "size" or (unit or ()) == ((size.unit,) if size.unit else ()):
+                    return self._sheet.numbers(self._text(column), self._rows), per
+        return None
 
     @property
     def _main(self) -> int:
@@ -221,7 +318,9 @@ class ColumnTable:
             if 1 < len(groups) <= len(sizes) / 2 and apart:
                 return dict(groups)
         starts = np.flatnonzero(sizes == sizes[0])
-        if repeats and len(starts) > 1 and np.diff([*starts, len(sizes)]).min() > 2:
+        if not (repeats and len(starts) > 1 and np.diff([*starts, len(sizes)]).min() > 2):
+            starts = _restarts(sizes)
+        if len(starts) > 1:
             blocks = np.split(np.arange(len(sizes)), starts[1:])
             return {f"from {self._sheet.row_name(self._rows[b[0]])}": list(b) for b in blocks}
         return {"": range(len(sizes))}
@@ -239,11 +338,12 @@ class ColumnTable:
             )
         labels = [names[k] if k < len(names) else "" for k in columns]
         for index in range(self._header.line):
-            if re.match(r"(start )?(date|time)", self._sheet.lines[index].lower().strip('"')):
-                if len(cells := self._sheet.cells(index)) > columns[-1]:
-                    pairs = zip(labels, columns, strict=True)
-                    labels = [f"{label} {cells[k]}".strip() for label, k in pairs]
-        sizes, rows = channels.evened(self._read_sizes()), range(len(self._rows))
+            is_time = re.match(r"(start )?(date|time)", self._sheet.lines[index].lower().strip('"'))
+            if is_time and len(cells := self._sheet.cells(index)) > columns[-1]:
+                pairs = zip(labels, columns, strict=True)
+                labels = [f"{label} {cells[k]}".strip() for label, k in pairs]
+        sizes, rows = self._read_sizes(), range(len(self._rows))
+        sizes = channels.evened(sizes) if self._sizes[self._main].part == "middle" else sizes
         said = self._choices.value_as or said
         return Scans(
             "a column for each scan",
@@ -258,11 +358,11 @@ class ColumnTable:
         size_name, size = self._names[self._main], self._sizes[self._main]
         if not size.unit and size.measure != "size":
             unit = preamble.size_among(cells[0] for _, cells, _ in self._after[:50])[1].unit
-            size = size._replace(unit=unit if size.measure in ("diameter", "radius") else None)
+            size = size._replace(unit=unit if size.measure in SPHERE else None)
         totals = self._totals(column) if len(picks) == len(self._rows) else ()
-        notes = ()
+        notes = tuple(self._notes)
         if self._values and self._after and not totals:
-            notes = (f"the lines from {sheet.row_name(self._after[0][0])} on are not data",)
+            notes += (f"the lines from {sheet.row_name(self._after[0][0])} on are not data",)
         values = sheet.numbers([text[k] for k in picks], rows)
 
         def place(row: int) -> str:
@@ -274,12 +374,12 @@ class ColumnTable:
         found = []
         for index, cells, size in self._after[:200]:
             label = next((c for c in cells[:3] if headers.is_total(c)), "" if size else "total")
-            if column < len(cells) and numerals.is_number(cells[column]):
-                if meaning := headers.total_named(label):
-                    own = self._values.get(column)
-                    if own and not headers.parts(label).unit:
-                        meaning = own
-                    found.append((meaning, float(self._sheet.numbers([cells[column]], [index])[0])))
+            is_filled = column < len(cells) and numerals.is_number(cells[column])
+            if is_filled and (meaning := headers.total_named(label)):
+                own = self._values.get(column)
+                if own and not headers.parts(label).unit:
+                    meaning = own
+                found.append((meaning, float(self._sheet.numbers([cells[column]], [index])[0])))
         return tuple(found)
 
     def _value_above(self) -> tuple[str, Value | None]:
@@ -304,7 +404,29 @@ def _size_columns(names: list[str], choices: Choices) -> list[int]:
 
 
 def _is_size(cell: str) -> bool:
-    return numerals.is_number(cell.lstrip("<> ")) or bool(_RANGE.fullmatch(cell))
+    if numerals.is_number(cell) or _RANGE.fullmatch(cell):
+        return True
+    return numerals.is_number(_without_unit(cell)[0].lstrip(_SIGNS))
+
+
+def _without_unit(cell: str) -> tuple[str, Factor | None]:
+    found = _CELL_UNIT.fullmatch(cell[:80])
+    unit = parse_unit(found[2]) if found else None
+    if found and unit and [(f.dimension, f.power) for f in unit] == [("length", 1)]:
+        return found[1], unit[0]
+    return cell, None
+
+
+def _restarts(sizes: Array) -> Integers:
+    """Where scans start whose sizes differ a little. Two instruments have two ranges instead."""
+    steps = np.diff(sizes)
+    backwards = steps < 0 if (steps < 0).sum() <= (steps > 0).sum() else steps > 0
+    starts = np.append(0, np.flatnonzero(backwards) + 1)
+    if np.diff([*starts, len(sizes)]).min() >= FEWEST_IN_SCAN and np.all(sizes > 0):
+        low, high = (each.reduceat(np.log(sizes), starts) for each in (np.minimum, np.maximum))
+        if high.min() - low.max() > 0.7 * (high.max() - low.min()):
+            return starts
+    return starts[:1]
 
 
 def _is_units(cells: list[str]) -> bool:
@@ -312,8 +434,10 @@ def _is_units(cells: list[str]) -> bool:
     return not any(map(_is_size, plain)) and any(parse_unit(cell) for cell in plain)
 
 
-def _alike(first: Array, second: Array, same_measure: bool) -> bool:
-    """Sizes of two measures, such as a volume and a mass, need only be in proportion."""
+def _alike(first: Array, second: Array, measures: set[str]) -> bool:
+    """Sizes of two measures need only be in proportion, or in that of a length and a volume."""
     with np.errstate(all="ignore"):
-        ratio = (first / second)[(first > 0) & (second > 0)]
-    return not len(ratio) or np.allclose(ratio, 1.0 if same_measure else ratio[0], 0.02, 0)
+        ratios = [(first**power / second)[(first > 0) & (second > 0)] for power in (1, 3)]
+        if len(measures) == 1 or measures <= set(SPHERE):
+            return np.allclose(ratios[0], 1, 0.02, 0)
+        return any(np.allclose(ratio, ratio[:1], 0.02, 0) for ratio in ratios)

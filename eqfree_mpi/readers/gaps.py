@@ -11,19 +11,24 @@ from eqfree_mpi.readers.scans import Scan
 #: Negative values are an inversion's noise while they sum to less than this share of the rest.
 NOISE = 0.1
 #: Fill values are all nines. ICARTT adds sevens and eights, for the limits of detection.
-_FILL = re.compile(r"-(?:9{2,}|7{4,}|8{4,})(?:\.9*)?|9{4,}(?:\.9*)?|-?9\.9{2,}e\+\d+")
+_FILL = re.compile(r"-(?:9{2,}|7{4,}|8{4,}|3276[78])(?:\.9*)?|9{3,}(?:\.9*)?|-?9\.9{2,}e\+\d+")
+#: A value from 1e20 on is a fill value if it is so many times all the others.
+FAR_ABOVE = 1e10
 
 
 def mended(scan: Scan, notes: list[str]) -> Array:
     """The values, with NaN for each gap and 0 for each small negative one."""
     values = scan.values.copy()
     blank = np.isnan(values)
-    filled = np.abs(values) > 1e30 * np.nanmax([*np.abs(values[np.abs(values) < 1e30]), 1])
+    # Particles of exactly each size follow no curve, from which a value could stand out.
+    is_curve = not (scan.value and scan.value.exact and not scan.size.unit)
+    second, top = np.append([0, 0], np.unique(np.abs(values[~blank])))[-2:]
+    filled = (np.abs(values) == top) & (is_curve and top >= 1e20 and 0 < second < top / FAR_ABOVE)
     with np.errstate(all="ignore"):
         leading = np.abs(values) / 10 ** np.floor(np.log10(np.abs(values)))
     for row in np.flatnonzero((leading > 9.89) | (values < -7000)):
-        if _FILL.fullmatch(f"{values[row]:.10g}") and (values[row] < 0 or _stands_out(values, row)):
-            filled[row] = True
+        if _FILL.fullmatch(f"{values[row]:.10g}"):
+            filled[row] |= values[row] < 0 or (is_curve and _stands_out(values, row))
     values[filled] = np.nan
     if np.isnan(values).all():
         raise InputError(f"{scan.place(0)}: this scan has no values, only gaps")

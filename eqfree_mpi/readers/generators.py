@@ -58,9 +58,12 @@ def _header(sheet: Sheet) -> tuple[int, list[str]]:
     """The last line before the data that names all three. A title may name them too."""
     found, lacking = None, ""
     for index in sheet.top():
-        if found and not sheet.is_comment(index):
-            if any(map(numerals.is_number, sheet.cells(index))):
-                break
+        if (
+            found
+            and not sheet.is_comment(index)
+            and any(map(numerals.is_number, sheet.cells(index)))
+        ):
+            break
         names = ["".join(parts(name).words) for name in sheet.names(index)[:200]]
         missing = [name for name in NAMES if name not in names]
         for name in (name for name in NAMES if not missing and names.count(name) > 1):

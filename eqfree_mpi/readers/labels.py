@@ -18,6 +18,7 @@ MOST_NUMERIC_LINES = 30
 
 #: A date or a time of day.
 MOMENT = re.compile(r"\d([-/.])\d+\1\d|\d:\d\d")
+AMES = re.compile(r"\s*([1-9]\d{0,3})[, ]+1001\b")
 _NUMBER = r"(?:\d+(?:[.,]\d*)?|[.,]\d+)(?:e[+-]?\d+)?"
 _LABEL = re.compile(
     rf"(?P<name>.*?)(?P<open>[<>]?)=? ?(?<![\d.])(?P<first>{_NUMBER}) ?(?:[^\W\d_]{{1,3}} ?)??"
@@ -74,11 +75,13 @@ def header_runs(sheet: Sheet, last: int | None = None) -> list[Run]:
     """Those of the first line of sizes, or else of numbered bins, that has numbers below it."""
     numbered: list[Run] = []
     numeric = 0
-    for index in sheet.top()[: None if last is None else last + 1]:
+    # An ICARTT or NASA Ames file starts with the number of the line that names its columns.
+    ames = AMES.match(sheet.lines[0]) if sheet.lines else None
+    for index in sheet.top()[int(ames[1]) - 1 if ames else 0 : None if last is None else last + 1]:
         names = sheet.names(index)
         if not FEWEST_CHANNELS <= len(names) <= MOST_COLUMNS:
             continue
-        if not MOMENT.search(" ".join(names[:3])):
+        if not MOMENT.search(" ".join(names[:3])) and not _is_in_columns(sheet, index, names):
             runs = [run for run in runs_on(sheet, index) if first_row(sheet, run) is not None]
             runs = [run for run in runs if first_row(sheet, stacked(sheet, run)[-1]) is not None]
             if sized := [run for run in runs if not run.is_numbered and _is_header(run)]:
@@ -123,7 +126,11 @@ def first_row(sheet: Sheet, run: Run) -> int | None:
 
 
 def label_of(cell: str) -> Label | None:
-    if len(cell) > 80 or MOMENT.search(cell) or not (found := _LABEL.fullmatch(normal(cell))):
+    if len(cell) > 80 or MOMENT.search(cell):
+        return None
+    # In the name of a variable, "p" may stand for the decimal point.
+    text = re.sub(r"(?<=\d)p(?=\d)", ".", normal(cell)).replace("≥", ">").replace("≤", "<")
+    if not (found := _LABEL.fullmatch(text)):
         return None
     rest = found["rest"].strip()
     unit = parse_unit(re.split(r"[\])]| (?=[(\[])|,", rest.lstrip("([ "))[0])
@@ -154,11 +161,21 @@ def runs_on(sheet: Sheet, index: int) -> list[Run]:
     return runs
 
 
+def _is_in_columns(sheet: Sheet, index: int, names: list[str]) -> bool:
+    """Whether it is a line of bare numbers, each of which has a name or a number above it."""
+    if not index or not all(map(numerals.is_number, names[:100])):
+        return False
+    above = sheet.names(index - 1)
+    return len(above) == len(names) and all(above) and not sheet.is_comment(index - 1)
+
+
 def _is_header(run: Run) -> bool:
     """A row of data may rise too, but then numbers or times stand beside the run."""
     if any(each.name or each.unit or each.second for each in run.labels):
         return not run.labels[0].name.startswith(("pm", "pn"))
-    beside = run.beside
+    # The sizes may head a second run too, as of errors.
+    own = set(run.names[run.columns])
+    beside = [name for name in run.beside if name not in own]
     strays = [x for x in beside if numerals.rough(x) > 0 or MOMENT.search(x) or _SETTING.search(x)]
     return len(strays) < max(len(beside) / 2, 1) and not MOMENT.search(" ".join(run.names[:3]))
 

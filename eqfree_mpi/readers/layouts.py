@@ -17,6 +17,9 @@ from eqfree_mpi.readers.sheets import Sheet, sheet_of_arrays, sheets_of
 
 Source = str | os.PathLike[str] | Mapping[str, ArrayLike]
 
+#: A file's header of sizes may change so many times.
+MOST_TABLES = 200
+
 
 def name_of(source: Source) -> str:
     return os.fspath(source) if isinstance(source, str | os.PathLike) else "the table"
@@ -44,15 +47,30 @@ def scans_in(source: Source, choices: Choices) -> Scans:
         )
     if len(found) == 1:
         return found[0][1]
-    # The scans of a workbook's sheets follow one another.
-    places = [(sheet, scans, k) for sheet, scans in found for k in range(len(scans.labels))]
-    labels = [f"{sheet.name[len(name) + 2 :]} {scans.labels[k]}" for sheet, scans, k in places]
+    return _joined("several sheets", [(sheet.name[len(name) + 2 :], each) for sheet, each in found])
+
+
+def _joined(layout: str, tables: list[tuple[str, Scans]]) -> Scans:
+    """The scans of several tables, each with its title, one after another."""
+    places = [(title, scans, k) for title, scans in tables for k in range(len(scans.labels))]
 
     def read(number: int) -> list[Scan]:
         _, scans, within = places[number]
         return scans.read(within)
 
-    return Scans("several sheets", labels, read)
+    return Scans(layout, [f"{title} {scans.labels[k]}".strip() for title, scans, k in places], read)
+
+
+def _of_rows(sheet: Sheet, runs: list[labels.Run], choices: Choices) -> Scans:
+    """Exports may have been appended to one another, each with its own header."""
+    tables = [rows.RowTable(sheet, runs, choices)]
+    while (end := tables[-1].end) is not None:
+        sheet = sheet.rest(end)
+        if len(tables) == MOST_TABLES or not (runs := labels.header_runs(sheet)):
+            raise InputError(f"{sheet.place(0)}: the header changes here; split the file")
+        tables.append(rows.RowTable(sheet, runs, choices))
+    scans = [table.scans() for table in tables]
+    return scans[0] if len(scans) == 1 else _joined(scans[0].layout, [("", each) for each in scans])
 
 
 def _of_sheet(sheet: Sheet, choices: Choices) -> Scans:
@@ -66,7 +84,7 @@ def _of_sheet(sheet: Sheet, choices: Choices) -> Scans:
     if not runs and (edges := choices.bin_edges()) is not None:
         runs = list(filter(None, [labels.bare_run(sheet, len(edges) - 1)]))
     if runs:
-        return rows.RowTable(sheet, runs, choices).scans()
+        return _of_rows(sheet, runs, choices)
     if header := _unknown_header(sheet, choices) or columns.bare_header(sheet, choices):
         choices = replace(choices, size_column=choices.size_column or 1)
         return columns.ColumnTable(sheet, header, choices).scans()

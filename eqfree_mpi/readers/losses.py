@@ -8,12 +8,16 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.readers import columns, numerals, text
 from eqfree_mpi.readers.amounts import SPHERE
-from eqfree_mpi.readers.headers import parts, size_named
+from eqfree_mpi.readers.headers import distortion, parts, size_named
 from eqfree_mpi.readers.scans import Choices, listed
 from eqfree_mpi.readers.sheets import sheets_of
-from eqfree_mpi.readers.units import Units
+from eqfree_mpi.readers.units import Unit, Units
 
-_NAMES = {"loss", "rate", "k", "beta", "β", "kw", "deposition", "dilution", "lambda", "λ"}
+_NAMES = {"loss", "losses", "rate", "k", "beta", "β", "kw", "deposition", "dilution", "lambda", "λ"}
+
+
+def _unit(header: str) -> Unit:
+    return parts(header).unit or ()
 
 
 def read_losses(path: Path) -> tuple[Array, Array, Units]:
@@ -24,7 +28,10 @@ def read_losses(path: Path) -> tuple[Array, Array, Units]:
         raise InputError(f"{path} has no rows under a header such as 'Diameter (nm),Loss (1/s)'")
     sizes = {k: size for k, name in enumerate(header.names) if (size := size_named(name))}
     others = [k for k in range(len(header.names)) if k not in sizes]
-    rates = [k for k in others if len(others) == 1 or _NAMES & set(parts(header.names[k]).words)]
+    rates = [k for k in others if _NAMES & set(parts(header.names[k]).words)]
+    rates = rates or [
+        k for k in others if any(f.dimension == "time" for f in _unit(header.names[k]))
+    ]
     if len(sizes) != 1 or len(rates) != 1 or any(size.fault for size in sizes.values()):
         raise InputError(
             f"{sheet.place(header.line)}: one column must be a size and one a loss, not "
@@ -33,6 +40,8 @@ def read_losses(path: Path) -> tuple[Array, Array, Units]:
     (column, size), (_, unit, asides) = sizes.popitem(), parts(header.names[rates[0]])
     if (asides and not unit) or [factor.dimension for factor in unit or ()] not in ([], ["time"]):
         raise InputError(f"{sheet.place(header.line)}: a loss must have a unit such as 1/s or 1/h")
+    if fault := distortion(name := header.names[rates[0]], name):
+        raise InputError(f"{sheet.place(header.line)}: {name!r}: {fault}")
     rows, cells = list(sheet.below(header.first - 1)), []
     for row in rows:
         sheet.check_width(row, own := sheet.cells(row), header.line, len(header.names))

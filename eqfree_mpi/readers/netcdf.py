@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -78,11 +79,20 @@ def _variables(name: str, content: bytes) -> dict[str, Variable]:
     except ImportError as error:
         raise RunError(f"NetCDF-4 needs h5netcdf: {error}. `make install` sets it up") from error
 
-    file = h5netcdf.File(io.BytesIO(content), "r", phony_dims="sort")
+    class InMemory(h5netcdf.File):
+        def __del__(self) -> None:
+            """There is nothing to close, and closing a damaged file would print a traceback."""
+
+    file = InMemory(io.BytesIO(content), "r", phony_dims="sort")
     if "format_version" in file.attrs and "command" in file.attrs:
         raise InputError(f"{name} is a result; `eqfree export` makes a table of it")
+
+    def load(key: str) -> Any:
+        # Through the file, since a variable does not keep its file open.
+        return file.variables[key][...]
+
     return {
-        key: Variable(key, each.dimensions, each.shape, dict(each.attrs), each.__array__)
+        key: Variable(key, each.dimensions, each.shape, dict(each.attrs), partial(load, key))
         for key, each in file.variables.items()
     }
 
@@ -95,7 +105,7 @@ def _scans(name: str, variables: dict[str, Variable], choices: Choices) -> Scans
 
     axes: dict[str, tuple[Variable, Size]] = {}
     for each in pick(choices.size_column, "--size-column"):
-        size = next(filter(None, map(size_named, each.headers())), None)
+        size = max(filter(None, map(size_named, each.headers())), key=_clarity, default=None)
         size = choices.size(each.name, size) if size or choices.size_column else None
         if size and not size.fault and len(each.axes) == 1:
             is_axis = size.unit or choices.size_column or each.axes == (each.name,)
@@ -109,8 +119,9 @@ def _scans(name: str, variables: dict[str, Variable], choices: Choices) -> Scans
     found: list[tuple[Variable, Value]] = []
     for each in pick(choices.value_column, "--value-column"):
         if len(set(each.axes) & set(axes)) == 1 and not any(map(size_named, each.headers()[:1])):
-            meanings = [v for v in map(value_named, each.headers()) if v and not v.fault]
-            value = max(meanings, key=lambda v: v.rank, default=None)
+            # A doubt about one of its names holds, unless another names a derivative.
+            meanings = filter(None, map(value_named, each.headers()))
+            value = max(meanings, key=lambda v: (v.rank == 3, bool(v.fault), v.rank), default=None)
             if value or choices.value_column:
                 found += [(each, v) for v in [choices.value(each.headers()[0], value)] if v]
     if not found:
@@ -119,14 +130,17 @@ def _scans(name: str, variables: dict[str, Variable], choices: Choices) -> Scans
             f"--value-column, and {VALUE_HINT}"
         )
 
-    def merit(pair: tuple[Variable, Value]) -> tuple[bool, bool, int]:
-        return pair[1].weight == "number", "merged" in pair[0].name.lower(), pair[1].rank
+    def merit(pair: tuple[Variable, Value]) -> tuple[bool, bool, bool, int]:
+        name, value = pair[0].name.lower(), pair[1]
+        return not value.fault, value.weight == "number", "merged" in name, value.rank
 
     best = [pair for pair in found if merit(pair) == max(map(merit, found))]
     if len(best) > 1:
         names = listed(variable.name for variable, _ in best)
         raise InputError(f"{name} has the distributions {names}; choose one with --value-column")
     (variable, value), others = best[0], [each.name for each, _ in found if each is not best[0][0]]
+    if value.fault:
+        raise InputError(f"{name}: {variable.name!r}: {value.fault}; {VALUE_HINT}")
     axis = next(each for each in variable.axes if each in axes)
     coordinate, size = axes[axis]
     values = np.moveaxis(variable.numbers(), variable.axes.index(axis), -1)
@@ -149,11 +163,16 @@ def _scans(name: str, variables: dict[str, Variable], choices: Choices) -> Scans
     return Scans("NetCDF", labels, read)
 
 
+def _clarity(size: Size) -> tuple[bool, ...]:
+    """How much one of a variable's names says."""
+    return not size.fault, not size.vague, size.part in ("lower", "upper")
+
+
 def _sizes(variables: dict[str, Variable], coordinate: Variable, size: Size) -> Array:
-    columns = {size.part: coordinate.numbers()}
+    columns = {"middle" if size.part == "edge" else size.part: coordinate.numbers()}
     for each in variables.values():
         other = size_named(each.headers()[0])
-        if other and each.axes == coordinate.axes and other.unit == size.unit:
+        if other and each.axes == coordinate.axes and other[:2] == size[:2]:
             columns.setdefault(other.part, each.numbers())
     bounds = variables.get(coordinate.said("bounds"))
     if bounds and bounds.shape == (*coordinate.shape, 2):

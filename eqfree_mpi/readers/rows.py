@@ -7,7 +7,7 @@ import numpy as np
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.readers import channels, headers, labels, numerals, preamble
-from eqfree_mpi.readers.headers import Size, Value, value_named
+from eqfree_mpi.readers.headers import Size, Value, size_named, value_named
 from eqfree_mpi.readers.labels import MOMENT, Run
 from eqfree_mpi.readers.scans import (
     VALUE_HINT,
@@ -18,7 +18,7 @@ from eqfree_mpi.readers.scans import (
     listed,
     size_table,
 )
-from eqfree_mpi.readers.sheets import Sheet
+from eqfree_mpi.readers.sheets import MAX_PREAMBLE, Sheet
 from eqfree_mpi.readers.units import Factor
 
 _NANOMETRE = Factor("nm", "length", 1e-9, 1)
@@ -33,12 +33,15 @@ class RowTable:
         #: Of the lines of sizes, the one that names the other columns too.
         self._run = run = max(self._stack, key=lambda each: sum(map(bool, each.beside)))
         self._is_station = run.start == 2 and not any(map(numerals.rough, run.names[:2]))
+        #: The line at which another table starts, whose sizes or settings differ.
+        self.end: int | None = None
         self._find_rows()
         self._size = self._numbered() if run.is_numbered else self._labelled()
         self._totals = {
             k: total for k, name in enumerate(run.names) if (total := headers.total_named(name))
         } | ({1: Value("number")} if self._is_station else {})
         self._scale, self._fill = self._ames()
+        self._notes = self._left_out()
 
     def scans(self) -> Scans:
         layout = "a station's matrix" if self._is_station else "a row for each scan"
@@ -60,13 +63,26 @@ class RowTable:
         return runs[0]
 
     def _find_rows(self) -> None:
-        sheet, run, last = self._sheet, self._run, self._stack[-1]
+        sheet, last = self._sheet, self._stack[-1]
         if (first := labels.first_row(sheet, last)) is None:
             raise InputError(f"{self._where}: no rows of numbers follow this header")
         repeated = {sheet.lines[each.line] for each in self._stack if each.line >= 0}
-        rows = [row for row in sheet.below(first - 1) if sheet.lines[row] not in repeated]
-        while len(rows) > 1 and not run.is_filled(sheet.cells(rows[-1])):
-            rows.pop()
+        top, rows = self._stack[0].line, [first]
+        corner = self._before(top) if top >= 0 else []
+        settings = preamble.value_above(sheet, max(top, 0))[1]
+        for row in sheet.below(first):
+            if any(corner) and self._before(row) == corner:
+                self._trim(rows)
+                said = preamble.value_above(sheet, row, max(rows[-1] + 1, row - MAX_PREAMBLE))[1]
+                if sheet.lines[row] != sheet.lines[top] and self._has_sizes(row):
+                    self.end = rows[-1] + 1
+                if said and settings and said != settings:
+                    self.end = rows[-1] + 1
+                if self.end:
+                    break
+            if sheet.lines[row] not in repeated:
+                rows.append(row)
+        self._trim(rows)
         if len(rows) > 1 and re.match(r"(total|sum|mean|average)\b", sheet.lines[rows[-1]].lower()):
             rows.pop()
         # Some programs write a row for each quantity, and name it at the left.
@@ -81,6 +97,14 @@ class RowTable:
                 raise InputError(f"{self._where}: choose among {listed(best)} with --value-column")
             rows = [row for row in rows if self._row_name(row) in best]
         self._rows = rows
+
+    def _trim(self, rows: list[int]) -> None:
+        """Settings and remarks may follow the last scan."""
+        while len(rows) > 1 and not self._run.is_filled(self._sheet.cells(rows[-1])):
+            rows.pop()
+
+    def _has_sizes(self, row: int) -> bool:
+        return any(run.start == self._run.start for run in labels.runs_on(self._sheet, row))
 
     def _before(self, row: int) -> list[str]:
         """The cells to the left of the values."""
@@ -99,15 +123,14 @@ class RowTable:
         cells, width = sheet.cells(row), len(run.names)
         if sheet.separator == " " and len(cells) == width + 1 and ":" in cells[1]:
             del cells[0]
-        if (len(cells) > width and len(run.beside) == run.start and sheet.separator == ",") or (
-            sheet.separator == " "
-        ):
-            # A decimal comma would shift the columns, unless a blank one marks their end.
-            if sheet.separator == " " or cells[width]:
-                sheet.check_width(row, cells, max(run.line, 0), width)
+        # One cell too many would shift the values, unless a blank one marks their end.
+        overflows = len(cells) > width == run.columns.stop and numerals.is_number(cells[width])
+        if overflows or sheet.separator == " ":
+            sheet.check_width(row, cells, max(run.line, 0), width)
         cells += [""] * (width - len(cells))
         values = sheet.numbers(cells[run.columns], [row] * len(run.labels))
-        values = np.where(values == self._fill, np.nan, values * self._scale)
+        with np.errstate(all="ignore"):
+            values = np.where(values == self._fill, np.nan, values * self._scale)
         totals = []
         for column, meaning in self._totals.items():
             total, bracket, unit = cells[column].partition("(")
@@ -117,16 +140,23 @@ class RowTable:
         name, value = self._value(row)
         if value is None and not totals:
             raise InputError(f"{self._where}: {VALUE_HINT}")
-        kin = (labels.label_of(each) for each in run.beside if not self._is_station)
-        rest = [each.first for each in kin if each and each.name == run.labels[0].name]
-        notes = (f"the columns {listed(rest)} break the order, and are left out",) * bool(rest)
 
         def place(channel: int) -> str:
             return f"{sheet.place(row)}, column {run.start + channel + 1}"
 
         size_name, size, sizes = self._size
-        size = self._choices.size(size_name, size) or size
-        return [Scan(size_name, size, name, value, sizes, values, place, tuple(totals), notes)]
+        return [
+            Scan(size_name, size, name, value, sizes, values, place, tuple(totals), self._notes)
+        ]
+
+    def _left_out(self) -> tuple[str, ...]:
+        """A note of other headers that look like sizes, and do not repeat those of the run."""
+        run = self._run
+        own = {each.first for each in run.labels}
+        kin = filter(None, map(labels.label_of, run.beside))
+        rest = [each.first for each in kin if each.name == run.labels[0].name]
+        rest = [size for size in rest if size not in own and numerals.rough(size)]
+        return (f"the columns {listed(rest)} break the order, and are left out",) * bool(rest)
 
     def _near(self) -> list[str]:
         """Headers that may give the sizes' name or unit."""
@@ -145,12 +175,20 @@ class RowTable:
             name, edges = found[0], np.append(found[1], np.inf)[: bins + 1]
         if len(edges) != bins + 1:
             raise InputError(f"{self._where}: {bins} bins need {bins + 1} edges, not {len(edges)}")
-        return *preamble.size_among([name, *self._near()]), size_table(
-            np.nan, edges[:-1], edges[1:]
+        size = preamble.size_among([name, *self._near()])[1]
+        return (
+            name,
+            self._choices.size(name, size) or size,
+            size_table(np.nan, edges[:-1], edges[1:]),
         )
 
     def _labelled(self) -> tuple[str, Size, Array]:
         own, (name, size) = self._run.labels, preamble.size_among(self._near())
+        corner = (
+            size_named(self._run.names[0]) if self._run.start == len(self._stack) == 1 else None
+        )
+        if corner and not corner.fault and (corner.unit or not corner.vague):
+            name, size = self._run.names[0], corner._replace(unit=corner.unit or size.unit)
         sizes = size_table(self._numbers(self._run, "first"))
         is_range = np.array([bool(each.second) for each in own])
         ranges = size_table(np.nan, sizes[:, 1], self._numbers(self._run, "second"))
@@ -170,7 +208,10 @@ class RowTable:
         elif not size.unit and not self._choices.size_as and stack[0].max() < 1e-3:
             # Only in metres are particles so small.
             sizes, size = sizes * 1e9, size._replace(unit=_NANOMETRE)
-        return name, size, channels.evened(sizes)
+        size = self._choices.size(name, size) or size
+        if size.part in ("lower", "upper") and np.isnan(sizes[:, ::2]).all():
+            sizes = np.roll(sizes, -1 if size.part == "lower" else 1, axis=1)
+        return name, size, channels.evened(sizes) if size.part == "middle" else sizes
 
     def _numbers(self, run: Run, part: str) -> Array:
         text = [getattr(each, part) for each in run.labels]
@@ -201,7 +242,7 @@ class RowTable:
         """The columns' scale factors and fill values, if the file is ICARTT or NASA Ames 1001."""
         lines, run = self._sheet.lines, self._run
         lists = [re.split(r"[, \t]+", line.strip()) for line in lines[10:12]]
-        if not re.match(r"\s*\d+[, ]+1001\b", lines[0]) or len(lists) < 2:
+        if not labels.AMES.match(lines[0]) or len(lists) < 2:
             return 1.0, np.nan
         if any(len(each) != len(run.names) - 1 for each in lists):
             return 1.0, np.nan

@@ -24,6 +24,8 @@ _COMMENT = re.compile(r'[ \t"]*(?:#(?![A-Z/0]+[!?]|N/A|NV|##+[,;\t])|[%!]|//|```
 _REMARK = re.compile(r" [#!](?![A-Z/0]+[!?]|N/A|NV|/)")
 _BRACKET = r"\([^()]*\)|\[[^\[\]]*\]|\{[^{}]*\}"
 _WORD = re.compile(rf'"[^"]*"|(?:[^\s(\[{{]|\s*(?:{_BRACKET}))+')
+#: The spaces in "10 - 20" and "10 nm" separate nothing.
+_ONE_SIZE = re.compile(r"(?<=\d) (?:(?:-|to) (?=\d)|(?=\w?m\b))")
 _SEPARATORS = ("\t", ";", ",", "|", " ")
 
 
@@ -33,12 +35,19 @@ class Sheet:
     def __init__(self, name: str, lines: list[str], separator: str = "", word: str = "line"):
         self.name, self.lines, self._word = name, lines, word
         self.separator = separator or _separator(lines)
+        self._skipped = 0
+
+    def rest(self, start: int) -> "Sheet":
+        """The lines from this one on, which keep their numbers in messages."""
+        rest = Sheet(self.name, self.lines[start:], self.separator, self._word)
+        rest._skipped = self._skipped + start
+        return rest
 
     def place(self, index: int) -> str:
         return f"{self.name}, {self.row_name(index)}"
 
     def row_name(self, index: int) -> str:
-        return f"{self._word} {index + 1}"
+        return f"{self._word} {self._skipped + index + 1}"
 
     def top(self) -> range:
         """The lines that may hold a header."""
@@ -48,17 +57,18 @@ class Sheet:
         return bool(_COMMENT.match(self.lines[index]))
 
     def below(self, index: int) -> Iterator[int]:
-        """The later lines that are neither empty nor comments."""
+        """The later lines that are neither empty, nor rules, nor comments."""
         for later in range(index + 1, len(self.lines)):
-            if self.lines[later].strip(' \t,;|"') and not self.is_comment(later):
+            if self.lines[later].strip(' \t,;|"-=:+') and not self.is_comment(later):
                 yield later
 
     def cells(self, index: int) -> list[str]:
         line = self.lines[index]
         if ("#" in line or "!" in line) and (remark := _REMARK.search(line)):
+            before = _split(line[: remark.start()], self.separator)
             # In "Sample #,1,2" the sign belongs to a name.
-            if numerals.is_number((_split(line[: remark.start()], self.separator) or [""])[-1]):
-                line = line[: remark.start()]
+            if before and numerals.is_number(before[-1]):
+                return before
         return _split(line, self.separator)
 
     def names(self, index: int) -> list[str]:
@@ -145,11 +155,15 @@ def _joined(row: Iterable[object]) -> str:
 def _separator(lines: list[str]) -> str:
     """The one that finds the most digits in cells that are numbers."""
     sample = [line[:2000] for line in lines[:MAX_PREAMBLE] if not _COMMENT.match(line)]
+    sample = [_ONE_SIZE.sub("_", line) for line in sample]
 
-    def score(separator: str) -> tuple[int, bool]:
+    def score(separator: str) -> tuple[float, bool]:
         rows = [_split(line, separator) for line in sample if separator in line.strip(" ")]
-        cells = (cell for row in rows for cell in row[:40] if numerals.is_number(cell))
-        return sum(char.isdigit() for cell in cells if cell[-1] != "," for char in cell), bool(rows)
+        filled = (cell for row in rows for cell in [*filter(None, row)][:40])
+        cells = (cell for cell in filled if numerals.is_number(cell) and cell[-1] != ",")
+        digits = sum(char.isdigit() for cell in cells for char in cell)
+        # Spaces split at tabs too, and find some more numbers in titles and dates.
+        return digits * (1.5 if separator == "\t" else 1), bool(rows)
 
     return max(_SEPARATORS, key=score)
 

@@ -93,6 +93,8 @@ def distribution_of(scans: Scans, index: int, choices: Choices) -> SizeDistribut
         "sizes": f"{scan.size_header!r}: {units.measure}, in {units.size or 'no known unit'}",
         "values": f"{scan.value_header!r}: {best.value}",
     }
+    if scan.value is None:
+        facts["values"] = f"{best.value}, which fits the file's own total"
     if best.value.amount and best.value.amount.dimension == "share":
         notes.append("the values are shares, so the totals are no concentrations")
     for meaning, total in scan.totals:
@@ -100,7 +102,7 @@ def distribution_of(scans: Scans, index: int, choices: Choices) -> SizeDistribut
             continue
         ours, column = _own_sum(best) * _unit_ratio(best.value, meaning), np.nansum(scan.values)
         if meaning is scan.value and abs(column / total - 1) < OWN_TOTAL:
-            ours = column
+            ours = float(column)
         facts["own total"] = f"{total:.6g}, from which ours differs by {ours / total - 1:+.2%}"
         if not (agrees := abs(ours / total - 1) <= OWN_TOTAL):
             notes.append(f"the file's own total is {total:.6g}, but its channels sum to {ours:.6g}")

@@ -26,6 +26,7 @@ _SYMBOLS = {
     **{symbol: ("time", scale, 1) for symbol, scale in SECONDS.items()},
     "%": ("share", 1.0, 1),
 }
+_PREFIXES = {"nano": "n", "micro": "u", "milli": "m", "centi": "c", "kilo": "k", None: ""}
 _SPELLINGS = [
     (r"â?[μ\ufffdæ](?=[mgl])", "u"),
     (r"(?<=m)(?:â?3|[\ufffd≥ü])", "3"),
@@ -34,6 +35,7 @@ _SPELLINGS = [
     (r"(nano|micro|milli|kilo)?grams?", lambda m: _PREFIXES[m[1]] + "g"),
     (r"\b(?:cc|ccm|ml)\b", "cm3"),
     (r"\bfl\b", "um3"),
+    (r"\bul\b", "mm3"),
     (r"\b(?:lit(?:er|re)s?|l)(?![a-z])", "L"),
     (r"å|angstroms?", "angstrom"),
     (r"\bcubic (\w+)", r"\g<1>3"),
@@ -42,7 +44,6 @@ _SPELLINGS = [
     (r"#|\b(?:particles?|part|pt|p|drops?|droplets?|counts?|number|no|n|1)\b\.?(?<![-^*]1)", " "),
     (r"\*\*|[\^{}$\\]", ""),
 ]
-_PREFIXES = {"nano": "n", "micro": "u", "milli": "m", "centi": "c", "kilo": "k", None: ""}
 _TOKEN = re.compile(r"[\s*.·×]*(?:([/()])|([a-zL%]+)([+-]?\d)?)[\s*.·×]*")
 
 
