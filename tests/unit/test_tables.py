@@ -6,7 +6,6 @@ from launching import run, true_error
 
 import eqfree_mpi as ef
 from eqfree_mpi.readers import text
-from eqfree_mpi.readers.tables import read_table
 from eqfree_mpi.runs.problems import Start
 
 CLEAN = "size,number_density\n0.5,1250.5\n1,0.25\n2000,3e-07\n"
@@ -23,7 +22,7 @@ VARIANTS = {
     "decimal commas": SEMICOLONS,
     "thousands": SEMICOLONS.replace("1250", "1.250").replace("2000", "2.000"),
     "quoted thousands": CLEAN.replace("1250.5", '"1,250.5"').replace("2000", '"2,000"'),
-    "full width": CLEAN.replace("0.25", "０．２５").replace("size", "size（m）"),
+    "full width": CLEAN.replace("0.25", "０．２５").replace("size", "size（m３）"),
     "fortran": CLEAN.replace("3e-07", "0.3D-06"),
     "title": "sep=,\nSize, number and more\n\n" + CLEAN,
     "commented header": "# " + CLEAN.replace(",", " "),
@@ -38,6 +37,10 @@ def table(tmp_path, content):
     path = tmp_path / "table.csv"
     path.write_bytes(content if isinstance(content, bytes) else content.encode())
     return path
+
+
+def read_table(path):
+    return ef.read_distribution(path)._table[:3]
 
 
 def tabulate(tmp_path, header, size, value, style="%.10g"):
@@ -61,15 +64,15 @@ def test_a_variant_reads_like_the_clean_file(tmp_path, name):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (CLEAN.replace("0.25", "-0.25"), "line 3: the number_density -0.25 is negative"),
-        (CLEAN.replace("0.25", "NaN"), "line 3: 'NaN' is not a finite number"),
+        (CLEAN.replace("0.25", "-250"), "line 3: the value -250 is negative"),
+        (CLEAN.replace("0.25", "inf"), "line 3: 'inf' is not a finite number"),
         (CLEAN.replace("1,0.25", "#DIV/0!,0.25"), "line 3: '#DIV/0!' is not"),
         (CLEAN.replace("0.5,1250.5", "#N/A,#N/A"), "line 2: '#N/A' is not"),
-        (CLEAN.replace("1,0.25", "1,"), "line 3: a value is missing"),
-        (CLEAN.replace("1,0.25", ",0.25"), "line 3: a value is missing"),
+        (CLEAN.replace("1,0.25", "1,").replace(",", " "), "line 3: a value is missing"),
+        (CLEAN.replace("1,0.25", ",0.25"), "line 3: a size is missing"),
         (CLEAN.replace("0.25", "1e999"), "line 3: a number is too large"),
         (CLEAN.replace("0.25", "0,25"), "line 3: 3 filled columns.*decimal comma"),
-        (CLEAN.replace("number_density", "count"), "line 1: no value column"),
+        (CLEAN.replace("number_density", "colour"), "line 1: no value column"),
         ("radius," + CLEAN, "line 1: the size is ambiguous"),
         ("size;number\n1,234;5\n", "line 2: '1,234' is ambiguous"),
         ("size;number\n1,5;5\n2.5;5\n", "line 3: '2.5' has another decimal mark"),
@@ -80,12 +83,32 @@ def test_a_variant_reads_like_the_clean_file(tmp_path, name):
         ("1,2\n3,4\n", "no header"),
         ("", "no header"),
         (b"PK\x03\x04", "spreadsheet"),
-        pytest.param(CLEAN + "1,1\n" * (text.MAX_BYTES // 4), "limit of 8 MiB", id="large"),
     ],
 )
 def test_a_bad_table_gets_its_line_and_cause(tmp_path, content, cause):
     with pytest.raises(ef.InputError, match=cause):
         read_table(table(tmp_path, content))
+
+
+def test_a_file_over_the_limit_is_refused(tmp_path):
+    with open(path := table(tmp_path, CLEAN), "ab") as stream:
+        stream.truncate(text.MAX_BYTES + 1)
+    with pytest.raises(ef.InputError, match="limit of 64 MiB"):
+        read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("cell", "sizes", "note"),
+    [
+        ("-0.25", [0.5, 1, 2000], "1 small negative value taken as 0, first at line 3"),
+        ("NaN", [0.5, 2000], "1 blank or NaN value left out, first at line 3"),
+        ("", [0.5, 2000], "1 blank or NaN value left out, first at line 3"),
+    ],
+)
+def test_a_gap_in_a_density_gets_its_line(tmp_path, cell, sizes, note):
+    data = ef.read_distribution(table(tmp_path, CLEAN.replace("0.25", cell)))
+    assert data.notes == (note,)
+    np.testing.assert_allclose(np.exp(data._table.log_size), sizes)
 
 
 def test_diameters_and_radii_give_volumes(tmp_path):
