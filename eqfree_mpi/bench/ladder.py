@@ -23,6 +23,10 @@ class Standing(NamedTuple):
     seconds: float
     error: float
 
+    @property
+    def short_name(self) -> str:
+        return self.name.split()[0].rstrip(",")
+
 
 #: A side at one setting, as a function of the seed.
 Setting = Callable[[int], Lap]
@@ -52,19 +56,23 @@ def contest(
 
 def show(opponents: Sequence[Standing], ours: Sequence[Standing]) -> None:
     for side in opponents:
-        print(_row(side))
+        show_side(side)
     for side in ours:
-        print(_row(side))
+        show_side(side)
         for other in opponents:
-            ratio = other.seconds / side.seconds
-            verdict = f"wins: {_rounded(ratio)} times as soon"
-            verdict = verdict if ratio >= 1 else f"loses: {_rounded(1 / ratio)} times as long"
-            print(f"{INDENT}    {verdict} as {other.name.split()[0].rstrip(',')}", flush=True)
+            show_ratio(side.seconds, other.seconds, other.short_name)
 
 
-def _row(side: Standing) -> str:
-    return f"{INDENT}{side.name}: error {side.error:.1e} in {_rounded(side.seconds)} s"
+def show_side(side: Standing) -> None:
+    print(f"{INDENT}{side.name}: error {side.error:.1e} in {rounded(side.seconds)} s", flush=True)
 
 
-def _rounded(value: float) -> str:
+def show_ratio(ours: float, theirs: float, whose: str) -> None:
+    if ours <= theirs:
+        print(f"{INDENT}    wins: {rounded(theirs / ours)} times as soon as {whose}")
+    else:
+        print(f"{INDENT}    loses: {rounded(ours / theirs)} times as long as {whose}")
+
+
+def rounded(value: float) -> str:
     return np.format_float_positional(value, 3, fractional=False, trim="-")

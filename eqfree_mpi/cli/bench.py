@@ -2,11 +2,9 @@
 
 import argparse
 import logging
-import shutil
 
-from eqfree_mpi.bench import evolver, golovin, other_runs, scaling, sectional_race
+from eqfree_mpi.bench import evolver, other_runs, races, scaling
 from eqfree_mpi.cli.exit_codes import DONE
-from eqfree_mpi.errors import InputError
 from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.agreement import Comm, on_root
 from eqfree_mpi.runs.engine.options import Options
@@ -23,15 +21,8 @@ def run(arguments: argparse.Namespace, comm: Comm) -> int:
     if arguments.sleeper:
         other_runs.report_sleeper(comm, tol)
         return DONE
-    python, alone = arguments.pysdm, stack.mpi().COMM_SELF
-    if python is not None and not on_root(comm, lambda: shutil.which(python)):
-        raise InputError(f"--pysdm takes a Python interpreter, and {python!r} cannot be run")
-
-    def races() -> None:
-        sectional_race.report(1e-4, alone)
-        golovin.report(python, alone)
-
-    on_root(comm, races)
+    alone = stack.mpi().COMM_SELF
+    on_root(comm, lambda: races.report(arguments.pysdm, arguments.partmc, alone, arguments.races))
     if arguments.races:
         return DONE
     on_root(comm, lambda: evolver.report(self_similar(problem, tol=PILOT_TOL, comm=alone), alone))

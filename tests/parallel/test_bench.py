@@ -1,13 +1,10 @@
 """`eqfree bench` reports everything. No test asserts a time."""
 
-import json
 import re
 import sys
 
 import pytest
 from launching import run
-
-from eqfree_mpi.bench import golovin
 
 
 def stand_in(folder, code):
@@ -50,38 +47,71 @@ def test_an_old_scipy_costs_only_the_race_against_it():
     assert "job size" in report
 
 
-def test_the_race_takes_the_peers_first_setting_that_reaches_the_goal(tmp_path):
-    (tmp_path / "truth.json").write_text(json.dumps(golovin.exact_cdf().tolist()))
-    droplets, steps = golovin.DROPLETS_AND_STEPS[2]
-    code = f"""
-import json, sys
-truth = json.load(open({str(tmp_path / "truth.json")!r}))
-print('"0.0"', flush=True)
-for line in sys.stdin:
-    asked = json.loads(line)
-    error = 0.0099 * {droplets * steps} / (asked["droplets"] * asked["steps"])
-    print(json.dumps(dict(seconds=7, cdf=[value + error for value in truth])), flush=True)
-"""
-    program = [sys.executable, "-c"]
-    race = (
-        "import sys; from eqfree_mpi.parallel import stack; from eqfree_mpi.bench import golovin\n"
-        "golovin.SEEDS = golovin.TIMED_SEEDS = [1]; golovin.report(sys.argv[1], stack.world())"
+def test_the_races_need_no_peer():
+    """The particles get a loose tolerance, to save time."""
+    code = (
+        "import runpy; from eqfree_mpi.bench import golovin; ours = golovin.ours\n"
+        "golovin.ours = lambda *a, **k: ours(*a, **k if 'scheme' in k else {'tol': 0.05})\n"
+        "runpy.run_module('eqfree_mpi', run_name='__main__')"
     )
-    report = run(race, stand_in(tmp_path, code), program=program).out
-    assert f"PySDM 0.0, {droplets} super-droplets, {steps} steps: KS 0.0099 in 7.000 s" in report
-    assert report.count("times as soon") == 2
+    report = run(code, "bench", "--races", program=[sys.executable, "-c"]).out
+    errors = re.findall(r"(?:NumPy, sixth order|--scheme sectional).*error (\S+) in", report)
+    assert len(errors) == 4
+    assert max(map(float, errors[:2])) <= 1e-4
+    assert max(map(float, errors)) <= 1e-3
+    assert len(re.findall(r"(wins|loses): .* as NumPy", report)) == 4
+    assert "give --pysdm" in report
+    assert "give --partmc" in report
+    assert "job size" not in report
+
+
+def test_the_peers_are_judged_by_their_answers_and_scaled_to_equal_error(tmp_path):
+    """The stand-in for both has every particle at one size, and takes 7 s."""
+    peer = """
+import json, sys
+print('"0.0"', flush=True)
+for name, asked in map(json.loads, sys.stdin):
+    answer = dict(cdf=[0] * 1000, mass=[1] * asked.get("bins", 0), seconds=7)
+    print(json.dumps(answer | dict(volume=[[1e3]] * 2, number=[[1]] * 2)), flush=True)
+"""
+    code = (
+        "import sys; from eqfree_mpi.parallel import stack\n"
+        "from eqfree_mpi.bench import races, shock_race, weighted_race\n"
+        "shock_race.SEEDS = shock_race.TIMED_SEEDS = [1]\n"
+        "weighted_race.MOST_SEEDS, weighted_race.TOL, weighted_race.JUDGE_TOL = 1, 0.1, 1e-2\n"
+        "races.report(sys.argv[1], sys.argv[1], stack.world(), False)"
+    )
+    report = run(code, stand_in(tmp_path, peer), program=[sys.executable, "-c"]).out
+    assert len(re.findall(r"0\.0, .*\(short of the goal\): error .* in 7 s", report)) == 2
+    assert report.count("PySDM, scaled to our tolerance (700 s)") == 2
+    assert report.count("PyPartMC, scaled to our tolerance (690 s)") == 1
+    assert report.count("scaled to our true error") == 3
+    assert "PartMC cannot run this" in report
 
 
 @pytest.mark.parametrize(
     ("words", "cause"),
-    [(["--rho", 2], "rho"), (["--tol", 0], "tol"), (["--pysdm", "/no/such/python"], "--pysdm")],
+    [
+        (["--rho", 2], "rho"),
+        (["--tol", 0], "tol"),
+        (["--pysdm", "/no/such/python"], "--pysdm"),
+        (["--partmc", "/"], "--partmc"),
+    ],
 )
 def test_bad_arguments(words, cause):
     (message,) = run("bench", *words, expect=2).messages
     assert cause in message
 
 
-def test_an_interpreter_without_pysdm_ends_all_ranks(tmp_path):
-    python = stand_in(tmp_path, "raise ModuleNotFoundError(\"No module named 'PySDM'\")")
-    (message,) = run("bench", "--pysdm", python, ranks=2, expect=1).messages
-    assert "No module named 'PySDM'" in message
+def test_an_interpreter_without_the_peer_is_refused_before_any_work(tmp_path):
+    python = stand_in(tmp_path, "import no_such_peer")
+    job = run("bench", "--pysdm", python, ranks=2, expect=2)
+    (message,) = job.messages
+    assert "No module named 'no_such_peer'" in message
+    assert not job.out
+
+
+def test_a_peer_that_dies_in_a_race_is_a_failure(tmp_path):
+    python = stand_in(tmp_path, "print(1, flush=True); input(); raise MemoryError('too many bins')")
+    (message,) = run("bench", "--partmc", python, expect=1).messages
+    assert "cannot run PyPartMC: MemoryError: too many bins" in message

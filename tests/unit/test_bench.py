@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from evolutions import golovin as closed_form
 
-from eqfree_mpi.bench import golovin, sixth_order
+from eqfree_mpi.bench import cases, golovin, ladder, sixth_order
 from eqfree_mpi.bench.ranks import LATENCY_SECONDS, Trace, busiest_share
 from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.batch import Batch, Call
@@ -16,7 +16,7 @@ from eqfree_mpi.sampler import Plan
 def test_one_run_closes_in_on_golovins_solution():
     truth, alone = golovin.exact_cdf(), stack.mpi().COMM_SELF
     assert truth[0] + 1 - truth[-1] < 1e-4
-    assert np.abs(golovin.ours(alone, 1e-3, 1e8, seed=1).cdf - truth).max() < golovin.GOAL / 2
+    assert golovin.ours(alone, 1, tol=1e-3, max_particles=1e8).error < 5e-3
 
 
 def numpy_error(per_octave, steps, tau):
@@ -34,6 +34,42 @@ def test_the_numpy_solver_is_of_sixth_order_in_size_and_fourth_in_time():
     assert fine < 2e-5
     assert np.log2(coarse / fine) > 5.3
     assert np.log2(numpy_error(6, 20, 5.4) / numpy_error(6, 40, 5.4)) == pytest.approx(4, abs=0.6)
+
+
+def test_a_contest_takes_the_first_setting_that_reaches_the_goal_and_says_who_loses(capsys):
+    def side(name, *laps):
+        return {f"{name}, {lap}": lambda seed, lap=lap: ladder.Lap(*lap) for lap in laps}
+
+    sides = (
+        side("peer", (1, 0.3), (4, 0.1), (9, 0.01)),
+        side("slow", (8, 0.2)),
+        side("fast", (1, 0)),
+    )
+    peer, *ours = ladder.contest(sides, 0.1, [1], [1])
+    ladder.show([peer], ours)
+    assert [line.strip() for line in capsys.readouterr().out.splitlines()] == [
+        "peer, (4, 0.1): error 1.0e-01 in 4 s",
+        "slow, (8, 0.2) (short of the goal): error 2.0e-01 in 8 s",
+        "loses: 2 times as long as peer",
+        "fast, (1, 0): error 0.0e+00 in 1 s",
+        "wins: 4 times as soon as peer",
+    ]
+
+
+@pytest.mark.parametrize(("case", "total"), [(cases.URBAN, 1.3681e11), (cases.CLOUD, 2.3873e8)])
+def test_the_peers_start_from_our_data_and_each_kind_of_error_counts(case, total):
+    start = case._replace(times=(1e-3,)).evolved(scheme="sectional", tol=1e-3)
+    volume, number = case.sample(16384, 1, 0.05)
+    assert number.sum() == pytest.approx(total, rel=1e-3)
+    assert cases.error_of_result(start, start) == 0
+
+    def error(weights):
+        return cases.error_of_particles([volume], [weights], start)
+
+    assert error(number) < 1e-3
+    assert error(1.05 * number) == pytest.approx(0.05, abs=1e-3)
+    mass_above = 1 - np.cumsum(number * volume) / (number @ volume)
+    assert error(number * (mass_above > 0.1)) == pytest.approx(0.1, abs=2e-3)
 
 
 @pytest.mark.parametrize(("ranks", "busiest"), [(1, 74240), (2, 38912), (64, 4096)])
