@@ -17,7 +17,7 @@ def is_additive(result: SizeResult) -> bool:
 
 def beta_is_forced(result: Result) -> bool:
     """Under a fat tail's closure, β comes out right even with no collisions."""
-    return result.attributes["scheme"] == "banded" and result.rho < 1
+    return result.attributes["scheme"] != "published" and result.rho < 1
 
 
 def exact_profile(result: Result) -> Array | None:
@@ -26,22 +26,33 @@ def exact_profile(result: Result) -> Array | None:
         return exact.mass_cdf(result.rho, result.size)
     return (
         scipy.special.gammainc(2, result.size)
-        if result.attributes["kernel"] == "constant"
+        if result.attributes["kernel"] == "constant" and result.rho == 1
         else None
     )
 
 
 def exact_cdf(result: Evolution) -> Array | None:
     """The additive kernel's F on (time, size). It is NaN, for unknown, within 1% of an atom."""
-    if not is_additive(result):
+    is_open = result.attributes.get("source") or result.attributes.get("loss")
+    if not is_additive(result) or is_open or not result.tau[-1] < 30:
         return None
     x = np.log(result.size)
     atoms = x[:-1][np.diff(x) < 5e-5]
     known = np.abs(x[:, None] - atoms).min(axis=1, initial=np.inf) > 0.01
-    data = result.initial_lower, result.initial_upper, result.initial_mass
+    data = _merged(result.initial_lower, result.initial_upper, result.initial_mass)
     cdf = np.full(result.mass_cdf.shape, np.nan)
     cdf[:, known] = [exact.evolved_mass_cdf(*data, tau, result.size[known]) for tau in result.tau]
     return cdf
+
+
+def _merged(lower: Array, upper: Array, mass: Array) -> tuple[Array, Array, Array]:
+    """The cells of a long table, joined up to a width that changes F by less than 1e-5."""
+    is_heavy = mass > 1e-3 * mass.sum()
+    is_new = np.diff(np.floor(np.log(lower) / 0.01), prepend=-np.inf) > 0
+    first = np.flatnonzero(is_new | is_heavy | np.roll(is_heavy, 1))
+    if len(first) > len(mass) / 2:
+        return lower, upper, mass
+    return lower[first], np.maximum.reduceat(upper, first), np.add.reduceat(mass, first)
 
 
 def exact_jump_density(result: Kinetics) -> Array | None:

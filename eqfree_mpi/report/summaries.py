@@ -6,6 +6,7 @@ import numpy as np
 
 from eqfree_mpi import exact
 from eqfree_mpi.kinds import KINDS, find
+from eqfree_mpi.report import second_opinion
 from eqfree_mpi.report.judge import (
     beta_is_forced,
     exact_cdf,
@@ -13,27 +14,33 @@ from eqfree_mpi.report.judge import (
     exact_profile,
     is_additive,
 )
-from eqfree_mpi.results.distributions import Evolution, Result
+from eqfree_mpi.results.distributions import DISTRIBUTIONS, Evolution, Result
 from eqfree_mpi.results.kinetics import Kinetics
 from eqfree_mpi.results.stored import Stored
+
+_SCHEMES = {"direct": "particles", "weighted": "particles, with weights"}
 
 
 def summary(result: Stored) -> str:
     about, bound = result.attributes, result.error_estimate
     estimate = f"{bound:.2e}" if math.isfinite(bound) else "none"
+    work = f"{about['particles']:.2e} particles, {about['evolver_calls']} evolver calls"
+    if "unknowns" in about:
+        work = f"{len(result.history)} grids of up to {about['unknowns']} unknowns"
     rows = {
         "status": "converged" if result.converged else f"NOT CONVERGED: {about['verdict']}",
         **find(KINDS[about["command"]].summary)(result),
         "estimated error": f"{estimate}  (tolerance {about['tol']:g})",
-        "cost": f"{about['particles']:.2e} particles, {about['evolver_calls']} evolver calls, "
-        f"{about['seconds']:.1f} s",
+        "cost": f"{work}, {about['seconds']:.1f} s",
     }
     return "\n".join(f"{name:<16} {line}" for name, line in rows.items())
 
 
 def profile(result: Result) -> dict[str, str]:
-    rows = _burgers(result) if is_additive(result) else _self_preserving(result)
-    if result.attributes["method"] == "newton" and result.attributes["scheme"] != "published":
+    rows = _burgers(result) if is_additive(result) else _other_kernel(result)
+    scheme = result.attributes["scheme"]
+    rows = {"scheme": _SCHEMES.get(scheme, scheme)} | rows
+    if result.attributes["method"] == "newton" and scheme not in ("published", "sectional"):
         rows["solver"] = (
             "Newton-GMRES; a probed Jacobian, as its preconditioner, does most of the converging"
         )
@@ -46,19 +53,43 @@ def profile(result: Result) -> dict[str, str]:
     return rows | ({"stability": result.stability} if result.eigenvalues.size else {})
 
 
-def _self_preserving(result: Result) -> dict[str, str]:
-    power = result.attributes["homogeneity"]
-    rows = {
-        "kernel": f"{result.attributes['kernel']}, of homogeneity {power:.4g}",
-        "growth exponent": f"{result.growth_exponent:.4f} +- {result.growth_exponent_error:.1e}  "
-        f"(theory {1 / (1 - power):.4f})",
-        "geometric std": f"{result.geometric_std:.4f} +- {result.geometric_std_error:.1e}  "
-        "(of the diameters, by number)",
-    }
+def _other_kernel(result: Result) -> dict[str, str]:
+    power, rho = result.attributes["homogeneity"], result.rho
+    rows = {"kernel": f"{result.attributes['kernel']}, of homogeneity {power:.4g}", "rho": f"{rho:g}"}
+    is_forced = rho < 1 or (power < 1 and result.attributes["scheme"] != "direct")
+    origin = "forced, so only a check" if is_forced else "measured"
+    if result.gel_exponent is not None:
+        rows["gel exponent"] = (
+            f"{result.gel_exponent:.4f} +- {result.gel_exponent_error:.1e}  "
+            f"(measured; the scaling guess is {(power + 3) / 2:.4f})"
+        )
+    elif result.growth_exponent is not None:
+        rows["growth exponent"] = (
+            f"{result.growth_exponent:.4f} +- {result.growth_exponent_error:.1e}  "
+            f"({origin}; theory {1 / (rho - power):.4f})"
+        )
+    else:
+        rows["beta"] = f"{result.beta:.5f} +- {result.beta_error:.1e}  ({origin})"
+    if result.geometric_std is not None:
+        rows["geometric std"] = (
+            f"{result.geometric_std:.4f} +- {result.geometric_std_error:.1e}  "
+            "(of the diameters, by number)"
+        )
     if (truth := exact_profile(result)) is not None:
         error = np.abs(result.mass_cdf - truth).max()
         rows["true error"] = f"{error:.2e}  (KS distance from the exact profile)"
+    elif opinion := second_opinion.on_profile(result):
+        rows["from sectional"] = _distance(result, opinion)
     return rows
+
+
+def _distance(result: Evolution | Result, opinion: second_opinion.Opinion) -> str:
+    gaps = []
+    for name, theirs in opinion.values.items():
+        if (ours := np.asarray(getattr(result, name))).size:
+            gap = ours - theirs if name in DISTRIBUTIONS else ours / theirs - 1
+            gaps.append(f"{name} {np.abs(gap).max():.1e}")
+    return f"{', '.join(gaps)}  (whose own error is below {opinion.bound:.0e})"
 
 
 def _burgers(result: Result) -> dict[str, str]:
@@ -84,13 +115,37 @@ def _burgers(result: Result) -> dict[str, str]:
 
 
 def evolution(result: Evolution) -> dict[str, str]:
-    rows = {"total number": f"{result.total_number:.6g}", "total mass": f"{result.total_mass:.6g}"}
-    truth = exact_cdf(result)
-    for row, cdf in enumerate(result.mass_cdf):
-        line = f"tau {result.tau[row]:<9.4g} median size {np.interp(0.5, cdf, result.size):<12.4g}"
+    about, units, truth = result.attributes, result._units(), exact_cdf(result)
+
+    def shown(value: float, dataset: str, digits: int = 6) -> str:
+        return f"{value:.{digits}g} {units.get(dataset, '')}".strip()
+
+    rows = {
+        "scheme": f"{about.get('scheme', 'particles')}, {about.get('kernel', 'additive')} kernel",
+        "total number": shown(result.total_number, "number"),
+        "total mass": shown(result.total_mass, "mass"),
+    }
+    for row, time in enumerate(result.time):
+        parts = [] if np.array_equal(result.time, result.tau) else [f"tau {result.tau[row]:.4g}"]
+        if result.number.size:
+            parts.append(f"number {shown(result.number[row], 'number')}")
+        if about.get("source") or about.get("loss"):
+            parts.append(f"mass {shown(result.mass[row], 'mass')}")
+        if result.diameter.size:
+            median = np.interp(0.5, result.number_cdf[row], result.diameter)
+            peak = result.dN_dlogDp[row].max()
+            parts += [f"median diameter {shown(median, 'diameter', 4)}", f"peak dN/dlogDp {peak:.4g}"]
+        else:
+            median = np.interp(0.5, result.mass_cdf[row], result.size)
+            parts.append(f"median size {shown(median, 'size', 4)}")
         if truth is not None:
-            line += f"true error {np.nanmax(np.abs(cdf - truth[row])):.2e}"
-        rows[f"time {result.time[row]:.8g}"] = line.rstrip()
+            parts.append(f"true error {np.nanmax(np.abs(result.mass_cdf[row] - truth[row])):.2e}")
+        name = f"time {shown(time, 'time', 8)}" if np.isfinite(time) else "steady state"
+        rows[name] = "not reached" if np.isnan(result.mass_cdf[row]).all() else ", ".join(parts)
+    if result.gel_time is not None:
+        rows["gel time"] = f"{shown(result.gel_time, 'time')} +- {result.gel_time_error:.1e}"
+    if truth is None and (opinion := second_opinion.on_evolution(result)):
+        rows["from sectional"] = _distance(result, opinion)
     return rows
 
 

@@ -123,10 +123,10 @@ class _Weighted(_Particles[WeightedEvolution]):
         plan = self._forecast
         if nodes is not None:
             nodes, clock = np.split(nodes, np.flatnonzero(np.isnan(nodes)))
-            readings, times = np.split(clock[1:], 2)
-            plan = plan._replace(readings=readings, times=times)
+            readings, times, fading = np.split(clock[1:], 3)
+            plan = plan._replace(readings=readings, times=times, fading=fading)
         self.clock = np.interp(self._durations, plan.times, plan.readings)
-        return WeightedEvolution(self._simulator, self._grid(nodes), plan, self.goal.tol)
+        return WeightedEvolution(self._simulator, self._grid(nodes), plan, self.clock, self.goal.tol)
 
     def _grid(self, nodes: Array | None) -> FineGrid:
         plan = self._forecast

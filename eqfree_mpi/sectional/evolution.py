@@ -54,7 +54,7 @@ def evolved(
 ) -> Solution:
     coarse, accuracy = _pilot(equation, times, tol, pause)
     span = _needed(coarse, accuracy, tol)
-    step = min(PILOT_STEP / REFINEMENT, 0.31 * (tol / 1e-4) ** (1 / 7))
+    step = min(coarse.pivots.step / REFINEMENT, 0.31 * (tol / 1e-4) ** (1 / 7))
     grids, earlier, share = [(len(coarse.pivots.size), coarse.path.steps, np.inf)], 0.0, tol / 5
     while True:
         level = Level(equation, times, span, step, accuracy._replace(share=share), tol, pause)
@@ -62,6 +62,9 @@ def evolved(
             if span.high < coarse.span.high + FARTHEST:
                 span = span._replace(high=span.high + 3 + (span.high - span.low) / 10)
                 continue
+        if level.path.ending == "unstable" and REFINEMENT * len(level.pivots.size) < most:
+            step /= REFINEMENT
+            continue
         solution, difference = _compared(equation, level, coarse, earlier, tol)
         grids.append((len(level.pivots.size), level.path.steps, solution.bound))
         unknowns = REFINEMENT * len(level.pivots.size)
@@ -73,7 +76,7 @@ def evolved(
             trouble = _trouble(level, solution.bound > tol, bool(len(level.pivots.atom_place)))
             return solution._replace(trouble=trouble, grids=grids)
         coarse, earlier, step, share = level, difference, step / REFINEMENT, share / 3
-        share = max(share, tol / 300)
+        share = max(share, tol / 3000)
 
 
 def _pilot(
@@ -86,17 +89,20 @@ def _pilot(
     number = sum(factor * cells.by_number().mass.sum() for cells, factor in parts)
     mass = sum(factor * cells.mass.sum() for cells, factor in parts)
     accuracy, faint, room = Accuracy(PILOT_ACCURACY, number / 1e3, mass), tol * 0.1, 16.0
+    step = PILOT_STEP
     while True:
         low = min(
             cells.by_number().extent(faint * accuracy.number / number)[0] for cells, _ in parts
         )
         high = max(cells.extent(faint * 1e-5)[1] for cells, _ in parts) + room
         span = Span(low - 0.1, high, _jump(equation.kernel, low, high))
-        level = Level(equation, times, span, PILOT_STEP, accuracy, tol, pause)
+        level = Level(equation, times, span, step, accuracy, tol, pause)
         totals = np.abs(level.totals[:, (times > 0) | equation.data.mass.any()])
         least = np.fmin.reduce(totals, axis=1, initial=np.inf)
         least = np.where(np.isfinite(least), np.maximum(least, 1e-200), (number, mass))
-        if level.path.ending == "full" and room < FARTHEST:
+        if level.path.ending == "unstable" and len(level.pivots.size) < MOST_UNKNOWNS / 4:
+            step, room = step / REFINEMENT, min(room, 26.0)
+        elif level.path.ending == "full" and room < FARTHEST:
             room = min(1.6 * room, FARTHEST)
         elif least[0] < accuracy.number / 10 or least[1] < accuracy.mass / 10:
             accuracy = Accuracy(PILOT_ACCURACY, *np.minimum(least, accuracy[1:]))
@@ -194,7 +200,7 @@ def _trouble(level: Level, is_short: bool, has_atoms: bool) -> str:
     if ending == "gel":
         return f"the kernel gels at the time {end:.6g}, and later times have no answer"
     if ending:
-        cause = "the sizes outgrew the largest grid" if ending == "full" else ending
-        return f"{cause}, at the time {end:.6g}"
+        causes = {"full": "the sizes outgrew the largest grid", "unstable": "the finest grid is unstable"}
+        return f"{causes.get(ending, ending)}, at the time {end:.6g}"
     hint = "; if the table's rows are channels, pass --value-as dN" * has_atoms
     return f"the solution has sharper features than the finest grid resolves{hint}" * is_short

@@ -11,6 +11,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.sectional.pivots import Pivots
 
 MOST_STEPS = 200_000
+MOST_LEAD = 1e4
 
 
 class Forcing(NamedTuple):
@@ -34,7 +35,8 @@ class Path(NamedTuple):
     exposures: Array
     #: The most that each entry ever held.
     highest: Array
-    #: Why it ended early: "full" if mass ran off the grid, "gel", or the integrator's complaint.
+    #: Why it ended early: "full" if mass ran off the grid, "unstable" if the negative ripples of a
+    #: coarse grid grew, "gel", or the integrator's complaint.
     ending: str
     end: float
     steps: int
@@ -61,7 +63,8 @@ def march(
         jacobian = pivots.slopes(state)
         return jacobian if forcing is None else jacobian - np.diag(forcing.loss)
 
-    floor = _floor(pivots, accuracy, times[-1])
+    fed = start if forcing is None else start + times[-1] * forcing.source / (1 + times[-1] * forcing.loss)
+    floor = _floor(pivots, accuracy, times[-1], fed[:-1])
     fastest = np.max(np.abs(change(0, start)) / (np.abs(start) + floor / accuracy.share))
     solver = scipy.integrate.LSODA(
         change,
@@ -75,6 +78,8 @@ def march(
     )
     states, exposures = [start] * int(times[0] == 0), [0 * start] * int(times[0] == 0)
     exposure, highest, before = 0 * start, np.abs(start), start
+    weights = np.append(pivots.size, 1)
+    least = 2 * (np.abs(start) - start) @ weights
     watch, ending, end, steps = _GelWatch(pivots.size, gel_gap), "", 0.0, 0
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")
@@ -89,8 +94,11 @@ def march(
                 states.append(solver.dense_output()(time))
                 exposures.append(exposure + (time - solver.t_old) / 2 * (before + states[-1]))
             exposure = exposure + (end - solver.t_old) / 2 * (before + state)
-            highest, before = np.maximum(highest, np.abs(state)), state
-            if state[-1] > most_lost:
+            magnitudes = np.abs(state)
+            highest, before = np.maximum(highest, magnitudes), state
+            if np.dot(magnitudes, weights) > 2 * max(np.dot(state, weights), accuracy.mass) + least:
+                ending = "unstable"
+            elif state[-1] > most_lost:
                 ending = "full"
             elif gel_gap and len(states) < len(times) and (gel_time := watch(end, state)):
                 ending, end = "gel", gel_time
@@ -101,14 +109,23 @@ def march(
     )
 
 
-def _floor(pivots: Pivots, accuracy: Accuracy, duration: float) -> Array:
+def _floor(pivots: Pivots, accuracy: Accuracy, duration: float, number: Array) -> Array:
     """The error that each entry may have, however little it holds. Large particles count by their
     mass; and under a kernel that gels, by the mass that they could carry off among themselves."""
     size = pivots.size
     rates = pivots.rates.diagonal() + np.append(0, pivots.rates.diagonal(-1))
     critical = np.sqrt(accuracy.mass / size) / np.sqrt(np.maximum(duration * rates, 1e-300))
-    least = np.minimum(np.minimum(accuracy.number, accuracy.mass / size), critical)
+    least = np.minimum(np.minimum(accuracy.number, accuracy.mass / size / _lead(pivots, duration, number)), critical)
     return accuracy.share * 0.1 * pivots.step * np.append(least, accuracy.mass)
+
+
+def _lead(pivots: Pivots, duration: float, number: Array) -> Array:
+    """The factor by which particles of each size may outgrow the bulk, as the first raindrops do."""
+    size, mass = pivots.size, np.abs(number) * pivots.size
+    growth = (pivots.rates / (size[:, None] + size)) @ mass
+    median = np.searchsorted(np.cumsum(mass), mass.sum() / 2)
+    ahead = np.maximum.accumulate((growth * (size >= size[median]))[::-1])[::-1] - growth[median]
+    return np.exp(np.clip(duration * ahead * (size > size[median]), 0, np.log(MOST_LEAD)))
 
 
 class _GelWatch:

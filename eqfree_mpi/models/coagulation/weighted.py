@@ -20,10 +20,10 @@ LOG_2 = float(np.log(2))
 LARGEST_CROWD = 2**16
 #: A burst fails if it multiplies the particles by more than this.
 MOST_SPLITTING = 64
-#: The least share by which a collision makes a particle grow, over the cube root of the tolerance;
-#: and the share by which it drifts in one turn, over the square root. Tuned against the sectional
-#: scheme, for which Long's kernel is the hardest case.
-GRAIN, STRIDE = 0.5, 1.0
+#: The least share by which a collision makes a particle grow, and the share by which it drifts
+#: in one turn, each over the root of the tolerance. Tuned against the sectional scheme. Long's kernel
+#: and the product kernel are the hardest cases.
+GRAIN, STRIDE = 0.55, 1.4
 
 
 class Population(NamedTuple):
@@ -59,7 +59,7 @@ class Simulator:
             rows.append((rates / np.maximum(most, 1e-300)[:, None, None]).astype(np.float32))
         self.chance, self.stride = np.concatenate(rows), STRIDE * np.sqrt(tol)
         #: The partners that are taken at once, by the distance of the octaves.
-        self.group = np.maximum(GRAIN * np.cbrt(tol) * 2.0 ** np.arange(self.octaves), 1)
+        self.group = np.maximum(GRAIN * np.sqrt(tol) * 2.0 ** np.arange(self.octaves), 1)
 
     def octave_of(self, log_size: Array) -> Array:
         return np.minimum(((log_size - self.low) / LOG_2).astype(int), self.octaves - 1)

@@ -9,19 +9,21 @@ from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.coagulation.weighted import LARGEST_CROWD, LOG_2, Population, Simulator, checked
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.models.distributions.tabulated import Cells
-from eqfree_mpi.sampler import Keys, SteppingSampler
+from eqfree_mpi.sampler import Keys, Plan, SteppingSampler
 
 #: The change of a burst: in the logarithm of the number, of the typical size or of the activity.
 CHANGE = 0.7
 MOST_BURSTS = 100
 #: The pilot's particles and tolerance.
 PILOT, PILOT_TOL = 2**13, 0.05
-#: The variance of F in a burst is about this times its change, over the particles.
-VARIANCE = 0.6
-#: The bias of the simulator's groups, turns and table, over the tolerance, after many changes.
-OWN_BIAS = 0.15
-#: A realization errs by up to this much for each unit of change, over its particles.
-FINITE_SIZE = 2.0
+#: The variance of F in a burst is at least about this times its change, over the particles.
+VARIANCE = 0.2
+#: The bias of the simulator's groups, turns and table, over the tolerance: under a kernel that
+#: grows slowly, and under any other.
+OWN_BIAS = 0.05, 0.25
+#: A realization errs by up to this much, over its particles: for each of the last four units of
+#: change, and for each e-fold by which the number has fallen, unless the kernel grows slowly.
+FINITE_SIZE = 2.0, 12.0
 
 
 class Forecast(NamedTuple):
@@ -30,8 +32,12 @@ class Forecast(NamedTuple):
     #: On a clock that counts the changes; and the times at those readings.
     readings: Array
     times: Array
+    #: By then, noise from the start has faded by the exponential of minus this.
+    fading: Array
     #: The log s that the particles will not pass.
     top: float
+    #: The e-folds by which the number falls; or 0, if the kernel grows slowly.
+    fall: float
 
 
 class Beyond(Exception):
@@ -51,17 +57,18 @@ class WeightedEvolution(SteppingSampler[Stage]):
     too_biased = "the solution has sharper features than the grid resolves"
 
     def __init__(
-        self, simulator: Simulator, grid: FineGrid, forecast: Forecast, tol: float
+        self, simulator: Simulator, grid: FineGrid, forecast: Forecast, outputs: Array, tol: float
     ) -> None:
+        """`outputs` are the clock's readings at the times to report."""
         self.simulator, self.grid, self.forecast = simulator, grid, forecast
-        self.width, self._tol = len(grid.nodes), tol
+        self.width, self._tol, self._outputs = len(grid.nodes), tol, outputs
         # The smallest particles count by their number, however little mass they have.
         self.magnitude = 2 ** np.floor(np.minimum(grid.nodes + grid.data.log_number(), 0) / LOG_2)
-        least = FINITE_SIZE * min(max(forecast.readings[-1], 1), 4) / (0.1 * tol)
-        self.particle_range = min(2 ** int(np.log2(least) + 1), 2**20), LARGEST_CROWD
-        self.particle_range = self.particle_range[0], max(self.particle_range)
+        least = self._finite_size(max(forecast.readings[-1], 1)) / (0.12 * tol)
+        least = 2 ** min(round(np.log2(least)), 20)
+        self.particle_range = least, max(least, LARGEST_CROWD)
         # A checkpoint keeps the clock too, since another machine's pilot may differ.
-        self.nodes = np.concatenate([grid.nodes, [np.nan], forecast.readings, forecast.times])
+        self.nodes = np.concatenate([grid.nodes, [np.nan], *forecast[:3]])
 
     def initial_state(self) -> Array:
         return np.concatenate([[0], self.grid.initial_cdf(), [0]])
@@ -88,12 +95,24 @@ class WeightedEvolution(SteppingSampler[Stage]):
     def bias(self, state: Array) -> Array:
         """That of the grid, of the grouping, and of the realizations' finite size."""
         cdf, reading = state[1:-1], state[0]
-        own = OWN_BIAS * self._tol * min(reading / 2, 1)
-        own += FINITE_SIZE * min(reading, 4) / self.particle_range[0]
+        own = OWN_BIAS[self.forecast.fall > 0] * self._tol * min(reading / 2, 1)
+        own += self._finite_size(reading) / self.particle_range[0]
         return np.append(self.grid.bias(cdf, own), self.grid.number_bias(cdf, own))
 
     def unit_variance(self, state: Array) -> Array:
-        return np.array([VARIANCE * state[-1]])
+        """A burst whose noise fades before the next output needs fewer particles."""
+        end = min(state[0] + state[-1], self._outputs[-1])
+        output = self._outputs[np.searchsorted(self._outputs, end - 1e-6)]
+        now, then = np.interp([end, output], self.forecast.readings, self.forecast.fading)
+        return np.array([VARIANCE * state[-1] * max(np.exp(now - then), 0.1)])
+
+    def plan(self, samples: Array, realizations: int) -> Plan:
+        """The replicas give the error bar, so one realization is enough."""
+        return super().plan(samples, min(realizations, int(samples[0] / self.particle_range[0]) + 1))
+
+    def _finite_size(self, reading: float) -> float:
+        fall = self.forecast.fall * min(reading / self.forecast.readings[-1], 1)
+        return float(np.dot(FINITE_SIZE, [min(reading, 4), fall]))
 
 
 def _shares_below(masses: Array) -> Array:
@@ -127,12 +146,13 @@ def _population(simulator: Simulator, grid: FineGrid, cdf: Array) -> Population:
 
 def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
     """One small realization, in bursts that each change it by about CHANGE."""
-    gels, room = law.gels, 30.0
+    # Under a kernel that grows slowly, the sizes forget their past as they approach a profile.
+    gels, forgets, room = law.gels, _grows_slowly(law, data), 30.0
     while True:
         top = data.upper[-1] + room
         grid = FineGrid(data, PILOT_TOL, np.inf, 1, top=top, reference=tol)
         simulator = Simulator(law, grid.nodes[0], top, PILOT_TOL)
-        cdf, readings, times, tries = grid.initial_cdf(), [0.0], [0.0], 0
+        cdf, readings, times, fading, tries = grid.initial_cdf(), [0.0], [0.0], [0.0], 0
         length, highest = _first_burst(simulator, grid, cdf), data.extent(1e-3 * tol)[1]
         while times[-1] < duration and highest < top - 6:
             if len(times) > MOST_BURSTS or (gels and length < 1e-3 * times[-1] and len(times) > 12):
@@ -144,18 +164,26 @@ def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
             sums = simulator.burst(
                 lifted, length, grid.nodes[:-1], 1, PILOT * (1 + 3 * gels), keys
             )[0]
-            after = _shares_below(sums)
-            change = _change(simulator, grid, cdf, after) if np.isfinite(sums[-1]) else np.inf
-            if change < 1.5 * CHANGE:
-                cdf = after
+            changes = _changes(simulator, grid, cdf, sums)
+            if (change := changes.max()) < 1.5 * CHANGE:
+                cdf = _shares_below(sums)
+                fading.append(fading[-1] + forgets * max(min(changes[0], 2 * changes[1]), 0))
                 readings.append(readings[-1] + max(change, 0.05))
                 times.append(duration if length == duration - times[-1] else times[-1] + length)
                 highest = max(highest, grid.nodes[np.flatnonzero(np.diff(cdf))[-1] + 1])
             length *= np.clip(CHANGE / max(change, 1e-9), 0.3, 2.5)
         if times[-1] >= duration and highest < top - 6:
             top = highest + 2.5 + 3 * gels
-            return Forecast(np.array(readings), np.array(times), top)
+            fall = 0.0 if forgets else max(float(data.log_number() - grid.by_number(cdf)[-1]), 1e-3)
+            return Forecast(np.array(readings), np.array(times), np.array(fading), top, fall)
         room *= 2
+
+
+def _grows_slowly(law: Law, data: Cells) -> bool:
+    """Whether K grows by less than the root of the size, everywhere from the data upwards."""
+    x = np.exp(np.arange(data.lower[0], data.upper[-1] + 30))
+    rates = law(x, 2 * x)
+    return bool(np.all(rates[1:] <= np.exp(0.5) * rates[:-1]))
 
 
 def _first_burst(simulator: Simulator, grid: FineGrid, cdf: Array) -> float:
@@ -163,12 +191,12 @@ def _first_burst(simulator: Simulator, grid: FineGrid, cdf: Array) -> float:
     return float(number.sum() / max(number @ simulator.ceiling @ number, 1e-300))
 
 
-def _change(simulator: Simulator, grid: FineGrid, before: Array, after: Array) -> float:
+def _changes(simulator: Simulator, grid: FineGrid, before: Array, sums: Array) -> Array:
+    """The fall of the number, and half the growth of the sizes and the activity, as logarithms."""
+    if not sums.sum() > 0:
+        return np.full(3, np.inf)
+    after = _shares_below(sums)
     old, new = (_by_octave(simulator, grid, cdf) for cdf in (before, after))
     activity = _activity(simulator, old) + 1e-300 * simulator.sizes
-    growth = np.diff(after - before) @ grid.nodes[1:]
-    return float(
-        max(
-            np.log(old.sum() / new.sum()), growth / 2, np.log(new @ activity / (old @ activity)) / 2
-        )
-    )
+    growth, quickening = np.diff(after - before) @ grid.nodes[1:], new @ activity / (old @ activity)
+    return np.array([np.log(old.sum() / new.sum()), growth / 2, np.log(quickening) / 2])

@@ -162,6 +162,8 @@ class WeightedProfile(FixedPointSampler[Draw]):
         own = OWN_BIAS * self._tol + FINITE_SIZE / self.particle_range[1]
         own += np.exp(-regime.approach * self.layout.nodes[-1]) if regime.is_fat else 0
         # Half of an error survives the next burst, so the fixed point holds twice one burst's.
+        # On the way to gelation, it holds up to four times.
+        own *= 1 + regime.gels
         each = own * np.sqrt(4 * cdf * tail) + curve.error(self.log_size)
         return 2 * np.append(each, self._is_free * own)
 

@@ -21,8 +21,8 @@ def collide(
         large, small = np.tril_indices(len(sizes), -1)
         # The larger takes a group of partners at once, and so uses up that many times its weight.
         taken = group[octave[large] - octave[small]]
-        needed, offered = weight[octave[large]] * taken, weight[octave[small]]
-        rates = np.cumsum(kernel(sizes[large], sizes[small]) * np.maximum(needed, offered) / taken)
+        needed, offered = weight[octave[large]], weight[octave[small]] / taken**2
+        rates = np.cumsum(kernel(sizes[large], sizes[small]) * np.maximum(needed, offered))
         if not rates[-1] > 0 or (time := time - random.exponential() / rates[-1]) < 0:
             break
         pair, draw = np.searchsorted(rates, random.random() * rates[-1]), random.random()

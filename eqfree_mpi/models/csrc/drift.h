@@ -15,26 +15,41 @@ enum { MOST_TURNS = 100000 };
 typedef double Table[MOST_OCTAVES][MOST_CELLS + 2];
 
 typedef struct {
-    /* ds/dt now and at the turn before, and the mass of the partners. */
+    /* d(log s)/dt now and at the turn before, and the mass of the partners. */
     Table speed, earlier, mass;
 } Drift;
 
-/* The share by which a particle grows in this time, at its present rate. */
-INLINE double growth(const Rules *rules, const Table speed, double size, double time)
+/* A size's cell, counted through all octaves of a table, and its place within that. */
+typedef struct {
+    int64_t cell;
+    double part;
+} Spot;
+
+INLINE Spot spot_of(const Rules *rules, double size)
 {
-    const double x = cell_of(size) * rules->cells * (1.0 / CELLS);
-    const double *at = speed[octave_from_one(rules, size)] + (int)x;
-    return time * (at[0] + (x - (int)x) * (at[1] - at[0])) / size;
+    uint64_t word;
+    memcpy(&word, &size, sizeof word);
+    const int64_t place = (int64_t)(word >> 20 & 0xFFFFFFFFu) * rules->cells;
+    return (Spot){octave_from_one(rules, size) * (MOST_CELLS + 2) + (place >> 32),
+                  (double)(place & 0xFFFFFFFF) * 0x1p-32};
+}
+
+INLINE double speed_at(const Rules *rules, const void *table, double size)
+{
+    const Spot spot = spot_of(rules, size);
+    const double *at = (const double *)table + spot.cell;
+    return at[0] + spot.part * (at[1] - at[0]);
 }
 
 INLINE double halfway(const Rules *rules, const Drift *drift, double size, double time)
 {
-    return size + size * growth(rules, drift->earlier, size, time / 2);
+    return size + size * (time / 2) * speed_at(rules, drift->earlier, size);
 }
 
 /* Finds the speeds halfway through this time. Returns the pace: a turn that is short beside one
  * over it changes neither a particle's size much, nor the partners that feed it. */
-static double find_speeds(const Rules *rules, const Crowd *crowd, Drift *drift, double time)
+static double find_speeds(const Rules *restrict rules, const Crowd *restrict crowd,
+                          Drift *restrict drift, double time)
 {
     const int octaves = rules->octaves, side = rules->cells + 1;
     double loss[MOST_OCTAVES] = {0}, cube = 0;
@@ -45,12 +60,13 @@ static double find_speeds(const Rules *rules, const Crowd *crowd, Drift *drift, 
     for (int a = 0; a + 1 < octaves; a++) {
         for (int64_t i = 0; i < crowd->count[a]; i++) {
             const double size = halfway(rules, drift, crowd->size[a][i], time);
-            const double x = cell_of(size) * rules->cells * (1.0 / CELLS);
-            const int b = octave_from_one(rules, size), cell = (int)x;
-            const double mass = rules->weight[a] * size, upper = (x - cell) * mass;
-            drift->mass[b][cell] += mass - upper, drift->mass[b][cell + 1] += upper;
-            has[b] = 1;
+            const Spot spot = spot_of(rules, size);
+            const double mass = rules->weight[a] * size, upper = spot.part * mass;
+            double *at = (double *)drift->mass + spot.cell;
+            at[0] += mass - upper, at[1] += upper;
         }
+        for (int j = 0; j < side; j++)
+            has[a] |= drift->mass[a][j] > 0;
         for (int b = 0; b < a; b++)
             loss[b] += rules->ceiling[a * octaves + b] * rules->weight[a] * (double)crowd->count[a];
     }
@@ -70,8 +86,10 @@ static double find_speeds(const Rules *rules, const Crowd *crowd, Drift *drift, 
             }
             fading += share * sum * loss[b] * loss[b];
         }
-        const double inverse = ldexp(0.5, -a), rate = fmax(2 * speed[0], speed[side - 1]) * inverse;
-        cube = fmax(cube, rate * rate * rate + fading * inverse);
+        for (int i = 0; i < side; i++)
+            speed[i] /= ldexp(1 + (double)i / rules->cells, a);
+        const double rate = fmax(speed[0], speed[side - 1]);
+        cube = fmax(cube, rate * rate * rate + ldexp(fading, -a - 1));
     }
     /* The library's cube root may round differently on another node. */
     int exponent;
@@ -89,7 +107,7 @@ static int drift_crowd(const Rules *rules, Crowd *crowd, const Drift *drift, dou
         const double end = ldexp(2, a);
         for (int64_t i = crowd->count[a] - 1; i >= 0; i--) {
             const double size = crowd->size[a][i];
-            const double z = growth(rules, drift->speed, halfway(rules, drift, size, time), time);
+            const double z = time * speed_at(rules, drift->speed, halfway(rules, drift, size, time));
             const double grown = size + size * z * (1 + z * (0.5 + z * (1.0 / 6)));
             crowd->size[a][i] = grown;
             if (grown >= end) {

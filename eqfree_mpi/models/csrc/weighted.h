@@ -82,7 +82,9 @@ static int collide_crowd(const Rules *rules, Crowd *crowd, double time, uint64_t
         const int b = first_above(crowd->within + a * octaves, a + 1, pick);
         const uint64_t places = next_word(state), dice = next_word(state);
         const int64_t i = (places >> 32) * crowd->slots[a] >> 32;
-        const int64_t j = (places & 0xFFFFFFFFu) * crowd->slots[b] >> 32;
+        int64_t j = (places & 0xFFFFFFFFu) * crowd->slots[b] >> 32;
+        /* A particle stands for many, which meet one another too. Its neighbour stands in. */
+        j = a == b && i == j ? (j ? j : crowd->count[a]) - 1 : j;
         if (i >= crowd->count[a] || j >= crowd->count[b] || (a == b && i == j))
             continue;
         const double large = crowd->size[a][i], small = crowd->size[b][j];

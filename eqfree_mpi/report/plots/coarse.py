@@ -45,16 +45,18 @@ def panels(result: Linearised, count: int, title: str) -> tuple[Figure, list[Any
 
 
 def _convergence(axes: Any, result: Linearised) -> None:
+    is_direct = "unknowns" in result.attributes
     for kind, marker in (("warm-up", "x"), ("renormalize", "."), ("newton", "o")):
         if steps := [step for step in result.history if step.kind == kind]:
             points = [step.particles for step in steps], [step.residual for step in steps]
             axes.plot(*points, marker, color=BLUE, label=f"residual, {kind}")
     if steps := [step for step in result.history if np.isfinite(step.error_estimate)]:
         points = [step.particles for step in steps], [step.error_estimate for step in steps]
-        axes.plot(*points, "s-", color=GREEN, label="error estimate")
+        across = 1 + np.arange(len(steps)) if is_direct else points[0]
+        axes.plot(across, points[1], "s-", color=GREEN, label="error estimate")
     axes.axhline(result.attributes["tol"], color=GREY, linestyle=":", label="tolerance")
-    axes.set(xscale="log", yscale="log")
-    axes.set(xlabel="particles simulated", ylabel="largest change or error of the answer")
+    axes.set(xscale="linear" if is_direct else "log", yscale="log")
+    axes.set(xlabel="grid" if is_direct else "particles simulated", ylabel="largest change or error of the answer")
     axes.legend(fontsize="small")
 
 

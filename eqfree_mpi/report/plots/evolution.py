@@ -1,4 +1,6 @@
-"""An evolution beside the exact solution for its data, if there is one."""
+"""An evolution in the terms of its data, beside the exact or the sectional answer."""
+
+from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
@@ -6,49 +8,79 @@ from matplotlib.figure import Figure
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH
+from eqfree_mpi.models.distributions.tabulated import Cells
+from eqfree_mpi.report import second_opinion
 from eqfree_mpi.report.judge import exact_cdf
+from eqfree_mpi.report.plots import BLUE, GREY
 from eqfree_mpi.results.distributions import Evolution
 
 
 def overview(result: Evolution) -> Figure:
-    """The mass over log s, the mass distribution, and its error with its band."""
-    figure = Figure((13, 4), layout="constrained")
-    spectrum, cdf, error = figure.subplots(1, 3, sharex=True)
+    """The spectra by number and by mass, the total number, and the error with its band."""
+    figure, about, units = Figure((11, 7.5), layout="constrained"), result.attributes, result._units()
+    (by_number, by_mass), (total, error) = figure.subplots(2, 2)
     figure.suptitle(
-        f"{result.attributes.get('kernel', 'additive')} kernel, "
-        f"total number {result.total_number:.4g}, total mass {result.total_mass:.4g}"
+        f"{about.get('kernel', 'additive')} kernel, by {about.get('scheme', 'particles')}"
         + ("" if result.converged else " (not converged)")
     )
-    size, x = result.size, np.log(result.size)
-    bins = _bins(x)
-    centres = np.exp((bins[1:] + bins[:-1]) / 2)
-    name = "t" if result.attributes["rate"] else "τ"
-    exact = exact_cdf(result)
-    for index, ours in enumerate(result.mass_cdf):
-        truth, band = ours if exact is None else exact[index], 2 * result.mass_cdf_error[index]
-        colour = colormaps["viridis"](0.85 * index / max(len(result.time) - 1, 1))
-        known, is_last = np.isfinite(truth), index == len(result.time) - 1
-        for values, style in (
-            (ours, {"color": colour, "linewidth": 3, "label": f"{name} = {result.time[index]:g}"}),
-            (truth, {"color": "k", "linewidth": 0.8, "label": "exact" if is_last else None}),
-        )[: 1 if exact is None else 2]:
-            rise = np.diff(np.interp(bins, x[known], values[known])) / np.diff(bins)
-            spectrum.semilogx(centres, result.total_mass * rise, **style)
-            cdf.semilogx(size[known], values[known], **style)
-        error.fill_between(size, -band, band, color=colour, alpha=0.15, linewidth=0)
-        if exact is not None:
-            error.semilogx(size[known], (ours - truth)[known], color=colour, linewidth=1)
+    judge, truth = "exact", exact_cdf(result)
+    if truth is None and (opinion := second_opinion.on_evolution(result)):
+        judge, truth = "sectional", opinion.values["mass_cdf"]
+    x, has_diameters = np.log(result.size), bool(result.diameter.size)
+    bins, place = _bins(x), result.diameter if has_diameters else result.size
+    centres = np.exp(np.interp((bins[1:] + bins[:-1]) / 2, x, np.log(place)))
+    widths = np.diff(bins) / (3 * np.log(10) if has_diameters else 1)
+
+    def spectrum(axes: Any, below: Array, **style: Any) -> None:
+        if (known := np.isfinite(below)).any():
+            axes.semilogx(centres, np.diff(np.interp(bins, x[known], below[known])) / widths, **style)
+
+    if result.initial_mass.size:
+        data = Cells(np.log(result.initial_lower), np.log(result.initial_upper), result.initial_mass)
+        for axes, cells in ((by_number, data.by_number()), (by_mass, data)):
+            spectrum(axes, cells.cdf(x), color=GREY, linestyle="--", label="data")
+    name = "τ" if np.array_equal(result.time, result.tau) and "time" not in units else "t"
+    masses = result.mass if result.mass.size else np.full(len(result.time), result.total_mass)
+    for row, time in enumerate(result.time):
+        colour = colormaps["viridis"](0.85 * row / max(len(result.time) - 1, 1))
+        label = f"{name} = {time:g} {units.get('time', '')}" if np.isfinite(time) else "steady"
+        if result.number.size:
+            spectrum(by_number, result.number[row] * result.number_cdf[row], color=colour, linewidth=2)
+        spectrum(by_mass, masses[row] * result.mass_cdf[row], color=colour, linewidth=2, label=label)
+        band = 2 * result.mass_cdf_error[row]
+        error.fill_between(place, -band, band, color=colour, alpha=0.15, linewidth=0)
+        if truth is not None:
+            label = judge * (row == len(result.time) - 1)
+            spectrum(by_mass, masses[row] * truth[row], color="k", linewidth=0.7, label=label)
+            error.plot(place, result.mass_cdf[row] - truth[row], color=colour, linewidth=1)
+
+    def titled(text: str, dataset: str) -> str:
+        return f"{text} ({units[dataset]})" if dataset in units else text
+
+    size = titled("diameter $D_p$", "diameter") if has_diameters else titled("size $s$", "size")
+    per = "/dlog$D_p$" if has_diameters else "/dln $s$"
+    by_number.set(xlabel=size, ylabel=titled(f"d$N${per}", "number"))
+    by_mass.set(xlabel=size, ylabel=titled(f"d$V${per}", "mass"))
+    by_mass.legend(fontsize="small", ncols=1 + len(result.time) // 12)
+    _totals(total, result)
+    total.set(xlabel=titled(name, "time"), ylabel=titled("total number $N$", "number"))
     for sign in (-1, 1):
-        error.axhline(sign * result.attributes["tol"], color="#777777", linestyle=":")
-    spectrum.set(xlabel="size $s$", ylabel=r"mass per unit of $\ln s$")
-    cdf.set(xlabel="size $s$", ylabel="mass distribution $F$")
-    error.set(
-        xlabel="size $s$",
-        ylabel="computed − exact, with " * (exact is not None) + "± 2 standard errors",
-    )
+        error.axhline(sign * about["tol"], color=GREY, linestyle=":")
+    gap = f"$F$ − {judge}, with" if truth is not None else "mass distribution $F$:"
+    error.set(xscale="log", xlabel=size, ylabel=f"{gap} ± 2 errors")
     error.ticklabel_format(axis="y", scilimits=(-2, 2))
-    cdf.legend(fontsize="small", ncols=1 + len(result.time) // 12)
     return figure
+
+
+def _totals(axes: Any, result: Evolution) -> None:
+    if not result.number.size:
+        return
+    time, number = np.append(0, result.time), np.append(result.total_number, result.number)
+    is_finite, error = np.isfinite(time), np.append(0, result.number_error)
+    axes.errorbar(time[is_finite], number[is_finite], 2 * error[is_finite], fmt="o-", color=BLUE)
+    for steady in number[~is_finite]:
+        axes.axhline(steady, color=BLUE, linestyle=":")
+    axes.set_yscale("log" if np.nanmax(number) > 30 * np.nanmin(number) > 0 else "linear")
 
 
 def _bins(x: Array) -> Array:

@@ -9,10 +9,11 @@ from matplotlib.figure import Figure
 
 from eqfree_mpi import exact
 from eqfree_mpi.model import Array
+from eqfree_mpi.report import second_opinion
 from eqfree_mpi.report.judge import beta_is_forced, exact_profile, is_additive
 from eqfree_mpi.report.plots import BLUE, GREY, RED
 from eqfree_mpi.report.plots.coarse import panels
-from eqfree_mpi.results.distributions import Result
+from eqfree_mpi.results.distributions import DISTRIBUTIONS, Result
 
 #: Results by scheme, method and exponent.
 Survey = Mapping[tuple[str, str, float], Result]
@@ -32,22 +33,28 @@ def overview(result: Result) -> Figure:
         figure, (density, error) = panels(result, 2, title)
         _densities(density, {"computed": (result, BLUE)})
     else:
-        title = (
-            f"{about['kernel']} kernel, {method}: growth exponent {result.growth_exponent:.3f}, "
-            f"geometric standard deviation {result.geometric_std:.3f}"
-        )
+        title = f"{about['kernel']} kernel, ρ = {result.rho:g}, {about['scheme']} scheme"
+        title += f": β = {result.beta:.4f}"
         figure, (density, error) = panels(result, 2, title)
-        density.semilogx(result.size, result.density, color=BLUE)
-        density.set(xlabel="size over the mean size", ylabel="number density $n$")
+        shown = np.abs(np.log10(result.density + 1e-300)) < 140
+        density.semilogx(result.size[shown], result.density[shown], color=BLUE)
+        is_narrow = result.geometric_std is not None
+        density.set(xlabel="size over the mean size" if is_narrow else "size $s$")
+        density.set(ylabel="number density $n$", yscale="linear" if is_narrow else "log")
 
-    band = 2 * result.mass_cdf_error
+    name = next(name for name in ("mass_cdf", *DISTRIBUTIONS) if getattr(result, name).size)
+    band = 2 * getattr(result, f"{name}_error")
     error.fill_between(result.size, -band, band, color=BLUE, alpha=0.2, label="± 2 standard errors")
-    if (truth := exact_profile(result)) is not None:
-        error.plot(result.size, result.mass_cdf - truth, color=BLUE, label="computed − exact")
+    judge, truth = "exact", exact_profile(result)
+    if truth is None and (opinion := second_opinion.on_profile(result)):
+        judge, truth = "sectional", opinion.values[name]
+    if truth is not None:
+        gap = getattr(result, name) - truth
+        error.plot(result.size, gap, color=BLUE, label=f"computed − {judge}")
     error.axhline(about["tol"], color=GREY, linestyle=":", label="tolerance")
     error.axhline(-about["tol"], color=GREY, linestyle=":")
     error.set(
-        xscale="log", xlabel=density.get_xlabel(), ylabel="error of the mass distribution $F$"
+        xscale="log", xlabel=density.get_xlabel(), ylabel=f"error of {name}"
     )
     error.ticklabel_format(axis="y", scilimits=(-2, 2))
     error.margins(y=0.2)

@@ -1,0 +1,62 @@
+"""The sectional scheme's answer to a finished particle run, from what its result holds."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.coagulation.laws import Law, Scales
+from eqfree_mpi.models.coagulation.physical import Conditions
+from eqfree_mpi.models.coagulation.regimes import regime_of
+from eqfree_mpi.models.distributions.tabulated import Cells
+from eqfree_mpi.results.distributions import DISTRIBUTIONS, Evolution, Result, SizeResult
+from eqfree_mpi.sectional.evolution import evolved
+from eqfree_mpi.sectional.level import Equation
+from eqfree_mpi.sectional.profile import self_similar_shape
+
+#: It aims at this share of the run's tolerance, with no more unknowns than take a second or two.
+FINER, MOST_UNKNOWNS = 0.25, 700
+
+
+class Opinion(NamedTuple):
+    #: By their datasets' names: distributions at the result's sizes, and totals or figures.
+    values: dict[str, Array]
+    bound: float
+
+
+def on_evolution(result: Evolution) -> Opinion | None:
+    if (law := _law(result)) is None or not result.initial_mass.size:
+        return None
+    data = Cells(np.log(result.initial_lower), np.log(result.initial_upper), result.initial_mass)
+    power, tol = law.homogeneity, result.attributes["tol"]
+    unit = 1 if power is None else result.total_mass**power * result.total_number ** (1 - power)
+    equation = Equation(lambda x, y: law(x, y) / unit, data, gels=law.gels)
+    solution = evolved(equation, result.tau, FINER * tol, MOST_UNKNOWNS)
+    if not solution.bound <= tol or np.isnan(solution.totals).any():
+        return None
+    x, values = np.log(result.size), {"number": solution.totals[0]}
+    for name, cdfs in zip(DISTRIBUTIONS, solution.cdfs, strict=False):
+        values[name] = np.array([np.interp(x, solution.log_size, cdf) for cdf in cdfs])
+    return Opinion(values, solution.bound)
+
+
+def on_profile(result: Result) -> Opinion | None:
+    if (law := _law(result)) is None:
+        return None
+    try:
+        shape = self_similar_shape(law, regime_of(law, result.rho), FINER * result.attributes["tol"])
+    except InputError:
+        return None
+    x, values = np.log(result.size), {"beta": shape.figures[0]}
+    values |= {DISTRIBUTIONS[p]: np.interp(x, shape.log_size, cdf) for p, cdf in shape.cdfs.items()}
+    return None if shape.trouble else Opinion(values, shape.bound)
+
+
+def _law(result: SizeResult) -> Law | None:
+    """None if the run was sectional itself, or its kernel a function, which no file keeps."""
+    about = result.attributes
+    if about.get("scheme") == "sectional" or "function" in about.get("kernel", ""):
+        return None
+    numbers = [float(word) for word in about.get("conditions", "").split()]
+    return Law(about.get("kernel", "additive"), (1, 1), Scales(*numbers[3:]), Conditions(*numbers[:3]))
