@@ -1,5 +1,6 @@
 """A scan's values, in whatever weight and for whatever step, as mass against log s."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -9,7 +10,8 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions.tabulated import Table
 from eqfree_mpi.readers import channels, gaps
 from eqfree_mpi.readers.headers import Value
-from eqfree_mpi.readers.scans import SIZE_HINT, Choices, Scan, size_table
+from eqfree_mpi.readers.hints import SIZE_HINT
+from eqfree_mpi.readers.scans import Choices, Scan, size_table
 from eqfree_mpi.readers.units import Units
 from eqfree_mpi.sampler import Integers
 
@@ -89,6 +91,9 @@ class _Converter:
         value, to_own = self.value, self._to_own()
         is_given = not np.isnan(sizes[:, ::2]).all()
         is_binned = value.per == "bin" and self.units.is_length and not value.exact
+        if not value.space and re.search("count|freq", self.scan.value_header, re.IGNORECASE):
+            # A list of measured particles may have a size twice, and then it has no channels.
+            is_binned &= len(np.unique(sizes[:, 1])) == len(sizes)
         with np.errstate(all="ignore"):
             values = values / to_own
             if value.per in ("below", "above"):
@@ -184,6 +189,8 @@ class _Converter:
         power = 1 - POWERS[self.value.weight]
         if self.value.per == "bin":
             size, group = np.unique(size, return_inverse=True)
+            if len(size) < len(values):
+                self.notes.append("where rows have the same size, they were added")
             kind, values = "atoms", np.bincount(group, values).astype(float)
         else:
             first, values = self._merged(size, values, rows, 1 + 1e-12)

@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,16 +12,8 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.readers import channels, headers, labels, numerals, preamble
 from eqfree_mpi.readers.amounts import SPHERE
 from eqfree_mpi.readers.headers import Size, Value, size_named, value_named
-from eqfree_mpi.readers.scans import (
-    SIZE_HINT,
-    VALUE_HINT,
-    Choices,
-    Scan,
-    Scans,
-    column_named,
-    listed,
-    size_table,
-)
+from eqfree_mpi.readers.hints import SIZE_HINT, VALUE_HINT, listed
+from eqfree_mpi.readers.scans import Choices, Scan, Scans, column_named, size_table
 from eqfree_mpi.readers.sheets import Sheet
 from eqfree_mpi.readers.units import Factor, parse_unit
 from eqfree_mpi.sampler import Integers
@@ -48,7 +40,9 @@ class Header(NamedTuple):
     first: int
 
 
-def headers_in(sheet: Sheet, choices: Choices) -> list[Header]:
+def headers_in(
+    sheet: Sheet, choices: Choices, is_value: Callable[[str], object] = value_named
+) -> list[Header]:
     """The lines that name a size above a column of numbers, the likeliest first."""
     found = []
     for index in sheet.top():
@@ -65,7 +59,7 @@ def headers_in(sheet: Sheet, choices: Choices) -> list[Header]:
             sizes, rows = _size_columns(names, choices), rows[1:]
         names = _with_lines_above(sheet, index, names)
         cells = sheet.cells(rows[0]) if rows else []
-        has_value = any(value_named(name) for name in names[:WIDEST])
+        has_value = any(map(is_value, names[:WIDEST]))
         if any(k < len(cells) and _is_size(cells[k]) for k in sizes):
             found.append(((0, not has_value), Header(index, names, rows[0])))
         elif has_value and len(names) > 1 and not any(map(numerals.is_number, names)):
@@ -85,6 +79,8 @@ def _with_lines_above(sheet: Sheet, index: int, names: list[str]) -> list[str]:
 
 
 def _settled(above: str, name: str) -> str:
+    if not headers.is_known(above):
+        return name
     both = f"{above} ({name})" if parse_unit(name) else f"{above} {name}"
     size, value = size_named(name), value_named(name)
     if size:
@@ -310,6 +306,7 @@ class ColumnTable:
         spare = [k for k in self._others[:WIDEST] if k not in self._values]
         named = [k for k in spare if _GROUPS & set(headers.parts(self._names[k]).words)]
         tries = [named, *([k] for k in (named + spare if repeats else named))]
+        tries += [[k for k in spare if repeats and len(set(self._text(k))) <= len(sizes) / 4]]
         for columns in filter(None, tries):
             groups: dict[str, list[int]] = {}
             for row, key in enumerate(zip(*map(self._text, columns), strict=True)):

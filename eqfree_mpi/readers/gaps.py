@@ -26,9 +26,10 @@ def mended(scan: Scan, notes: list[str]) -> Array:
     filled = (np.abs(values) == top) & (is_curve and top >= 1e20 and 0 < second < top / FAR_ABOVE)
     with np.errstate(all="ignore"):
         leading = np.abs(values) / 10 ** np.floor(np.log10(np.abs(values)))
+        stands_out = _stands_out(values)
     for row in np.flatnonzero((leading > 9.89) | (values < -7000)):
         if _FILL.fullmatch(f"{values[row]:.10g}"):
-            filled[row] |= values[row] < 0 or (is_curve and _stands_out(values, row))
+            filled[row] |= values[row] < 0 or (is_curve and stands_out[row])
     values[filled] = np.nan
     if np.isnan(values).all():
         raise InputError(f"{scan.place(0)}: this scan has no values, only gaps")
@@ -52,9 +53,11 @@ def mended(scan: Scan, notes: list[str]) -> Array:
     return values
 
 
-def _stands_out(values: Array, row: int) -> bool:
-    """A true 9999 lies near its neighbours, and is seldom written with more nines."""
-    near = np.delete(values[max(row - 1, 0) : row + 2], min(row, 1))
-    others = near[near != values[row]]
-    is_long = f"{values[row]:.10g}".count("9") > 5
-    return is_long or len(others) < len(near) or not np.any(others > values[row] / 4)
+def _stands_out(values: Array) -> Array:
+    """A true 9999 lies near its neighbours; very near, if it repeats or has more nines."""
+    starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+    own, counts = values[starts], np.diff(np.append(starts, len(values)))
+    sides = np.array([np.append(0, own[:-1]), np.append(own[1:], 0)])
+    is_odd = (counts > 2) | (np.abs(own / 10 ** np.round(np.log10(own)) - 1) < 2e-6)
+    is_near = np.where(is_odd, np.abs(sides / own - 1) < 0.1, sides > own / 4)
+    return np.repeat(~is_near.any(axis=0), counts)

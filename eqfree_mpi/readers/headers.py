@@ -71,7 +71,7 @@ _OTHER = _words(
 _HARMLESS = {*_WEIGHTS, *_MEASURES, *_PARTS, *_VAGUE_SIZE, *_PLACE, *_VAGUE_VALUE, *_BELOW, *_ABOVE}
 _HARMLESS |= _words(
     "mobility aerodynamic optical geometric equivalent stp std standard ambient dry wet mean "
-    "average raw in at"
+    "average raw in at particle"
 )
 
 
@@ -316,6 +316,12 @@ def _with_unit(value: Value, unit: Unit) -> Value:
             return value._replace(fault="it does not say if it is by number, volume or mass")
         return value._replace(weight="number")
     return value
+
+
+def is_known(header: str) -> bool:
+    """Whether it has only the words of a header, and so is no title."""
+    value, words = value_named(header), parts(header).words
+    return bool(value and value.rank == 3) or (len(header) > 1 and set(words) <= _HARMLESS)
 
 
 def is_total(header: str) -> bool:

@@ -149,7 +149,7 @@ def runs_on(sheet: Sheet, index: int) -> list[Run]:
         sizes = [numerals.rough(each.first) for each in labels]
         # Zeros head a station's columns of times and totals.
         skipped = 2 if place == 0 and sizes[:2] == [0, 0] else 0
-        steps = np.sign(np.diff(sizes[skipped:]))
+        steps = np.sign(np.diff(np.minimum(sizes[skipped:], 1e300)))
         # An open channel repeats the edge of its neighbour.
         is_open = np.array([bool(each.open) for each in labels[skipped:]], bool)
         steps[(steps == 0) & (is_open[1:] | is_open[:-1])] = 1

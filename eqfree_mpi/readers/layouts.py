@@ -12,7 +12,8 @@ from numpy.typing import ArrayLike
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.readers import columns, labels, netcdf, numerals, rows, text
 from eqfree_mpi.readers.headers import value_named
-from eqfree_mpi.readers.scans import SIZE_HINT, Choices, NoTable, Scan, Scans, listed
+from eqfree_mpi.readers.hints import SIZE_HINT, listed
+from eqfree_mpi.readers.scans import Choices, NoTable, Scan, Scans
 from eqfree_mpi.readers.sheets import Sheet, sheet_of_arrays, sheets_of
 
 Source = str | os.PathLike[str] | Mapping[str, ArrayLike]

@@ -9,11 +9,16 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.readers import columns, numerals, text
 from eqfree_mpi.readers.amounts import SPHERE
 from eqfree_mpi.readers.headers import distortion, parts, size_named
-from eqfree_mpi.readers.scans import Choices, listed
+from eqfree_mpi.readers.hints import listed
+from eqfree_mpi.readers.scans import Choices
 from eqfree_mpi.readers.sheets import sheets_of
 from eqfree_mpi.readers.units import Unit, Units
 
 _NAMES = {"loss", "losses", "rate", "k", "beta", "β", "kw", "deposition", "dilution", "lambda", "λ"}
+
+
+def _is_loss(header: str) -> bool:
+    return bool(_NAMES & set(parts(header).words))
 
 
 def _unit(header: str) -> Unit:
@@ -23,12 +28,12 @@ def _unit(header: str) -> Unit:
 def read_losses(path: Path) -> tuple[Array, Array, Units]:
     """The ascending log s, and the share that is lost in unit time at each."""
     sheet = sheets_of(str(path), text.read_bytes(path))[0]
-    header = next(iter(columns.headers_in(sheet, Choices())), None)
+    header = next(iter(columns.headers_in(sheet, Choices(), _is_loss)), None)
     if header is None or header.first < 0:
         raise InputError(f"{path} has no rows under a header such as 'Diameter (nm),Loss (1/s)'")
     sizes = {k: size for k, name in enumerate(header.names) if (size := size_named(name))}
     others = [k for k in range(len(header.names)) if k not in sizes]
-    rates = [k for k in others if _NAMES & set(parts(header.names[k]).words)]
+    rates = [k for k in others if _is_loss(header.names[k])]
     rates = rates or [
         k for k in others if any(f.dimension == "time" for f in _unit(header.names[k]))
     ]

@@ -2,6 +2,7 @@
 
 import io
 import re
+import struct
 import warnings
 from collections.abc import Callable
 from functools import partial
@@ -14,16 +15,8 @@ from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.readers import headers, text
 from eqfree_mpi.readers.headers import Size, Value, size_named, value_named
-from eqfree_mpi.readers.scans import (
-    SIZE_HINT,
-    VALUE_HINT,
-    Choices,
-    Scan,
-    Scans,
-    column_named,
-    listed,
-    size_table,
-)
+from eqfree_mpi.readers.hints import SIZE_HINT, VALUE_HINT, listed
+from eqfree_mpi.readers.scans import Choices, Scan, Scans, column_named, size_table
 
 MARKS = (b"CDF\x01", b"CDF\x02", b"\x89HDF")
 
@@ -83,6 +76,7 @@ def _variables(name: str, content: bytes) -> dict[str, Variable]:
         def __del__(self) -> None:
             """There is nothing to close, and closing a damaged file would print a traceback."""
 
+    _check_heaps(content)
     file = InMemory(io.BytesIO(content), "r", phony_dims="sort")
     if "format_version" in file.attrs and "command" in file.attrs:
         raise InputError(f"{name} is a result; `eqfree export` makes a table of it")
@@ -95,6 +89,20 @@ def _variables(name: str, content: bytes) -> dict[str, Variable]:
         key: Variable(key, each.dimensions, each.shape, dict(each.attrs), partial(load, key))
         for key, each in file.variables.items()
     }
+
+
+def _check_heaps(content: bytes) -> None:
+    """HDF5's global heaps have no checksum, and the library loops for ever on a damaged one."""
+    for heap in re.finditer(b"GCOL\x01\0\0\0", content):
+        place = heap.start() + 16
+        end = heap.start() + struct.unpack_from("<Q", content, heap.end())[0]
+        while place + 16 <= end:
+            index, size = struct.unpack_from("<H6xQ", content, place)
+            # Object 0 is the free space, and its size counts its own header.
+            step = 16 + (size + 7) // 8 * 8 if index else size
+            if not 0 < step <= end - place:
+                raise ValueError("a heap is broken")
+            place += step
 
 
 def _scans(name: str, variables: dict[str, Variable], choices: Choices) -> Scans:
@@ -116,12 +124,19 @@ def _scans(name: str, variables: dict[str, Variable], choices: Choices) -> Scans
             f"{name}: no variable of sizes among {listed(variables)}; choose one with "
             f"--size-column, and {SIZE_HINT}"
         )
+    if len(axes) == 1 and (only := next(iter(axes.values())))[1].part == "edge":
+        # Edges have an axis of their own, which is one longer than that of the bins.
+        lengths = (pair for v in variables.values() for pair in zip(v.axes, v.shape, strict=True))
+        axes |= {axis: only for axis, length in lengths if length == only[0].shape[0] - 1}
     found: list[tuple[Variable, Value]] = []
     for each in pick(choices.value_column, "--value-column"):
         if len(set(each.axes) & set(axes)) == 1 and not any(map(size_named, each.headers()[:1])):
             # A doubt about one of its names holds, unless another names a derivative.
             meanings = filter(None, map(value_named, each.headers()))
             value = max(meanings, key=lambda v: (v.rank == 3, bool(v.fault), v.rank), default=None)
+            remarks = each.said("comment") + each.said("description")
+            if value and value.per == "bin" and re.search("d ?(log|ln)", remarks, re.IGNORECASE):
+                value = value._replace(fault="its comment suggests that it is per log of size")
             if value or choices.value_column:
                 found += [(each, v) for v in [choices.value(each.headers()[0], value)] if v]
     if not found:
@@ -146,6 +161,8 @@ def _scans(name: str, variables: dict[str, Variable], choices: Choices) -> Scans
     values = np.moveaxis(variable.numbers(), variable.axes.index(axis), -1)
     values = values.reshape(-1, values.shape[-1])
     sizes, totals = _sizes(variables, coordinate, size), _totals(variables, variable, len(values))
+    if len(sizes) > values.shape[1]:
+        sizes = size_table(np.nan, sizes[:-1, 1], sizes[1:, 1])
     notes = (f"--value-column could also choose {listed(others)}",) if others else ()
 
     def read(number: int) -> list[Scan]:

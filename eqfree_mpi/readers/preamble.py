@@ -23,8 +23,8 @@ _OTHER_LENGTHS = {"tube", "dma", "path", "impactor", "inlet", "nozzle"}
 
 def value_above(sheet: Sheet, header: int, start: int = 0) -> tuple[str, Value | None]:
     """From settings such as "Units,dw/dlogDp" and "Weight,Number", or else from a title."""
-    lines = [line[:400] for line in sheet.lines[start:header]]
-    settings = (text.strip('" ') for line in lines for text in _SAYS_VALUE.findall(line))
+    lines = [line[:400].replace('"', "") for line in sheet.lines[start:header]]
+    settings = (text.strip() for line in lines for text in _SAYS_VALUE.findall(line))
     said = " ".join(text for text in settings if value_named(text))
     if value := value_named(said):
         return said, value

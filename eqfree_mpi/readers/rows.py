@@ -8,16 +8,9 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.readers import channels, headers, labels, numerals, preamble
 from eqfree_mpi.readers.headers import Size, Value, size_named, value_named
+from eqfree_mpi.readers.hints import VALUE_HINT, listed
 from eqfree_mpi.readers.labels import MOMENT, Run
-from eqfree_mpi.readers.scans import (
-    VALUE_HINT,
-    Choices,
-    Scan,
-    Scans,
-    column_named,
-    listed,
-    size_table,
-)
+from eqfree_mpi.readers.scans import Choices, Scan, Scans, column_named, size_table
 from eqfree_mpi.readers.sheets import MAX_PREAMBLE, Sheet
 from eqfree_mpi.readers.units import Factor
 

@@ -1,7 +1,7 @@
 """What every layout is turned into: scans of sizes and values, with their meanings."""
 
 import re
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields
 from typing import NamedTuple
 
@@ -11,10 +11,9 @@ from numpy.typing import ArrayLike
 from eqfree_mpi.errors import InputError, check_number, check_whole
 from eqfree_mpi.model import Array
 from eqfree_mpi.readers.headers import Size, Value, parts, size_named, value_named
+from eqfree_mpi.readers.hints import SIZE_HINT, VALUE_HINT, listed
 from eqfree_mpi.readers.units import parse_unit
 
-SIZE_HINT = 'say what the sizes are, as in --size-as "diameter (nm)"'
-VALUE_HINT = 'say what the values are, as in --value-as "dN/dlogDp (1/cm3)" or "dN (1/cm3)"'
 MOST_EDGES = 10**5
 
 
@@ -118,11 +117,6 @@ def column_named(choice: str | int, names: Sequence[str], flag: str, where: str)
     if re.fullmatch(r"[0-9]{1,9}", wanted) and 1 <= int(wanted) <= len(names):
         return int(wanted) - 1
     raise InputError(f"{where}: {flag} {wanted!r} is not one of the columns {listed(names)}")
-
-
-def listed(names: Iterable[str]) -> str:
-    shown = [repr(name[:60]) for name in names]
-    return ", ".join(shown[:12]) + f" and {len(shown) - 12} more" * (len(shown) > 12)
 
 
 def size_table(middle: ArrayLike, lower: ArrayLike = np.nan, upper: ArrayLike = np.nan) -> Array:

@@ -13,7 +13,8 @@ from eqfree_mpi.models.distributions.tabulated import Table
 from eqfree_mpi.readers import amounts, layouts
 from eqfree_mpi.readers.amounts import POWERS, Reading
 from eqfree_mpi.readers.headers import Value, size_named, value_named
-from eqfree_mpi.readers.scans import VALUE_HINT, Choices, Scan, Scans, listed
+from eqfree_mpi.readers.hints import VALUE_HINT, listed
+from eqfree_mpi.readers.scans import Choices, Scan, Scans
 from eqfree_mpi.readers.units import Units
 
 Source = layouts.Source

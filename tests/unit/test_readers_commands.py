@@ -39,6 +39,15 @@ def test_netcdf_4_is_inspected_without_mpi(tmp_path):
     assert number == pytest.approx(known.number[scan], rel=0.005)
 
 
+def test_a_damaged_heap_of_hdf5_gets_exit_2(tmp_path):
+    table_forms.write(np.random.default_rng(1), "netcdf 4", path := tmp_path / "a.nc")
+    content = bytearray(path.read_bytes())
+    start = content.index(b"GCOL") + 16
+    content[start : start + 16] = bytes(16)
+    path.write_bytes(content)
+    assert "is damaged" in inspect(path, expect=2).err
+
+
 def test_scans_are_listed_past_an_unreadable_one(tmp_path):
     rows = ["0:00,0,0,0,0", *(f"1:{k % 60:02},{k},{k},{k},{3 * k}" for k in range(2, 101))]
     (path := tmp_path / "a.csv").write_text("\n".join(["Time,10nm,20nm,40nm,Total", *rows]))

@@ -88,12 +88,14 @@ SAME = {
     "a header of two lines": columns(",dN/dlogDp\nDp (nm),Concentration", D, PER_LOG),
     "a header of three lines": columns("Radius,Number\nmid,dN/dlogDp\nnm,cm-3", D / 2, PER_LOG),
     "columns that agree": columns(f"{PLAIN},Volume (%),sd", D, PER_LOG, N * V / (N @ V), N),
+    "a title of two cells": columns("Radius study,Volume two\nSize (nm),Concentration", D, N),
     "markdown": columns("Dp (nm),dN\n---,---", D, N).replace(",", " | "),
     "a total": columns("Dp (nm),dN", D, N) + row("Total", N.sum()),
     "a row of radii": row("Radius (nm)", D / 2) + row("dN/dlogDp", PER_LOG),
     "a row of volumes": row("Volume (nm3)", V) + row("dN", N),
     "a row of edges": row("Bin edges (nm)", EDGES) + row("dN", N),
     "p for a point": row("t", [f"N_{d:.3f}nm".replace(".", "p") for d in D]) + row("1:00", N),
+    "quoted settings": '"Units","dw/dlogDp"\n' + row("Dp (nm)", D) + row("1:00", PER_LOG),
     "a total that tells": row("t", "Total (cm-3)", [f"{d}nm" for d in D])
     + row("1:00", N.sum(), PER_LOG),
     "tabs, and blanks before the values": (
@@ -134,6 +136,28 @@ def test_scans_are_kept_apart(read, name):
     for scan in (None, 3):
         with pytest.raises(ef.InputError, match="has 2 scans; choose one with --scan"):
             read(SECOND_SCANS[name], scan=scan)
+
+
+def test_scans_may_be_told_apart_by_two_columns(read):
+    keys, counts = (["a", "a", "b", "b"] * 32, [1, 2] * 64), np.outer(N, [3, 2, 1, 4]).ravel()
+    assert_holds(read(columns("loc,rep,Dp,number", *keys, np.repeat(D, 4), counts), scan=3))
+
+
+def test_a_list_of_particles_is_added_up(read):
+    data = read(columns("Diameter (nm),Count", [20, 10, 20, 40], [1, 1, 1, 1]))
+    assert (data.total_number, data.total_volume) == pytest.approx((4, np.pi / 6 * 81e3))
+    assert data.notes == ("where rows have the same size, they were added",)
+
+
+def test_netcdf_with_edges_and_a_comment(tmp_path):
+    import xarray
+
+    edges, said = ("edge", EDGES, {"units": "nm"}), {"comment": "Given as dN/dlogDp."}
+    data = xarray.Dataset({"conc": ("bin", PER_LOG, said), "bin_edges": edges})
+    data.to_netcdf(path := tmp_path / "a.nc", engine="scipy")
+    with pytest.raises(ef.InputError, match=r"its comment.*--value-as"):
+        ef.read_distribution(path)
+    assert_holds(ef.read_distribution(path, value_as="dN/dlogDp"))
 
 
 def test_the_sheets_of_a_workbook_are_scans(tmp_path):
@@ -180,6 +204,8 @@ def test_a_gap_is_empty_and_is_told_once(read, gap, note):
 def test_true_values_are_no_fill_values(read):
     assert read("size,number\n1,9999\n2,50\n").total_number == pytest.approx(10049)
     assert not read(columns(PLAIN, D, changed(14, 9999))).notes
+    assert not read(columns(PLAIN, D[:6], [998, 999, 999, 999, "9999.9999", 9998])).notes
+    assert "3 fill" in read(columns(PLAIN, D[:6], [900, 700, 500, 999, 999, 999])).notes[0]
     assert not read("volume,number_density\n1e-20,1e35\n2e-20,2e34\n4e-20,0\n").notes
 
 
@@ -312,6 +338,7 @@ def test_losses_keep_their_units(tmp_path):
     for content, cause in (
         ("Dp,Loss (m/s)\n1,1\n", "line 1: a loss must have a unit"),
         ("Dp,Loss\n1,1\n2,-1\n", "line 3: sizes must be positive"),
+        ("Dp,Loss\nNaN,1\n2,1\n", "line 2: the size and the loss must be numbers"),
         ("Dp,Lifetime (s)\n1,1\n", "line 1"),
         ("Dp,Penetration\n1,1\n", "line 1"),
         ("Dp,Loss x 10^4 (1/s)\n1,1\n", "line 1.*a factor"),
