@@ -126,6 +126,8 @@ def _is_linear(sizes: Array) -> bool:
 def _without_deleted(x: Array, scale: Array, notes: list[str]) -> Array:
     """The channels' width at each step. On an even grid with rows deleted, it is the grid's."""
     steps = np.diff(x)
+    if not np.all(steps > 0):
+        return steps
     single = steps < 1.5 * steps.min() + 0.005 * scale[1:] * (steps.min() > 0.005 * scale[1:])
     single &= steps < 1.75 * np.median(steps[single])
     unit = steps[single].mean()

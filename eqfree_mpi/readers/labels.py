@@ -63,7 +63,7 @@ class Run(NamedTuple):
         return bool(np.all(np.diff(self.sizes()) == 1))
 
     def sizes(self) -> Array:
-        return np.array([numerals.rough(each.first) for each in self.labels])
+        return np.minimum([numerals.rough(each.first) for each in self.labels], 1e300)
 
     def is_filled(self, cells: list[str]) -> bool:
         """Whether a row has numbers below the run."""

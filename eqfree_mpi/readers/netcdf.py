@@ -161,8 +161,10 @@ def _scans(name: str, variables: dict[str, Variable], choices: Choices) -> Scans
     values = np.moveaxis(variable.numbers(), variable.axes.index(axis), -1)
     values = values.reshape(-1, values.shape[-1])
     sizes, totals = _sizes(variables, coordinate, size), _totals(variables, variable, len(values))
-    if len(sizes) > values.shape[1]:
+    if len(sizes) == values.shape[1] + 1:
         sizes = size_table(np.nan, sizes[:-1, 1], sizes[1:, 1])
+    if len(sizes) != values.shape[1]:
+        raise InputError(f"{name} has {len(sizes)} sizes for {values.shape[1]} values")
     notes = (f"--value-column could also choose {listed(others)}",) if others else ()
 
     def read(number: int) -> list[Scan]:

@@ -22,6 +22,8 @@ sys.exit(code)
 
 
 def inspect(*words, **options):
+    # Or Debian would load its serial build of h5py, which never starts MPI.
+    options["env"] = {"H5PY_ALWAYS_USE_MPI": "1"}
     return run("inspect", *words, program=[sys.executable, "-c", WITHOUT_MPI], **options)
 
 
