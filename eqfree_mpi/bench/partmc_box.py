@@ -12,7 +12,7 @@ from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
-import PyPartMC as pmc  # type: ignore[import-not-found]
+import PyPartMC as pmc
 
 
 class ClosedAir:

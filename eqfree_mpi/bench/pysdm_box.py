@@ -9,7 +9,7 @@ import time
 import warnings
 from typing import Any
 
-import numba  # type: ignore[import-not-found]
+import numba
 import numpy as np
 import PySDM
 from PySDM.backends import CPU

@@ -45,7 +45,9 @@ def on_profile(result: Result) -> Opinion | None:
     if (law := _law(result)) is None:
         return None
     try:
-        shape = self_similar_shape(law, regime_of(law, result.rho), FINER * result.attributes["tol"])
+        shape = self_similar_shape(
+            law, regime_of(law, result.rho), FINER * result.attributes["tol"]
+        )
     except InputError:
         return None
     x, values = np.log(result.size), {"beta": shape.figures[0]}
@@ -59,4 +61,6 @@ def _law(result: SizeResult) -> Law | None:
     if about.get("scheme") == "sectional" or "function" in about.get("kernel", ""):
         return None
     numbers = [float(word) for word in about.get("conditions", "").split()]
-    return Law(about.get("kernel", "additive"), (1, 1), Scales(*numbers[3:]), Conditions(*numbers[:3]))
+    return Law(
+        about.get("kernel", "additive"), (1, 1), Scales(*numbers[3:]), Conditions(*numbers[:3])
+    )

@@ -55,7 +55,10 @@ def profile(result: Result) -> dict[str, str]:
 
 def _other_kernel(result: Result) -> dict[str, str]:
     power, rho = result.attributes["homogeneity"], result.rho
-    rows = {"kernel": f"{result.attributes['kernel']}, of homogeneity {power:.4g}", "rho": f"{rho:g}"}
+    rows = {
+        "kernel": f"{result.attributes['kernel']}, of homogeneity {power:.4g}",
+        "rho": f"{rho:g}",
+    }
     is_forced = rho < 1 or (power < 1 and result.attributes["scheme"] != "direct")
     origin = "forced, so only a check" if is_forced else "measured"
     if result.gel_exponent is not None:
@@ -132,11 +135,14 @@ def evolution(result: Evolution) -> dict[str, str]:
         if about.get("source") or about.get("loss"):
             parts.append(f"mass {shown(result.mass[row], 'mass')}")
         if result.diameter.size:
-            median = np.interp(0.5, result.number_cdf[row], result.diameter)
+            median = float(np.interp(0.5, result.number_cdf[row], result.diameter))
             peak = result.dN_dlogDp[row].max()
-            parts += [f"median diameter {shown(median, 'diameter', 4)}", f"peak dN/dlogDp {peak:.4g}"]
+            parts += [
+                f"median diameter {shown(median, 'diameter', 4)}",
+                f"peak dN/dlogDp {peak:.4g}",
+            ]
         else:
-            median = np.interp(0.5, result.mass_cdf[row], result.size)
+            median = float(np.interp(0.5, result.mass_cdf[row], result.size))
             parts.append(f"median size {shown(median, 'size', 4)}")
         if truth is not None:
             parts.append(f"true error {np.nanmax(np.abs(result.mass_cdf[row] - truth[row])):.2e}")

@@ -47,7 +47,12 @@ class Result(SizeResult, Linearised):
         *("growth_exponent", "growth_exponent_error", "geometric_std", "geometric_std_error"),
         *("gel_exponent", "gel_exponent_error"),
     )
-    _DATASETS: ClassVar = {**dict.fromkeys(("size", *CURVES, "second_moment_cdf", "second_moment_cdf_error"), ("size",)), **EIGENVALUES}
+    _DATASETS: ClassVar = {
+        **dict.fromkeys(
+            ("size", *CURVES, "second_moment_cdf", "second_moment_cdf_error"), ("size",)
+        ),
+        **EIGENVALUES,
+    }
 
     #: The tail exponent.
     rho: float

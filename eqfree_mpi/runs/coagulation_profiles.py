@@ -1,6 +1,5 @@
 """`self_similar` for a `Coagulation`: which scheme serves it, and what its result holds."""
 
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -29,7 +28,9 @@ from eqfree_mpi.solvers.solver import Goal
 def coagulation_job(problem: Coagulation, strategy: Strategy, goal: Goal) -> Any:
     for _, name in terms_of(problem.kernel):
         if isinstance(name, str) and name in PHYSICAL:
-            raise InputError(f"the kernel {name} is not homogeneous, so it has no self-similar profile")
+            raise InputError(
+                f"the kernel {name} is not homogeneous, so it has no self-similar profile"
+            )
     law = Law(problem.kernel)
     regime = regime_of(law, float(problem.rho))
     settings = {"kernel": kernel_name(law, (1, 1)), "rho": regime.rho}
@@ -61,7 +62,10 @@ def profile_result(
         more |= {"gel_exponent": 1 + regime.homogeneity - beta[0], "gel_exponent_error": beta[1]}
     elif not regime.is_linear:
         more |= {"growth_exponent": 1 / beta[0], "growth_exponent_error": beta[1] / beta[0] ** 2}
-    more["attributes"] = more.get("attributes", {}) | {"homogeneity": regime.homogeneity, "rho_uncertainty": 0.0}
+    more["attributes"] = more.get("attributes", {}) | {
+        "homogeneity": regime.homogeneity,
+        "rho_uncertainty": 0.0,
+    }
     return Result(size=np.exp(log_size), rho=regime.rho, beta=beta[0], beta_error=beta[1], **more)
 
 
@@ -101,7 +105,13 @@ class _Unweighted(FixedPointJob[SelfPreservingProfile, Result]):
     """A light tail with a finite number is narrow, and needs no weights."""
 
     def __init__(
-        self, problem: Coagulation, law: Law, regime: Regime, settings: dict[str, Any], strategy: Strategy, goal: Goal
+        self,
+        problem: Coagulation,
+        law: Law,
+        regime: Regime,
+        settings: dict[str, Any],
+        strategy: Strategy,
+        goal: Goal,
     ) -> None:
         super().__init__("solve", strategy, goal)
         data = named_data(problem.initial or "monodisperse")
@@ -112,7 +122,9 @@ class _Unweighted(FixedPointJob[SelfPreservingProfile, Result]):
     def sampler(self, nodes: Array | None, finished: Stored | None) -> SelfPreservingProfile:
         guess = self._guess
         if isinstance(finished, Result):
-            guess = tabulated.cells(tabulated.Table("cdf", np.log(finished.size), finished.mass_cdf))
+            guess = tabulated.cells(
+                tabulated.Table("cdf", np.log(finished.size), finished.mass_cdf)
+            )
         return SelfPreservingProfile(self._kernel, self.goal.tol, guess, nodes)
 
     def answer(

@@ -9,7 +9,8 @@ from eqfree_mpi.errors import InputError, check_choice, check_number
 from eqfree_mpi.models.coagulation.laws import KernelChoice
 from eqfree_mpi.readers.scans import Choices
 from eqfree_mpi.results.distributions import Evolution
-from eqfree_mpi.runs.engine.options import Keywords, Options, verb
+from eqfree_mpi.runs.engine.job import FINEST_DIRECT_TOL
+from eqfree_mpi.runs.engine.options import LARGEST_TOL, Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.stepping_job import check_stepping
 from eqfree_mpi.runs.inputs import Initial
@@ -73,7 +74,7 @@ def evolve(
     options, moments = Options(**keywords), check_times(times)
     method = check_stepping([1], projective)[1]
     choices = Choices(scan, size_column, value_column, size_as, value_as, edges, density)
-    check_number("tol", tol, 1e-6, 0.1)
+    check_number("tol", tol, FINEST_DIRECT_TOL, LARGEST_TOL)
     if scheme is not None:
         check_choice("scheme", scheme, SCHEMES)
     if rate is not None:

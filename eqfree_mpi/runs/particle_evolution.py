@@ -112,8 +112,11 @@ class _Weighted(_Particles[WeightedEvolution]):
             raise InputError(
                 f"the last time is beyond about {reach:.3g}, where {limit.args[1]}{hint}"
             ) from None
+        self._own_tol = goal.tol / self._forecast.strictness
         grid = self._grid(None)
-        self._simulator = Simulator(scenario.law, grid.nodes[0] - 1, grid.nodes[-1] + 1, goal.tol)
+        self._simulator = Simulator(
+            scenario.law, grid.nodes[0] - 1, grid.nodes[-1] + 1, self._own_tol
+        )
 
     def takes_up(self, checkpoint_nodes: Array) -> bool:
         """Those of unweighted particles have no clock."""
@@ -126,9 +129,11 @@ class _Weighted(_Particles[WeightedEvolution]):
             readings, times, fading = np.split(clock[1:], 3)
             plan = plan._replace(readings=readings, times=times, fading=fading)
         self.clock = np.interp(self._durations, plan.times, plan.readings)
-        return WeightedEvolution(self._simulator, self._grid(nodes), plan, self.clock, self.goal.tol)
+        return WeightedEvolution(
+            self._simulator, self._grid(nodes), plan, self.clock, self.goal.tol
+        )
 
     def _grid(self, nodes: Array | None) -> FineGrid:
         plan = self._forecast
         bursts = plan.readings[-1] / CHANGE + len(self.times)
-        return FineGrid(self.data, self.goal.tol, plan.readings[-1], bursts, nodes, plan.top)
+        return FineGrid(self.data, self._own_tol, plan.readings[-1], bursts, nodes, plan.top)

@@ -100,6 +100,7 @@ class Scenario:
 
         self._choose_law(kernel, first, air)
         self.source = self._converted_source(fed) if fed else NOTHING
+        self.loss: Callable[[Array], Array] | None
         self.loss, loss_name = self._loss(loss, first) if loss is not None else (None, "")
         if np.isinf(self.times[-1]) and not (fed and self.loss):
             raise InputError("a steady state needs both a --source and a --loss")

@@ -7,16 +7,16 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.results.distributions import Evolution, Result
 from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.coagulation.regimes import Regime
-from eqfree_mpi.runs.coagulation_profiles import profile_result
-from eqfree_mpi.sectional.profile import self_similar_shape
+from eqfree_mpi.results.distributions import Evolution, Result
 from eqfree_mpi.results.history import Step
+from eqfree_mpi.runs.coagulation_profiles import profile_result
 from eqfree_mpi.runs.engine.job import DirectJob
 from eqfree_mpi.runs.scenario import Scenario
-from eqfree_mpi.sectional.evolution import Solution, evolved
+from eqfree_mpi.sectional.evolution import Evolved, evolved
 from eqfree_mpi.sectional.level import Equation
+from eqfree_mpi.sectional.profile import self_similar_shape
 from eqfree_mpi.solvers.solver import CONVERGED, Goal
 
 #: A box is steady after so many lifetimes of its most lasting particles. That it is, is checked
@@ -60,7 +60,9 @@ def evolution_job(scenario: Scenario, tol: float) -> DirectJob[Evolution]:
     return DirectJob(Goal(tol, np.inf), scenario.title, settings, compute)
 
 
-def profile_job(law: Law, regime: Regime, settings: dict[str, Any], tol: float) -> DirectJob[Result]:
+def profile_job(
+    law: Law, regime: Regime, settings: dict[str, Any], tol: float
+) -> DirectJob[Result]:
     def compute(pause: Callable[[], None]) -> Result:
         shape = self_similar_shape(law, regime, tol, pause)
         x, figures, errors = shape.log_size, shape.figures.tolist(), shape.figure_errors.tolist()
@@ -94,7 +96,7 @@ def _record(grids: list[tuple[int, int, float]], trouble: str) -> dict[str, Any]
     }
 
 
-def _settled(solution: Solution, tol: float) -> Solution:
+def _settled(solution: Evolved, tol: float) -> Evolved:
     """With only the last of the times that stand for the steady state."""
     count, (cdfs, errors, totals, total_errors) = len(LIFETIMES), solution[1:5]
     drift = max(

@@ -14,6 +14,7 @@ from eqfree_mpi.results.distributions import Result
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.coagulation_profiles import coagulation_job
 from eqfree_mpi.runs.engine.fixed_point_job import FixedPointJob
+from eqfree_mpi.runs.engine.job import FINEST_DIRECT_TOL
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
@@ -57,14 +58,18 @@ def self_similar(
             + "; a Model goes to fixed_point" * isinstance(problem, Model)
         )
     options = Options(**keywords)
-    strategy, goal = check_strategy(method, petsc_options, eigenvalues), options.goal(tol)
+    strategy, is_direct = (
+        check_strategy(method, petsc_options, eigenvalues),
+        problem.scheme == "sectional",
+    )
+    goal = options.goal(tol, finest=FINEST_DIRECT_TOL) if is_direct else options.goal(tol)
 
     def describe() -> Any:
         if isinstance(problem, Coagulation):
             return coagulation_job(problem, strategy, goal)
         return _Solve(Start.of(problem), problem.scheme, strategy, goal)
 
-    return run(describe, options, petsc=method == "newton" and problem.scheme != "sectional")
+    return run(describe, options, petsc=method == "newton" and not is_direct)
 
 
 class _Solve(FixedPointJob[Profile, Result]):

@@ -44,7 +44,7 @@ NO_ATOMS = Atoms(np.zeros(0), np.zeros(0))
 
 
 def likeliest(size: Array, share: Array, count: int, largest: float) -> Atoms:
-    """Up to `count` atoms below `largest`, from the data's and their shares of its number or mass."""
+    """Up to `count` atoms below `largest`, from the data's, with their shares of its totals."""
     if not len(size):
         return NO_ATOMS
     cost = -np.log(share)

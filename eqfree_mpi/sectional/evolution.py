@@ -9,10 +9,9 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH
 from eqfree_mpi.sectional.level import LOST, Equation, Level, Span
-from eqfree_mpi.sectional.march import Accuracy
+from eqfree_mpi.sectional.march import Fidelity
 from eqfree_mpi.sectional.pivots import Rates
 
-FINEST_TOL = 1e-6
 #: The first run's spacing in log s, and the factor between the spacings of two later ones.
 PILOT_STEP, REFINEMENT = 0.6, 1.5
 PILOT_ACCURACY, MOST_UNKNOWNS = 5e-3, 2400
@@ -27,7 +26,7 @@ BELOW = 0.05
 SMOOTH, ROUGH = 0.2, 2.5
 
 
-class Solution(NamedTuple):
+class Evolved(NamedTuple):
     log_size: Array
     #: On (number or mass, time, size), and on (number or mass, time). Each has its error.
     cdfs: Array
@@ -51,17 +50,17 @@ def evolved(
     tol: float,
     most: int = MOST_UNKNOWNS,
     pause: Callable[[], None] = lambda: None,
-) -> Solution:
+) -> Evolved:
     coarse, accuracy = _pilot(equation, times, tol, pause)
     span = _needed(coarse, accuracy, tol)
     step = min(coarse.pivots.step / REFINEMENT, 0.31 * (tol / 1e-4) ** (1 / 7))
     grids, earlier, share = [(len(coarse.pivots.size), coarse.path.steps, np.inf)], 0.0, tol / 5
     while True:
         level = Level(equation, times, span, step, accuracy._replace(share=share), tol, pause)
-        if level.path.ending == "full" and coarse.path.ending != "full":
-            if span.high < coarse.span.high + FARTHEST:
-                span = span._replace(high=span.high + 3 + (span.high - span.low) / 10)
-                continue
+        may_grow = coarse.path.ending != "full" and span.high < coarse.span.high + FARTHEST
+        if level.path.ending == "full" and may_grow:
+            span = span._replace(high=span.high + 3 + (span.high - span.low) / 10)
+            continue
         if level.path.ending == "unstable" and REFINEMENT * len(level.pivots.size) < most:
             step /= REFINEMENT
             continue
@@ -70,7 +69,9 @@ def evolved(
         unknowns = REFINEMENT * len(level.pivots.size)
         # Even if the error fell much faster than it has, would the finest grid be enough?
         order = 1.5 + max(np.log(grids[-3:][0][2] / solution.bound) / np.log(REFINEMENT) / 2, 0)
-        hopeless = unknowns > 600 and solution.bound * (unknowns / REFINEMENT / most) ** order > tol
+        hopeless = (
+            unknowns > 1500 and solution.bound * (unknowns / REFINEMENT / most) ** order > tol
+        )
         failed = level.path.ending not in ("", "gel")
         if (solution.bound <= tol and len(grids) > 2) or unknowns > most or hopeless or failed:
             trouble = _trouble(level, solution.bound > tol, bool(len(level.pivots.atom_place)))
@@ -81,14 +82,14 @@ def evolved(
 
 def _pilot(
     equation: Equation, times: Array, tol: float, pause: Callable[[], None]
-) -> tuple[Level, Accuracy]:
+) -> tuple[Level, Fidelity]:
     """A coarse run whose grid holds all that matters, and how low its totals get."""
     first = times[times > 0][0]
     parts = [(equation.data, 1.0), (equation.source, first)]
     parts = [(cells, factor) for cells, factor in parts if cells.mass.any()]
     number = sum(factor * cells.by_number().mass.sum() for cells, factor in parts)
     mass = sum(factor * cells.mass.sum() for cells, factor in parts)
-    accuracy, faint, room = Accuracy(PILOT_ACCURACY, number / 1e3, mass), tol * 0.1, 16.0
+    accuracy, faint, room = Fidelity(PILOT_ACCURACY, number / 1e3, mass), tol * 0.1, 16.0
     step = PILOT_STEP
     while True:
         low = min(
@@ -105,12 +106,12 @@ def _pilot(
         elif level.path.ending == "full" and room < FARTHEST:
             room = min(1.6 * room, FARTHEST)
         elif least[0] < accuracy.number / 10 or least[1] < accuracy.mass / 10:
-            accuracy = Accuracy(PILOT_ACCURACY, *np.minimum(least, accuracy[1:]))
+            accuracy = Fidelity(PILOT_ACCURACY, *np.minimum(least, accuracy[1:]))
         else:
-            return level, Accuracy(PILOT_ACCURACY, *least)
+            return level, Fidelity(PILOT_ACCURACY, *least)
 
 
-def _needed(pilot: Level, accuracy: Accuracy, tol: float) -> Span:
+def _needed(pilot: Level, accuracy: Fidelity, tol: float) -> Span:
     pivots, span = pilot.pivots, pilot.span
     x, states = np.log(pivots.size), np.abs(pilot.path.states[:, :-1])
     above = np.cumsum((pilot.path.highest[:-1] * pivots.size)[::-1])[::-1] / accuracy.mass
@@ -164,7 +165,7 @@ def _nodes(equation: Equation, level: Level, tol: float) -> tuple[Array, Array]:
 
 def _compared(
     equation: Equation, level: Level, coarse: Level, earlier: float, tol: float
-) -> tuple[Solution, float]:
+) -> tuple[Evolved, float]:
     """The finer run with its errors, and the largest difference of the two."""
     nodes, x = _nodes(equation, level, tol)
     cdfs, totals, is_reached = level.cdfs(x), level.totals, ~np.isnan(level.totals)
@@ -181,7 +182,7 @@ def _compared(
     bound = max(errors[is_reached].max(initial=factor * gel_gap), shifts[is_reached].max(initial=0))
     # The ripples of a high order are smoothed out, so that no density is negative.
     rising = np.maximum.accumulate(cdfs, 2) + np.minimum.accumulate(cdfs[..., ::-1], 2)[..., ::-1]
-    return Solution(
+    return Evolved(
         nodes,
         np.clip(rising / 2, 0, 1),
         errors,
@@ -200,7 +201,10 @@ def _trouble(level: Level, is_short: bool, has_atoms: bool) -> str:
     if ending == "gel":
         return f"the kernel gels at the time {end:.6g}, and later times have no answer"
     if ending:
-        causes = {"full": "the sizes outgrew the largest grid", "unstable": "the finest grid is unstable"}
+        causes = {
+            "full": "the sizes outgrew the largest grid",
+            "unstable": "the finest grid is unstable",
+        }
         return f"{causes.get(ending, ending)}, at the time {end:.6g}"
     hint = "; if the table's rows are channels, pass --value-as dN" * has_atoms
     return f"the solution has sharper features than the finest grid resolves{hint}" * is_short

@@ -109,7 +109,9 @@ class Frame:
         """The rate at which a particle is lost to those above the grid."""
         regime, size, step = self.regime, self.pivots.size, self.pivots.step
         steps = step * np.arange(int(30 / step))
-        number = self._values[-1] * self._to_number[-1] * np.exp(-(regime.rho + regime.power) * steps)
+        number = (
+            self._values[-1] * self._to_number[-1] * np.exp(-(regime.rho + regime.power) * steps)
+        )
         # The last stands for all larger ones, for which K is a power law.
         number[-1] /= -np.expm1((regime.large - regime.rho - regime.power) * step)
         return kernel(size[:, None], size[-1] * np.exp(steps)) @ number

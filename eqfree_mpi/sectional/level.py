@@ -9,7 +9,7 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions.tabulated import NOTHING, Cells
 from eqfree_mpi.sectional import atoms
-from eqfree_mpi.sectional.march import Accuracy, Forcing, march
+from eqfree_mpi.sectional.march import Fidelity, Forcing, march
 from eqfree_mpi.sectional.pivots import Pivots, Rates
 
 #: The grid reaches so many pivots beyond the sizes that matter.
@@ -47,7 +47,7 @@ class Level:
         times: Array,
         span: Span,
         step: float,
-        accuracy: Accuracy,
+        accuracy: Fidelity,
         tol: float,
         pause: Callable[[], None],
     ) -> None:

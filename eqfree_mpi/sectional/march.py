@@ -21,7 +21,7 @@ class Forcing(NamedTuple):
     loss: Array
 
 
-class Accuracy(NamedTuple):
+class Fidelity(NamedTuple):
     """Relative, and the least total number and mass that it has to hold for."""
 
     share: float
@@ -46,7 +46,7 @@ def march(
     pivots: Pivots,
     start: Array,
     times: Array,
-    accuracy: Accuracy,
+    accuracy: Fidelity,
     most_lost: float = np.inf,
     forcing: Forcing | None = None,
     gel_gap: float = 0.0,
@@ -63,7 +63,11 @@ def march(
         jacobian = pivots.slopes(state)
         return jacobian if forcing is None else jacobian - np.diag(forcing.loss)
 
-    fed = start if forcing is None else start + times[-1] * forcing.source / (1 + times[-1] * forcing.loss)
+    fed = (
+        start
+        if forcing is None
+        else start + times[-1] * forcing.source / (1 + times[-1] * forcing.loss)
+    )
     floor = _floor(pivots, accuracy, times[-1], fed[:-1])
     fastest = np.max(np.abs(change(0, start)) / (np.abs(start) + floor / accuracy.share))
     solver = scipy.integrate.LSODA(
@@ -109,18 +113,21 @@ def march(
     )
 
 
-def _floor(pivots: Pivots, accuracy: Accuracy, duration: float, number: Array) -> Array:
+def _floor(pivots: Pivots, accuracy: Fidelity, duration: float, number: Array) -> Array:
     """The error that each entry may have, however little it holds. Large particles count by their
     mass; and under a kernel that gels, by the mass that they could carry off among themselves."""
     size = pivots.size
     rates = pivots.rates.diagonal() + np.append(0, pivots.rates.diagonal(-1))
     critical = np.sqrt(accuracy.mass / size) / np.sqrt(np.maximum(duration * rates, 1e-300))
-    least = np.minimum(np.minimum(accuracy.number, accuracy.mass / size / _lead(pivots, duration, number)), critical)
+    least = np.minimum(
+        np.minimum(accuracy.number, accuracy.mass / size / _lead(pivots, duration, number)),
+        critical,
+    )
     return accuracy.share * 0.1 * pivots.step * np.append(least, accuracy.mass)
 
 
 def _lead(pivots: Pivots, duration: float, number: Array) -> Array:
-    """The factor by which particles of each size may outgrow the bulk, as the first raindrops do."""
+    """The factor by which particles of each size may outgrow the bulk, as raindrops do."""
     size, mass = pivots.size, np.abs(number) * pivots.size
     growth = (pivots.rates / (size[:, None] + size)) @ mass
     median = np.searchsorted(np.cumsum(mass), mass.sum() / 2)

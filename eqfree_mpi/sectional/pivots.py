@@ -1,7 +1,7 @@
 """Particles at pivots that are evenly spaced in log s.
 
 Each particle is shared among the eight pivots around it, so that its moments of the orders −3 to 4
-are kept. The numbers at the pivots are then a quadrature of the eighth order, and some are negative.
+are kept. The numbers at the pivots are then a quadrature of order eight, and some are negative.
 """
 
 from collections.abc import Callable

@@ -66,7 +66,9 @@ def _first(kernel: Rates, regime: Regime, pause: Callable[[], None]) -> tuple[Fr
         width = 1 + (regime.power > 0)
         return np.exp((x - 0.4 * width) / width - np.exp((x - 0.4 * width) / width))
 
-    low, high = (-8 / rho, 7 / regime.approach) if regime.is_fat else (-20, 9) if regime.power else (-9, 5)
+    low, high = (
+        (-8 / rho, 7 / regime.approach) if regime.is_fat else (-20, 9) if regime.power else (-9, 5)
+    )
     frame = Frame(kernel, regime, max(low, -FARTHEST), min(high, FARTHEST), FIRST_STEP)
     return frame, frame.relax(guess, pause)
 
@@ -89,7 +91,9 @@ def _continued(frame: Frame) -> Callable[[Array], Array]:
 def _span(frame: Frame, faint: float) -> tuple[float, float]:
     """The log s between which all but the share `faint` of the profile's effects lie."""
     regime, x, slope = frame.regime, frame.x, _slope(frame)
-    shares = np.cumsum(np.abs(frame.amounts[8:])) + abs(frame.amounts[8]) / (slope * frame.pivots.step)
+    shares = np.cumsum(np.abs(frame.amounts[8:])) + abs(frame.amounts[8]) / (
+        slope * frame.pivots.step
+    )
     low = x[8:][np.argmax(shares > faint)] - max(np.log(shares[0] / faint + 1e-300), 0) / slope
     low = low * regime.dust_factor(slope) - 2
     if regime.is_fat:

@@ -16,8 +16,9 @@ from eqfree_mpi.models.burgers import sticky
 from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
 from eqfree_mpi.models.burgers.banded_profile import BandedProfile
 from eqfree_mpi.models.burgers.published import PublishedProfile
-from eqfree_mpi.models.coagulation.direct_evolution import DirectEvolution
 from eqfree_mpi.models.coagulation.self_preserving import SelfPreserving
+from eqfree_mpi.models.coagulation.weighted_evolution import WeightedEvolution
+from eqfree_mpi.models.coagulation.weighted_profile import WeightedProfile
 from eqfree_mpi.models.markov.chain import ChainSampler
 from eqfree_mpi.models.markov.drifting import DriftSampler
 from eqfree_mpi.models.markov.rough import RoughSampler
@@ -33,14 +34,16 @@ ALLOWED = {
     "equations": set(),
     "exact": {"equations"},
     "models": BASE,
+    "sectional": BASE | {"models"},
     "readers": BASE | {"models"},
     "parallel": BASE,
     "files": BASE | {"parallel"},
     "results": BASE | {"parallel", "files"},
     "solvers": BASE | {"parallel", "results"},
-    "runs": BASE | {"models", "readers", "parallel", "files", "results", "solvers", "equations"},
-    "report": BASE | {"models", "files", "results", "equations", "exact"},
-    "bench": BASE | {"models", "parallel", "results", "solvers", "runs", "exact"},
+    "runs": BASE
+    | {"models", "readers", "parallel", "files", "results", "solvers", "equations", "sectional"},
+    "report": BASE | {"models", "files", "results", "equations", "exact", "sectional"},
+    "bench": BASE | {"models", "parallel", "results", "solvers", "runs", "exact", "readers"},
 }
 FOREIGN = {"mpi4py", "petsc4py", "h5py"}
 
@@ -90,6 +93,12 @@ def test_only_reports_import_the_exact_solutions():
             assert judges or path == PACKAGE / "runs/kinetics.py", path
 
 
+def test_one_module_of_runs_imports_the_sectional_scheme():
+    users = [path for path in SOURCES if "sectional" in parts_imported_by(path)]
+    runs = [path.name for path in users if part_of(path) == "runs"]
+    assert runs == ["sectional_jobs.py"]
+
+
 def test_one_name_stands_for_one_class():
     trees = (ast.parse(path.read_text()) for path in SOURCES)
     names = Counter(n.name for tree in trees for n in tree.body if isinstance(n, ast.ClassDef))
@@ -98,8 +107,8 @@ def test_one_name_stands_for_one_class():
 
 @pytest.mark.parametrize(
     "kind",
-    [BandedProfile, PublishedProfile, BandedEvolution, DirectEvolution, SelfPreserving,
-     ChainSampler, DriftSampler, RoughSampler],
+    [BandedProfile, PublishedProfile, BandedEvolution, WeightedEvolution, WeightedProfile,
+     SelfPreserving, ChainSampler, DriftSampler, RoughSampler],
 )  # fmt: skip
 def test_each_built_in_model_has_its_own_three_steps(kind):
     assert {"lift", "evolve", "restrict"} <= set(vars(kind))
@@ -135,15 +144,19 @@ def test_an_unknown_keyword_is_refused():
         ef.evolve("exponential", [1], sead=1)
 
 
-def test_the_solvers_run_with_the_exact_solutions_taken_away():
+def test_the_solvers_run_with_the_exact_solutions_and_the_sectional_scheme_taken_away():
     code = (
-        "import sys; sys.modules['eqfree_mpi.equations'] = None; import eqfree_mpi as ef\n"
+        "import sys; sys.modules['eqfree_mpi.equations'] = None\n"
+        "sys.modules['eqfree_mpi.sectional'] = None; import eqfree_mpi as ef\n"
         "for method in ('newton', 'renormalize'):\n"
         "    print(ef.self_similar(ef.BurgersLevy(0.2), method=method).converged)\n"
         "print(ef.evolve('exponential', [1], tol=0.01).converged)\n"
-        "print(ef.self_similar(ef.Coagulation('constant'), tol=0.03).converged)"
+        "print(ef.self_similar(ef.Coagulation('constant'), tol=0.03).converged)\n"
+        "print(ef.self_similar(ef.Coagulation('constant', rho=0.7), tol=0.03).converged)\n"
+        "air = ef.lognormal([(1e5, 50, 1.8)])\n"
+        "print(ef.evolve(air, ['1h'], kernel='fuchs', scheme='particles', tol=0.03).converged)"
     )
-    assert run("-c", code, program=[sys.executable]).out.split() == ["True"] * 4
+    assert run("-c", code, program=[sys.executable]).out.split() == ["True"] * 6
 
 
 def test_the_lax_equation_has_no_part_in_the_estimate(monkeypatch):
@@ -185,4 +198,5 @@ def test_the_public_names():
     }
     later = {"InputError", "Interrupted", "RunError", "run_program"}
     later |= {"continuation", "Branch", "Bifurcation"}
+    later |= {"SizeDistribution", "read_distribution", "lognormal"}
     assert set(ef.__all__) == promised | later

@@ -2,10 +2,12 @@
 
 import numpy as np
 import pytest
-from kernels import KERNELS, OWN
+from kernels import KERNELS, OWN, long_in_si, power_product
+from scenarios import cloud
 
 import eqfree_mpi as ef
 from eqfree_mpi.models.coagulation.kernels import Kernel
+from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.csrc import _coagulation
 
 
@@ -25,7 +27,10 @@ def plain_twin(kernel, sizes, time, random):
 @pytest.mark.parametrize("name", KERNELS | OWN)
 def test_the_compiled_process_has_the_law_of_its_plain_twin(name):
     function, random = (KERNELS | OWN)[name], np.random.default_rng(1)
-    kernel, sizes = Kernel(name if name in KERNELS else function), 7 * random.lognormal(0, 1.5, 12)
+    kernel, sizes = (
+        Kernel(Law(name if name in KERNELS else function)),
+        7 * random.lognormal(0, 1.5, 12),
+    )
     time = 2 / (len(sizes) * np.median(function(sizes[:, None], sizes) + 0 * sizes))
 
     def figures(evolved):
@@ -40,7 +45,7 @@ def test_the_compiled_process_has_the_law_of_its_plain_twin(name):
 @pytest.mark.parametrize("seed", range(12))
 def test_any_sizes_keep_their_mass_and_end_as_one(seed):
     random = np.random.default_rng(seed)
-    kernel = Kernel([*KERNELS, np.add][seed % 4])
+    kernel = Kernel(Law([*KERNELS, np.add][seed % 4]))
     sizes = random.lognormal(
         random.uniform(-50, 50), random.uniform(0, 12), random.integers(1, 999)
     )
@@ -53,7 +58,7 @@ def test_any_sizes_keep_their_mass_and_end_as_one(seed):
 
 @pytest.mark.parametrize("sizes", [[], [0.0], [-1.0], [np.nan], [np.inf], [1e-30], [1e30]])
 def test_the_extension_refuses_sizes_that_have_no_octave(sizes):
-    kernel = Kernel("constant")
+    kernel = Kernel(Law("constant"))
     with pytest.raises(ValueError, match="out of range"):
         _coagulation.run(kernel._ceiling, kernel._chance, np.array(sizes), 1.0, 0)
 
@@ -61,18 +66,18 @@ def test_the_extension_refuses_sizes_that_have_no_octave(sizes):
 @pytest.mark.parametrize(
     ("kernel", "cause"),
     [
-        (np.multiply, "gels: its homogeneity is 2"),
-        (lambda x, y: (x ** (1 / 3) + y ** (1 / 3)) ** 4, "gels: its homogeneity is 1.333"),
+        (lambda x, y: (x ** (1 / 3) + y ** (1 / 3)) ** 4, r"gels: K\(x, y\) grows as y\^1.333"),
         (lambda x, y: (x**2 + y**2) / np.sqrt(x * y), r"gels: K\(x, y\) grows as y\^1.5"),
-        (lambda x, y: 1 + x + y, "not homogeneous"),
         (lambda x, y: x, "not symmetric"),
         (lambda x, y: x - y, "not negative"),
         (lambda x, y: np.nan, "finite"),
         (lambda x, y: 0, "is zero"),
         (lambda x, y: max(x, y), "two NumPy arrays"),
         (lambda x, y: None, "two NumPy arrays"),
-        ("brown", "must be additive, constant"),
-        (3, "must be additive, constant"),
+        ("brown", "must be constant, brownian"),
+        (3, "must be constant, brownian"),
+        ("fuchs+", "must be constant, brownian"),
+        ("__import__('os')", "must be constant, brownian"),
     ],
 )
 def test_a_bad_kernel_is_refused_with_the_reason(kernel, cause):
@@ -82,31 +87,28 @@ def test_a_bad_kernel_is_refused_with_the_reason(kernel, cause):
         ef.evolve("exponential", [1], kernel=kernel)
 
 
+@pytest.mark.parametrize("scheme", ["particles", "sectional"])
 @pytest.mark.parametrize(
-    ("kernel", "cause"),
+    ("kernel", "rho", "cause"),
     [
-        (np.add, "homogeneity 1"),
-        (lambda x, y: (x * y) ** 0.25, "pile up"),
-        (lambda x, y: np.sqrt(x) + np.sqrt(y), "pile up"),
+        (lambda x, y: 1 + x + y, 1, "not homogeneous"),
+        ("fuchs", 1, "not homogeneous"),
+        ("brownian", 0.3, "above 0.3333, and at most 1"),
+        ("free-molecular", 0.6, "above 0.6667"),
+        ("shear", 0.5, "below about 0.22, or 1"),
+        ("product", 0.5, "rho must be 1"),
+        (power_product(1), 1, "there is no profile"),
+        (power_product(0.5), 0.8, "pile up"),
+        (lambda x, y: np.sqrt(x) + np.sqrt(y), 0.8, "pile up"),
     ],
 )
-def test_a_kernel_with_no_self_preserving_number_is_refused(kernel, cause):
+def test_a_profile_that_does_not_exist_is_refused_with_the_range(kernel, rho, cause, scheme):
     with pytest.raises(ef.InputError, match=cause):
-        ef.self_similar(ef.Coagulation(kernel), tol=1e-2)
+        ef.self_similar(ef.Coagulation(kernel, rho=rho, scheme=scheme), tol=1e-2)
 
 
-def test_data_too_broad_for_a_realization_is_refused(tmp_path):
-    (path := tmp_path / "broad.csv").write_text("size,number\n1,1e6\n1e6,1\n")
-    with pytest.raises(ef.InputError, match="too broad"):
-        ef.evolve(path, [1], kernel="constant")
-
-
-def test_longs_kernel_in_si_units_is_not_taken_for_homogeneous(tmp_path):
+def test_longs_kernel_in_si_units_is_not_taken_for_homogeneous():
     """It is additive for all sizes from a drop of 50 µm up, and cloud droplets are smaller."""
-
-    def long(x, y):
-        return np.where(np.maximum(x, y) <= 5.236e-13, 9.44e15 * (x**2 + y**2), 5780 * (x + y))
-
-    (path := tmp_path / "cloud.csv").write_text("volume,number\n4e-15,2e8\n8e-15,4e7\n")
-    with pytest.raises(ef.InputError, match="not homogeneous"):
-        ef.evolve(path, [900], kernel=long)
+    result = ef.evolve(cloud(10), [900, 1800], kernel=long_in_si)
+    assert (result.converged, result.attributes["scheme"]) == (True, "sectional")
+    np.testing.assert_allclose(result.number, [220.1e6, 177.5e6], rtol=2e-3)

@@ -7,11 +7,13 @@ import numpy as np
 import pytest
 from evolutions import golovin
 from markov_fields import random_chain, true_error
+from scenarios import profile_gap
 
 import eqfree_mpi as ef
 from eqfree_mpi.models.burgers.banded_profile import BandedProfile
 from eqfree_mpi.models.burgers.published import PublishedProfile
 from eqfree_mpi.models.coagulation.kernels import Kernel
+from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.distributions import guesses
 
 
@@ -49,7 +51,7 @@ def test_the_published_schemes_burst_gives_golovins_solution():
     assert np.abs(cdf[shown] / cdf[-1] - golovin(0.7, size[shown])).max() < 5e-3
 
 
-@pytest.mark.parametrize("kernel", ["additive", np.add], ids=["shocks", "direct"])
+@pytest.mark.parametrize("kernel", ["additive", np.add], ids=["shocks", "weighted"])
 def test_an_evolution_keeps_time(kernel):
     """A clock that is 5% slow would be off by 2e-2."""
     result = ef.evolve("exponential", [1.4], kernel=kernel, tol=5e-3)
@@ -57,9 +59,23 @@ def test_an_evolution_keeps_time(kernel):
 
 
 def test_the_number_under_the_constant_kernel_falls_as_it_should():
-    kernel, random, count = Kernel("constant"), np.random.default_rng(0), 2**14
+    kernel, random, count = Kernel(Law("constant")), np.random.default_rng(0), 2**14
     left = [len(kernel.coagulate(np.ones(count), 2 / count, random)) / count for _ in range(16)]
     assert abs(np.mean(left) - 1 / 2) < 4 * np.std(left) / 16**0.5 + 1 / count
+
+
+def test_a_wrong_rate_between_unlike_sizes_shows_in_a_fat_tailed_profile():
+    """The tail forces the exponent whatever the rates are, so only the shape can tell."""
+
+    def brownian(x, y):
+        return 2 + np.cbrt(x / y) + np.cbrt(y / x)
+
+    def wrong(x, y):
+        return brownian(x, y) * np.where(np.abs(np.log(x / y)) > np.log(100), 0.7, 1)
+
+    judge, tol = ef.self_similar(ef.Coagulation("brownian", rho=0.5, scheme="sectional")), 5e-3
+    right, off = (ef.self_similar(ef.Coagulation(k, rho=0.5), tol=tol) for k in (brownian, wrong))
+    assert profile_gap(right, judge) < tol < profile_gap(off, judge) / 2
 
 
 def test_a_chain_keeps_time():

@@ -41,6 +41,9 @@ class Scales(NamedTuple):
     space: float = 0.0
 
 
+NO_SCALES, ROOM = Scales(), Conditions()
+
+
 class Exponents(NamedTuple):
     """At large sizes K(ax, ay) = a^total K(x, y), and K grows as y^large for y ≫ x."""
 
@@ -55,8 +58,8 @@ class Law:
         self,
         kernel: KernelChoice,
         sizes: tuple[float, float] = (1.0, 1.0),
-        scales: Scales = Scales(),
-        conditions: Conditions = Conditions(),
+        scales: Scales = NO_SCALES,
+        conditions: Conditions = ROOM,
     ) -> None:
         self._terms, self._scales, self._conditions = terms_of(kernel), scales, conditions
         self._sizes, names = sizes, [term for _, term in self._terms if isinstance(term, str)]
@@ -130,7 +133,7 @@ class Law:
             place = np.unravel_index(np.argmax(rates), rates.shape)
             slack = 1e-6 * rates.max(axis=(1, 2), keepdims=True)
             with np.errstate(all="ignore"):
-                power = np.log2(self(2 * x, 2 * y)[place] / rates[place])
+                power = np.log2(self(2.0 * x, 2.0 * y)[place] / rates[place])
                 # Physical kernels change their form at some size, so no octave is passed over.
                 low, high = np.log2(self._sizes)
                 for factor in (1e-9, 3.0, 1e9, *2 ** np.arange(np.floor(low), high + REACH)):

@@ -9,8 +9,9 @@ from eqfree_mpi.model import Array
 BOLTZMANN, GAS_CONSTANT, MOLAR_MASS_OF_AIR, GRAVITY = 1.380649e-23, 8.314462, 0.028965, 9.80665
 
 #: Collision efficiencies in thousandths: a row for each radius of the larger drop, in µm, and a
-#: column for each ratio of the radii from 0 to 1. They are Hall's (1980), with those of Davis (1972)
-#: and Jonas (1972) for small drops, as Bott (1998) combines them. Beyond the table none exceeds 1.
+#: column for each ratio of the radii from 0 to 1. They are Hall's (1980), with those of Davis
+#: (1972) and Jonas (1972) for small drops, as Bott (1998) combines them. Beyond the table none
+#: exceeds 1.
 _HALL = {
     6: "1 3 7 9 14 17 30 25 27 30 40 35 37 37 37 37 37 36 40 33 27",
     8: "1 3 7 9 14 17 30 25 27 30 40 35 37 37 37 37 37 36 40 33 27",

@@ -1,4 +1,4 @@
-"""A small first run of weighted particles, which finds where a profile lies and how fast it moves."""
+"""A small first run of weighted particles, to find where a profile lies and how fast it moves."""
 
 from typing import NamedTuple
 
@@ -52,8 +52,10 @@ class Sketch(NamedTuple):
         x, y = self.log_size, self.log_odds
         return float(1.5 / max(np.interp(y[0] + 1.5, y, x) - x[0], 0.05))
 
-    def __call__(self, log_size: Array) -> tuple[Array, Array]:
-        levels = np.concatenate([[-300], self.log_odds, self.log_odds[-1] + np.geomspace(0.3, 300, 40)])
+    def shares(self, log_size: Array) -> tuple[Array, Array]:
+        levels = np.concatenate(
+            [[-300], self.log_odds, self.log_odds[-1] + np.geomspace(0.3, 300, 40)]
+        )
         odds = np.exp(np.interp(log_size, self.quantiles(levels), levels))
         return odds / (1 + odds), 1 / (1 + odds)
 
@@ -69,7 +71,7 @@ def layout_for(law: Law, regime: Regime, tol: float) -> Layout:
     if regime.is_fat:
         top = min(np.log(30 / tol) / regime.approach, FARTHEST) * regime.rho
     ends = np.arcsinh(np.array([-depth, top]) / 2.5)
-    levels = 2.5 * np.sinh(np.linspace(*ends, int(np.ptp(ends) * 2.5 / spacing) + 2))
+    levels = 2.5 * np.sinh(np.linspace(ends[0], ends[1], int(np.ptp(ends) * 2.5 / spacing) + 2))
     nodes = sketch.quantiles(levels)
     low = _lowest(regime, sketch, tol)
     if low < -1.25 * FARTHEST:
@@ -78,7 +80,13 @@ def layout_for(law: Law, regime: Regime, tol: float) -> Layout:
             "sectional scheme"
         )
     grid = grid_for(regime, nodes)
-    return Layout(time, shift, nodes[0] if grid.lower_floor else min(low, nodes[0]), nodes, grid.encode(*sketch(nodes)))
+    return Layout(
+        time,
+        shift,
+        nodes[0] if grid.lower_floor else min(low, nodes[0]),
+        nodes,
+        grid.encode(*sketch.shares(nodes)),
+    )
 
 
 def _lowest(regime: Regime, sketch: Sketch, tol: float) -> float:
@@ -100,7 +108,13 @@ def _settled(law: Law, regime: Regime) -> tuple[Sketch, float, float]:
         top = sketch.quantiles(np.array([2 * RESOLVED]))[0] + regime.is_fat * (aim + BEYOND)
         low = max(_lowest(regime, sketch, PILOT_TOL), -FARTHEST)
         x = np.arange(low, min(top, FARTHEST - aim - 2), SPACING)
-        lifted = drawn(regime, simulator, x, *sketch(x), importance(regime, simulator, sketch, aim))
+        lifted = drawn(
+            regime,
+            simulator,
+            x,
+            *sketch.shares(x),
+            importance(regime, simulator, sketch.shares, aim),
+        )
         edges, keys = np.arange(low, x[-1] + 2 * aim, SPACING), np.array([key], np.uint64)
         sums = simulator.burst(lifted.population, time, edges, regime.power, PARTICLES, keys)[0]
         cdf, tail, _ = summed(sums, lifted.excess)
@@ -109,7 +123,7 @@ def _settled(law: Law, regime: Regime) -> tuple[Sketch, float, float]:
             continue
         odds = np.log(np.maximum(cdf, 1e-30) / np.maximum(tail, 1e-30))
         quantiles = np.maximum.accumulate(np.interp(levels, odds, edges)) + 1e-6 * levels
-        shift = regime.shift(Sketch(quantiles, levels, regime.rho))
+        shift = regime.shift(Sketch(quantiles, levels, regime.rho).shares)
         if shift < 2 * aim:
             sketch = Sketch(quantiles - shift, levels, regime.rho)
             kept.append((time, shift, *sketch.log_size))

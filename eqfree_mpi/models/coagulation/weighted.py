@@ -21,8 +21,8 @@ LARGEST_CROWD = 2**16
 #: A burst fails if it multiplies the particles by more than this.
 MOST_SPLITTING = 64
 #: The least share by which a collision makes a particle grow, and the share by which it drifts
-#: in one turn, each over the root of the tolerance. Tuned against the sectional scheme. Long's kernel
-#: and the product kernel are the hardest cases.
+#: in one turn, each over the root of the tolerance. Tuned against the sectional scheme. Long's
+#: kernel and the product kernel are the hardest cases.
 GRAIN, STRIDE = 0.55, 1.4
 
 
@@ -95,9 +95,18 @@ class Simulator:
         edges = np.exp(log_edges - self.low)
         measures = np.zeros((len(keys), len(edges) + 1))
         tables = self.chance, self.ceiling, lifted.rate, lifted.weight, self.group
-        rest = self.cells, power, particles, MOST_SPLITTING * particles, time / particles, self.stride
+        rest = (
+            self.cells,
+            power,
+            particles,
+            MOST_SPLITTING * particles,
+            time / particles,
+            self.stride,
+        )
         for row, key in zip(measures, keys, strict=True):
-            if not _coagulation.burst(*tables, lifted.knots, lifted.below, edges, row, *rest, int(key)):
+            if not _coagulation.burst(
+                *tables, lifted.knots, lifted.below, edges, row, *rest, int(key)
+            ):
                 row[:] = np.nan
         return measures * (np.exp(power * self.low) / particles)
 

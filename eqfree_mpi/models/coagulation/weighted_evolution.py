@@ -6,7 +6,13 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import Law
-from eqfree_mpi.models.coagulation.weighted import LARGEST_CROWD, LOG_2, Population, Simulator, checked
+from eqfree_mpi.models.coagulation.weighted import (
+    LARGEST_CROWD,
+    LOG_2,
+    Population,
+    Simulator,
+    checked,
+)
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.sampler import Keys, Plan, SteppingSampler
@@ -14,13 +20,18 @@ from eqfree_mpi.sampler import Keys, Plan, SteppingSampler
 #: The change of a burst: in the logarithm of the number, of the typical size or of the activity.
 CHANGE = 0.7
 MOST_BURSTS = 100
+#: Powers of the size: a kernel grows slowly below the first, and runs away above the second.
+SLOW, RUNAWAY = 0.5, 1.05
 #: The pilot's particles and tolerance.
 PILOT, PILOT_TOL = 2**13, 0.05
 #: The variance of F in a burst is at least about this times its change, over the particles.
 VARIANCE = 0.2
 #: The bias of the simulator's groups, turns and table, over the tolerance: under a kernel that
 #: grows slowly, and under any other.
-OWN_BIAS = 0.05, 0.25
+OWN_BIAS = 0.05, 0.3
+#: Where a few large particles outgrow the rest, as rain does, errors shift the time at which they
+#: take over. The strictness is this times the greatest d(log N)/d(log t). Tuned on Long's kernel.
+SENSITIVITY = 1.7
 #: A realization errs by up to this much, over its particles: for each of the last four units of
 #: change, and for each e-fold by which the number has fallen, unless the kernel grows slowly.
 FINITE_SIZE = 2.0, 12.0
@@ -38,6 +49,10 @@ class Forecast(NamedTuple):
     top: float
     #: The e-folds by which the number falls; or 0, if the kernel grows slowly.
     fall: float
+    #: The grid and the simulator need the tolerance over this, as a runaway amplifies their errors.
+    strictness: float
+    #: The largest power of the size by which the kernel grows.
+    steepness: float
 
 
 class Beyond(Exception):
@@ -77,7 +92,7 @@ class WeightedEvolution(SteppingSampler[Stage]):
         return np.concatenate([state[:1], self.grid.admissible(state[1:-1]), state[-1:]])
 
     def lift(self, state: Array) -> Stage:
-        population = _population(self.simulator, self.grid, state[1:-1])
+        population = _population(self.simulator, self.grid, state[1:-1], self.forecast.steepness)
         return Stage(population, state[0], state[0] + state[-1])
 
     def evolve(self, lifted: Stage, stratum: int, particles: int, keys: Keys) -> Array:
@@ -96,6 +111,9 @@ class WeightedEvolution(SteppingSampler[Stage]):
         """That of the grid, of the grouping, and of the realizations' finite size."""
         cdf, reading = state[1:-1], state[0]
         own = OWN_BIAS[self.forecast.fall > 0] * self._tol * min(reading / 2, 1)
+        # The kernel's table has a limit, so beyond that it does not get finer with the tolerance.
+        if (strictness := self.forecast.strictness) > 1:
+            own += max(0.08 * strictness / self.simulator.cells**2 - 0.15 * self._tol, 0)
         own += self._finite_size(reading) / self.particle_range[0]
         return np.append(self.grid.bias(cdf, own), self.grid.number_bias(cdf, own))
 
@@ -108,7 +126,9 @@ class WeightedEvolution(SteppingSampler[Stage]):
 
     def plan(self, samples: Array, realizations: int) -> Plan:
         """The replicas give the error bar, so one realization is enough."""
-        return super().plan(samples, min(realizations, int(samples[0] / self.particle_range[0]) + 1))
+        return super().plan(
+            samples, min(realizations, int(samples[0] / self.particle_range[0]) + 1)
+        )
 
     def _finite_size(self, reading: float) -> float:
         fall = self.forecast.fall * min(reading / self.forecast.readings[-1], 1)
@@ -128,38 +148,38 @@ def _activity(simulator: Simulator, number: Array) -> Array:
 
 def _by_octave(simulator: Simulator, grid: FineGrid, cdf: Array) -> Array:
     octave = simulator.octave_of((grid.nodes[1:] + grid.nodes[:-1]) / 2)
-    return np.bincount(octave, grid.numbers(cdf), simulator.octaves)
+    return np.bincount(octave, grid.numbers(cdf), simulator.octaves).astype(np.float64)
 
 
-def _population(simulator: Simulator, grid: FineGrid, cdf: Array) -> Population:
-    """Particles go to the number, to the mass, and to the sizes that will grow fastest."""
+def _population(simulator: Simulator, grid: FineGrid, cdf: Array, steepness: float) -> Population:
+    """Particles go to the number and to the mass. Under a kernel that runs away, most go to the
+    mass's tail, whose few particles will outgrow the rest."""
     number, sizes = _by_octave(simulator, grid, cdf), simulator.sizes
-    activity = _activity(simulator, number) + 1e-300 * sizes
-    # Past the sizes that are active now, only the mass counts, or splitting would run away.
-    last = np.searchsorted(np.cumsum(number * activity), 0.999 * (number @ activity)) + 2
-    activity[last:] = (activity / sizes)[min(last, len(sizes) - 1)] * sizes[last:]
-    density = (
-        1 / number.sum() + 0.7 * sizes / (number @ sizes) + 0.3 * activity / (number @ activity)
-    )
+    tail = np.cumsum((number * sizes)[::-1])[::-1] / (number @ sizes)
+    far = sizes * (np.sqrt(tail * (np.append(tail[1:], 0) + tail / 100)) + 1e-5) ** -0.6
+    share = 3.0 * (steepness > RUNAWAY)
+    density = 1 / number.sum() + 0.7 * sizes / (number @ sizes) + share * far / (number @ far)
     return simulator.lift(grid.nodes, grid.numbers(cdf), density)
 
 
 def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
     """One small realization, in bursts that each change it by about CHANGE."""
     # Under a kernel that grows slowly, the sizes forget their past as they approach a profile.
-    gels, forgets, room = law.gels, _grows_slowly(law, data), 30.0
+    gels, steepness, room = law.gels, _steepness(law, data), 30.0
+    forgets = steepness < SLOW
     while True:
         top = data.upper[-1] + room
         grid = FineGrid(data, PILOT_TOL, np.inf, 1, top=top, reference=tol)
         simulator = Simulator(law, grid.nodes[0], top, PILOT_TOL)
         cdf, readings, times, fading, tries = grid.initial_cdf(), [0.0], [0.0], [0.0], 0
+        pace = 0.0
         length, highest = _first_burst(simulator, grid, cdf), data.extent(1e-3 * tol)[1]
         while times[-1] < duration and highest < top - 6:
             if len(times) > MOST_BURSTS or (gels and length < 1e-3 * times[-1] and len(times) > 12):
                 why = "the kernel gels" if gels else f"the run has taken {MOST_BURSTS} bursts"
                 raise Beyond(times[-1], why)
             length, tries = min(length, duration - times[-1]), tries + 1
-            lifted = _population(simulator, grid, cdf)
+            lifted = _population(simulator, grid, cdf, steepness)
             keys = np.array([tries], np.uint64)
             sums = simulator.burst(
                 lifted, length, grid.nodes[:-1], 1, PILOT * (1 + 3 * gels), keys
@@ -168,6 +188,7 @@ def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
             if (change := changes.max()) < 1.5 * CHANGE:
                 cdf = _shares_below(sums)
                 fading.append(fading[-1] + forgets * max(min(changes[0], 2 * changes[1]), 0))
+                pace = max(pace, changes[0] * (times[-1] / length + 1))
                 readings.append(readings[-1] + max(change, 0.05))
                 times.append(duration if length == duration - times[-1] else times[-1] + length)
                 highest = max(highest, grid.nodes[np.flatnonzero(np.diff(cdf))[-1] + 1])
@@ -175,15 +196,22 @@ def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
         if times[-1] >= duration and highest < top - 6:
             top = highest + 2.5 + 3 * gels
             fall = 0.0 if forgets else max(float(data.log_number() - grid.by_number(cdf)[-1]), 1e-3)
-            return Forecast(np.array(readings), np.array(times), np.array(fading), top, fall)
+            return Forecast(
+                np.array(readings),
+                np.array(times),
+                np.array(fading),
+                top,
+                fall,
+                max(SENSITIVITY * pace, 1) if steepness > RUNAWAY else 1,
+                steepness,
+            )
         room *= 2
 
 
-def _grows_slowly(law: Law, data: Cells) -> bool:
-    """Whether K grows by less than the root of the size, everywhere from the data upwards."""
+def _steepness(law: Law, data: Cells) -> float:
+    """The largest power of the size by which K grows, anywhere from the data upwards."""
     x = np.exp(np.arange(data.lower[0], data.upper[-1] + 30))
-    rates = law(x, 2 * x)
-    return bool(np.all(rates[1:] <= np.exp(0.5) * rates[:-1]))
+    return float(np.diff(np.log(law(x, 2.0 * x) + 1e-300)).max())
 
 
 def _first_burst(simulator: Simulator, grid: FineGrid, cdf: Array) -> float:

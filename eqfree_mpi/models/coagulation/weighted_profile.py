@@ -76,7 +76,11 @@ def drawn(
     """What lies beyond the sizes exp(x) goes into the first cell and the last."""
     shares = np.maximum(np.where(cdf[1:] < 0.5, np.diff(cdf), -np.diff(tail)), 0)
     # That lump sweeps up smaller particles as fast as the whole tail would.
-    excess = tail[-1] * (regime.rho / (regime.rho + regime.power - regime.large) - 1) if regime.is_fat else 0.0
+    excess = (
+        tail[-1] * (regime.rho / (regime.rho + regime.power - regime.large) - 1)
+        if regime.is_fat
+        else 0.0
+    )
     shares[0] += cdf[0]
     shares[-1] += tail[-1] + excess
     # Within a cell the mass is spread evenly over log s.
@@ -117,8 +121,13 @@ class WeightedProfile(FixedPointSampler[Draw]):
         # A checkpoint keeps all of the layout, since another machine's pilot may differ.
         self.nodes, self.width = layout.packed(), len(nodes) + 1
         self.particle_range = 2**13, max(LARGEST_CROWD, 2 ** int(np.log2(100 / tol)))
-        self._density = importance(regime, simulator, self._curve(self.initial_state()), layout.shift)
-        step, top = min(0.6 * np.sqrt(tol), 0.05), nodes[-1] + regime.is_fat * (layout.shift + BEYOND)
+        self._density = importance(
+            regime, simulator, self._curve(self.initial_state()), layout.shift
+        )
+        step, top = (
+            min(0.6 * np.sqrt(tol), 0.05),
+            nodes[-1] + regime.is_fat * (layout.shift + BEYOND),
+        )
         self._cells = np.append(np.arange(layout.low, top - step / 2, step), top)
         self.log_size = np.arange(nodes[0], nodes[-1], 2.5 * step / regime.rho)
         # The far tail is measured to a relative accuracy.
@@ -165,7 +174,7 @@ class WeightedProfile(FixedPointSampler[Draw]):
         # On the way to gelation, it holds up to four times.
         own *= 1 + regime.gels
         each = own * np.sqrt(4 * cdf * tail) + curve.error(self.log_size)
-        return 2 * np.append(each, self._is_free * own)
+        return 2.0 * np.append(each, self._is_free * own)
 
     def density(self, state: Array) -> Array:
         per_mass = density_of(self._curve(state), self.log_size)

@@ -1,4 +1,7 @@
-"""The process of csrc/weighted.h, written to be read: Gillespie's method over all pairs."""
+"""The process of csrc/weighted.h and csrc/drift.h, written to be read: all pairs, and equal turns.
+
+Sizes are at least 1. `weight` is by octave, and `group` by the distance of two octaves.
+"""
 
 import numpy as np
 
@@ -6,31 +9,52 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import Function
 
 
-def collide(
+def evolve(
     kernel: Function,
     sizes: Array,
     weight: Array,
     group: Array,
     time: float,
+    turns: int,
     random: np.random.Generator,
 ) -> Array:
-    """Sizes are at least 1. `weight` is by octave, and `group` by the distance of two octaves."""
-    while len(sizes) > 1:
-        sizes = np.sort(sizes)
-        octave = np.log2(sizes).astype(int)
-        large, small = np.tril_indices(len(sizes), -1)
-        # The larger takes a group of partners at once, and so uses up that many times its weight.
-        taken = group[octave[large] - octave[small]]
-        needed, offered = weight[octave[large]], weight[octave[small]] / taken**2
-        rates = np.cumsum(kernel(sizes[large], sizes[small]) * np.maximum(needed, offered))
-        if not rates[-1] > 0 or (time := time - random.exponential() / rates[-1]) < 0:
-            break
-        pair, draw = np.searchsorted(rates, random.random() * rates[-1]), random.random()
-        i, j = large[pair], small[pair]
-        gone, born = [j] if draw < needed[pair] / offered[pair] else [], []
-        if draw < offered[pair] / needed[pair]:
-            grown = sizes[i] + taken[pair] * sizes[j]
-            copies = weight[octave[i]] / weight[int(np.log2(grown))]
-            gone, born = [*gone, i], [grown] * int(copies + random.random())
-        sizes = np.append(np.delete(sizes, gone), born)
+    def promoted(before: Array, after: Array) -> Array:
+        """A particle in a new octave is split or thinned, to keep its expected number."""
+        copies = weight[_octave(before)] / weight[_octave(after)]
+        return np.repeat(after, (copies + random.random(len(after))).astype(int))
+
+    def speed(sizes: Array, weights: Array) -> Array:
+        """Of log s. Groups bring 1/g of what small partners add, and this is the rest."""
+        taken = group[np.maximum(_octave(sizes)[:, None] - _octave(sizes), 0)]
+        return (kernel(sizes[:, None], sizes) * (1 - 1 / taken)) @ (weights * sizes) / sizes
+
+    def drifted(sizes: Array, time: float) -> Array:
+        weights = weight[_octave(sizes)]
+        halfway = sizes * np.exp(time / 2 * speed(sizes, weights))
+        return promoted(sizes, sizes * np.exp(time * speed(halfway, weights)))
+
+    def collided(sizes: Array, time: float) -> Array:
+        """By Gillespie's method. The lighter side always takes part, and the heavier one with the
+        ratio of the weights."""
+        while len(sizes) > 1:
+            sizes = np.sort(sizes)
+            octave, (large, small) = _octave(sizes), np.tril_indices(len(sizes), -1)
+            taken = group[octave[large] - octave[small]]
+            needed, offered = weight[octave[large]], weight[octave[small]] / taken**2
+            rates = np.cumsum(kernel(sizes[large], sizes[small]) * np.maximum(needed, offered))
+            if not rates[-1] > 0 or (time := time - random.exponential() / rates[-1]) < 0:
+                break
+            pair, draw = np.searchsorted(rates, random.random() * rates[-1]), random.random()
+            grown = large[pair : pair + int(draw < offered[pair] / needed[pair])]
+            dead = small[pair : pair + int(draw < needed[pair] / offered[pair])]
+            born = promoted(sizes[grown], sizes[grown] + taken[pair] * sizes[small[pair]])
+            sizes = np.append(np.delete(sizes, np.append(grown, dead)), born)
+        return sizes
+
+    for _ in range(turns):
+        sizes = drifted(collided(drifted(sizes, time / turns / 2), time / turns), time / turns / 2)
     return sizes
+
+
+def _octave(sizes: Array) -> np.ndarray:
+    return np.frexp(sizes)[1] - 1

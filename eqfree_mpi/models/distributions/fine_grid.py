@@ -1,4 +1,4 @@
-"""A mass distribution that may have humps, kinks and atoms: F at close nodes, linear between them."""
+"""A mass distribution with humps, kinks or atoms: F at close nodes, and linear between them."""
 
 import numpy as np
 import scipy
@@ -71,7 +71,7 @@ class FineGrid:
         return np.append(below / below[-1], np.log(below[-1]))
 
     def bias(self, cdf: Array, allowance: float) -> Array:
-        """A simulator's allowance, the grid's error, unresolved atoms, and what ran off the grid."""
+        """A simulator's allowance, the grid's error, unresolved atoms, and what ran off it."""
         steps = np.diff(self.nodes)
         shorter = np.minimum(steps[1:], steps[:-1])
         clear_of_atoms = scipy.ndimage.minimum_filter1d(shorter, 3) > 3 * ATOM_WIDTH

@@ -53,7 +53,9 @@ class Grid:
     def encode(self, cdf: Array, tail: Array) -> Array:
         """The log-odds, from F and from 1 − F, each with its own digits."""
         least = math.exp(-LARGEST_LOG_ODDS)
-        return np.log(np.maximum(cdf + self.lower_floor, least) / np.maximum(tail + self.floor, least))
+        return np.log(
+            np.maximum(cdf + self.lower_floor, least) / np.maximum(tail + self.floor, least)
+        )
 
     def decode(self, log_odds: Array) -> tuple[Array, Array]:
         """F and 1 − F."""

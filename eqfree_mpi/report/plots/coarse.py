@@ -56,7 +56,10 @@ def _convergence(axes: Any, result: Linearised) -> None:
         axes.plot(across, points[1], "s-", color=GREEN, label="error estimate")
     axes.axhline(result.attributes["tol"], color=GREY, linestyle=":", label="tolerance")
     axes.set(xscale="linear" if is_direct else "log", yscale="log")
-    axes.set(xlabel="grid" if is_direct else "particles simulated", ylabel="largest change or error of the answer")
+    axes.set(
+        xlabel="grid" if is_direct else "particles simulated",
+        ylabel="largest change or error of the answer",
+    )
     axes.legend(fontsize="small")
 
 

@@ -17,7 +17,11 @@ from eqfree_mpi.results.distributions import Evolution
 
 def overview(result: Evolution) -> Figure:
     """The spectra by number and by mass, the total number, and the error with its band."""
-    figure, about, units = Figure((11, 7.5), layout="constrained"), result.attributes, result._units()
+    figure, about, units = (
+        Figure((11, 7.5), layout="constrained"),
+        result.attributes,
+        result._units(),
+    )
     (by_number, by_mass), (total, error) = figure.subplots(2, 2)
     figure.suptitle(
         f"{about.get('kernel', 'additive')} kernel, by {about.get('scheme', 'particles')}"
@@ -33,10 +37,14 @@ def overview(result: Evolution) -> Figure:
 
     def spectrum(axes: Any, below: Array, **style: Any) -> None:
         if (known := np.isfinite(below)).any():
-            axes.semilogx(centres, np.diff(np.interp(bins, x[known], below[known])) / widths, **style)
+            axes.semilogx(
+                centres, np.diff(np.interp(bins, x[known], below[known])) / widths, **style
+            )
 
     if result.initial_mass.size:
-        data = Cells(np.log(result.initial_lower), np.log(result.initial_upper), result.initial_mass)
+        data = Cells(
+            np.log(result.initial_lower), np.log(result.initial_upper), result.initial_mass
+        )
         for axes, cells in ((by_number, data.by_number()), (by_mass, data)):
             spectrum(axes, cells.cdf(x), color=GREY, linestyle="--", label="data")
     name = "τ" if np.array_equal(result.time, result.tau) and "time" not in units else "t"
@@ -45,8 +53,12 @@ def overview(result: Evolution) -> Figure:
         colour = colormaps["viridis"](0.85 * row / max(len(result.time) - 1, 1))
         label = f"{name} = {time:g} {units.get('time', '')}" if np.isfinite(time) else "steady"
         if result.number.size:
-            spectrum(by_number, result.number[row] * result.number_cdf[row], color=colour, linewidth=2)
-        spectrum(by_mass, masses[row] * result.mass_cdf[row], color=colour, linewidth=2, label=label)
+            spectrum(
+                by_number, result.number[row] * result.number_cdf[row], color=colour, linewidth=2
+            )
+        spectrum(
+            by_mass, masses[row] * result.mass_cdf[row], color=colour, linewidth=2, label=label
+        )
         band = 2 * result.mass_cdf_error[row]
         error.fill_between(place, -band, band, color=colour, alpha=0.15, linewidth=0)
         if truth is not None:

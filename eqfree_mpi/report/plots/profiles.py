@@ -53,9 +53,7 @@ def overview(result: Result) -> Figure:
         error.plot(result.size, gap, color=BLUE, label=f"computed − {judge}")
     error.axhline(about["tol"], color=GREY, linestyle=":", label="tolerance")
     error.axhline(-about["tol"], color=GREY, linestyle=":")
-    error.set(
-        xscale="log", xlabel=density.get_xlabel(), ylabel=f"error of {name}"
-    )
+    error.set(xscale="log", xlabel=density.get_xlabel(), ylabel=f"error of {name}")
     error.ticklabel_format(axis="y", scilimits=(-2, 2))
     error.margins(y=0.2)
     error.legend(fontsize="small", loc="upper left")

@@ -15,6 +15,8 @@ from eqfree_mpi.solvers.solver import Goal, Solver
 S = TypeVar("S", bound=Sampler[Any])
 P = TypeVar("P", bound=Progress)
 
+FINEST_DIRECT_TOL = 1e-6
+
 
 @dataclass
 class DirectJob(Generic[R]):

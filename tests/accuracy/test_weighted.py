@@ -1,0 +1,120 @@
+"""Weighted particles and the sectional scheme, against formulas and against each other."""
+
+import numpy as np
+import pytest
+from kernels import OWN, power_product
+from scenarios import URBAN, cloud, curve, gap, mittag_leffler, profile_gap, random_case
+
+import eqfree_mpi as ef
+from eqfree_mpi.report.summaries import summary
+
+study = pytest.mark.study
+
+
+def both(kernel, rho, tol, seed=0):
+    result = ef.self_similar(ef.Coagulation(kernel, rho=rho), tol=tol, seed=seed)
+    judge = ef.self_similar(ef.Coagulation(kernel, rho=rho, scheme="sectional"), tol=1e-4)
+    assert result.converged
+    assert judge.converged
+    return result, judge
+
+
+@pytest.mark.parametrize(
+    "rho", [pytest.param(0.3, marks=study), 0.5, pytest.param(0.8, marks=study)]
+)
+def test_the_constant_kernel_gives_mittag_lefflers_law(rho):
+    result = ef.self_similar(ef.Coagulation("constant", rho=rho))
+    assert result.converged
+    assert np.abs(result.number_cdf - mittag_leffler(rho, result.size)).max() <= 1e-3
+
+
+@pytest.mark.parametrize("rho", [pytest.param(0.5, marks=study), 0.8])
+def test_fat_brownian_profiles_agree_by_both_schemes(rho):
+    result, judge = both("brownian", rho, 1e-3)
+    assert profile_gap(result, judge) <= 1e-3
+    assert "from sectional" in summary(result)
+
+
+@pytest.mark.parametrize(("kernel", "rho"), [("additive", 1), ("additive", 0.5), ("product", 1)])
+def test_the_solvable_kernels_give_their_profiles_and_exponents(kernel, rho):
+    result = ef.self_similar(ef.Coagulation(kernel, rho=rho), tol=3e-3)
+    assert result.converged
+    assert np.abs(curve(result) - ef.exact.mass_cdf(rho, result.size)).max() <= 3e-3
+    assert abs(result.beta - rho / (1 + rho)) <= 3e-3
+
+
+@pytest.mark.parametrize("kernel", ["shear", power_product(1.5)], ids=["shear", "gelling"])
+def test_both_schemes_measure_the_same_exponent(kernel):
+    result, judge = both(kernel, 1, 5e-3)
+    assert profile_gap(result, judge) <= 5e-3
+    assert abs(result.beta - judge.beta) < min(4 * result.beta_error, 0.02 * judge.beta)
+
+
+@pytest.mark.parametrize(
+    ("data", "times", "kernel"),
+    [
+        (ef.lognormal(URBAN), ["1h", "12h"], "fuchs"),
+        (cloud(10), ["15min", "30min"], "long"),
+        ("exponential", [0.25, 0.48], "product"),
+    ],
+    ids=["urban", "cloud", "near the gel point"],
+)
+def test_particles_agree_with_the_sectional_scheme_in_number_and_mass(data, times, kernel):
+    result = ef.evolve(data, times, kernel=kernel, scheme="particles", tol=1e-2)
+    assert result.converged
+    assert gap(result, ef.evolve(data, times, kernel=kernel, scheme="sectional")) <= 1e-2
+    assert "from sectional" in summary(result)
+
+
+def held(seeds, scheme, tolerances):
+    """For each random case: whether the estimate holds, and whether the run converged."""
+    for seed in seeds:
+        (data, times, kernel), tol = random_case(seed), tolerances[seed // 9 % len(tolerances)]
+        result = ef.evolve(data, times, kernel=kernel, scheme=scheme, tol=tol)
+        finer = max(result.error_estimate / 8, 1e-6)
+        error = gap(result, ef.evolve(data, times, kernel=kernel, scheme="sectional", tol=finer))
+        assert error <= tol or not result.converged
+        np.testing.assert_allclose(result.mass, result.total_mass, rtol=1e-10)
+        yield error <= result.error_estimate, result.converged
+
+
+@pytest.mark.parametrize("count", [9, pytest.param(100, marks=study)])
+def test_the_sectional_estimates_hold(count):
+    holds, converged = np.sum(list(held(range(count), "sectional", [1e-2, 3e-3, 1e-3])), axis=0)
+    print(f"of {count}: {holds} within the estimate, {converged} converged")
+    assert min(holds, converged) >= 0.97 * count
+
+
+@study
+def test_the_estimates_of_weighted_evolutions_hold():
+    # Burgers' shocks have their own study, and their tolerance is for the mass alone.
+    seeds = [seed for seed in range(100, 160) if random_case(seed)[2] != "additive"]
+    holds, converged = np.sum(list(held(seeds, "particles", [2e-2, 1e-2])), axis=0)
+    print(f"of {len(seeds)}: {holds} within the estimate, {converged} converged")
+    assert holds >= 0.95 * len(seeds)
+
+
+@study
+@pytest.mark.parametrize(
+    ("kernel", "rho"),
+    [
+        ("constant", 0.15),
+        ("constant", 0.97),
+        ("brownian", 0.36),
+        ("free-molecular", 0.7),
+        ("shear", 0.15),
+        ("additive", 0.9),
+        ("product", 1),
+        (np.maximum, 1),
+        (power_product(0.5), 1),
+        (power_product(1.2), 1),
+        (OWN["negative homogeneity"], 0.5),
+    ],
+)
+def test_no_weighted_profile_is_wrongly_called_converged(kernel, rho):
+    judge = ef.self_similar(ef.Coagulation(kernel, rho=rho, scheme="sectional"), tol=2e-4)
+    for seed in range(3):
+        problem = ef.Coagulation(kernel, rho=rho)
+        result = ef.self_similar(problem, tol=5e-3, seed=seed, max_particles=6e7)
+        print(kernel, rho, result.converged, result.error_estimate, profile_gap(result, judge))
+        assert profile_gap(result, judge) <= 5e-3 or not result.converged
