@@ -164,7 +164,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     stepping(
         evolve,
-        "such as 30min,1h or steady; Smoluchowski times for a homogeneous kernel in a closed box, unless --rate is given",
+        "such as 30min,1h or steady; Smoluchowski times for a homogeneous kernel in a closed box, "
+        "unless --rate is given",
         str,
     )
     evolve.add_argument("--temperature", type=float, metavar="K", help="of the air (298.15)")

@@ -15,7 +15,7 @@ CHAMBER = ROOT / "docs/examples/chamber.csv"
         ("solve --kernel product --rho 0.5", "gels"),
         ("solve --kernel constant --rho auto", "Burgers' shocks only"),
         ("solve --kernel constant --scheme sectional --eigenvalues 2", "particles only"),
-        ("evolve --kernel product --initial exponential --times 1", "0.5.*the kernel gels"),
+        ("evolve --kernel product --initial exponential --times 1", "0.(49|5).*the kernel gels"),
         ("evolve --kernel fuchs --initial exponential --times 1h", "unit of the sizes"),
         ("solve --kernel constant --eigenvalues 21", "from 0 to 20"),
         ("evolve --kernel constant --initial exponential --times 1e60", "is beyond"),

@@ -89,6 +89,7 @@ class Simulator:
         power: int,
         particles: int,
         keys: Keys,
+        splitting: int = MOST_SPLITTING,
     ) -> Array:
         """For each key: the sum of s^power in the bins that end at the edges, and above the last.
         All are NaN if the particles became too many."""
@@ -99,7 +100,7 @@ class Simulator:
             self.cells,
             power,
             particles,
-            MOST_SPLITTING * particles,
+            splitting * particles,
             time / particles,
             self.stride,
         )
@@ -113,5 +114,7 @@ class Simulator:
 
 def checked(measures: Array) -> Array:
     if np.isnan(measures).any():
-        raise RunError("the weighted particles multiplied beyond their limit within one burst")
+        raise RunError(
+            "the weighted particles multiplied or grew beyond their limit within one burst, as they do at gelation"
+        )
     return measures

@@ -22,8 +22,8 @@ CHANGE = 0.7
 MOST_BURSTS = 100
 #: Powers of the size: a kernel grows slowly below the first, and runs away above the second.
 SLOW, RUNAWAY = 0.5, 1.05
-#: The pilot's particles and tolerance.
-PILOT, PILOT_TOL = 2**13, 0.05
+#: The pilot's particles and tolerance, and the factor by which a burst may multiply the particles.
+PILOT, PILOT_TOL, PILOT_SPLITTING = 2**13, 0.05, 12
 #: The variance of F in a burst is at least about this times its change, over the particles.
 VARIANCE = 0.2
 #: The bias of the simulator's groups, turns and table, over the tolerance: under a kernel that
@@ -182,7 +182,7 @@ def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
             lifted = _population(simulator, grid, cdf, steepness)
             keys = np.array([tries], np.uint64)
             sums = simulator.burst(
-                lifted, length, grid.nodes[:-1], 1, PILOT * (1 + 3 * gels), keys
+                lifted, length, grid.nodes[:-1], 1, PILOT, keys, PILOT_SPLITTING
             )[0]
             changes = _changes(simulator, grid, cdf, sums)
             if (change := changes.max()) < 1.5 * CHANGE:
@@ -192,7 +192,7 @@ def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
                 readings.append(readings[-1] + max(change, 0.05))
                 times.append(duration if length == duration - times[-1] else times[-1] + length)
                 highest = max(highest, grid.nodes[np.flatnonzero(np.diff(cdf))[-1] + 1])
-            length *= np.clip(CHANGE / max(change, 1e-9), 0.3, 2.5)
+            length *= np.clip(CHANGE / max(change, 1e-9), 0.3, 1.3 if gels else 2.5)
         if times[-1] >= duration and highest < top - 6:
             top = highest + 2.5 + 3 * gels
             fall = 0.0 if forgets else max(float(data.log_number() - grid.by_number(cdf)[-1]), 1e-3)

@@ -9,8 +9,6 @@
 
 #include "weighted.h"
 
-enum { MOST_TURNS = 100000 };
-
 /* A value at each edge of each octave's cells. */
 typedef double Table[MOST_OCTAVES][MOST_CELLS + 2];
 
@@ -124,8 +122,10 @@ static int drift_crowd(const Rules *rules, Crowd *crowd, const Drift *drift, dou
 static int evolve_crowd(const Rules *rules, Crowd *crowd, Drift *drift, double time, double stride,
                         uint64_t *state)
 {
+    /* Sizes may drift by four e-folds for each factor by which the particles may multiply. */
+    const double most_growth = 4.0 * crowd->most / (crowd->total + 1);
     double pace = find_speeds(rules, crowd, drift, 0), last = 0;
-    for (int turn = 0; turn < MOST_TURNS && pace < INFINITY; turn++) {
+    for (int turn = 0; turn * stride < most_growth && pace < INFINITY; turn++) {
         double next = time / (floor(time * pace / stride) + 1);
         next = last > 0 ? fmin(next, 2 * last) : next;
         pace = find_speeds(rules, crowd, drift, (last + next) / 2);
