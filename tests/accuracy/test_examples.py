@@ -83,3 +83,15 @@ def test_the_magnet_example(tmp_path):
     expected = integrate.odeint(lambda m, t: rate(m), 0.1, [0, 2, 4, 8])[1:, 0]
     # The simulator's own steps of 0.05 cost up to 0.007.
     np.testing.assert_allclose(course, expected, atol=0.01 + 0.007)
+
+
+@pytest.mark.study
+def test_the_profiles_example(tmp_path):
+    printed = run(
+        EXAMPLES / "profiles.py", 1e-2, program=[sys.executable], cwd=tmp_path, ranks=2
+    ).out
+    particles, _, sectional, _ = map(
+        float, re.findall(r"\d[\d.e-]*", printed.split("lambda 2.0:")[1])
+    )
+    assert (particles, sectional) == pytest.approx((2.5, 2.5), rel=0.01)
+    assert (tmp_path / "profiles.png").exists()

@@ -1,7 +1,7 @@
 """Lift, collide and restrict for weighted particles, under any kernel.
 
 Each octave of size has a weight: the number of real particles for which one simulated particle
-stands. docs/coagulation.md has the rules.
+stands. docs/schemes.md has the rules.
 """
 
 from typing import NamedTuple
