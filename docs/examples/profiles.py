@@ -47,7 +47,7 @@ if MPI.COMM_WORLD.rank == 0:
     tails.legend()
 
     print("shear:", *(f"{1 / r.beta:.5f} +- {r.beta_error / r.beta**2:.1g}" for r in shear))
-    for result, style, every in zip(shear, "C0. k-".split(), (5, 1), strict=True):
+    for result, style, every in zip(shear, ["C0.", "k-"], (5, 1), strict=True):
         mass.semilogx(result.size[::every], (result.size**2 * result.density)[::every], style)
     mass.set(xlim=(1e-12, 1e3), xlabel="size $s$", ylabel="$s^2 n$")
     mass.set_title(f"Shear: sizes grow as exp({1 / shear[1].beta:.3f} τ)")

@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 from kernels import KERNELS
+from scenarios import gap
 
 import eqfree_mpi as ef
 from eqfree_mpi.models.coagulation import weighted_twin
@@ -34,7 +35,7 @@ def test_the_compiled_process_has_the_law_of_its_plain_twin(name):
     def twin():
         places = (np.arange(particles) + random.random(particles)) / particles
         sizes = np.interp(places, lifted.below, lifted.knots)
-        sizes = weighted_twin.evolve(function, sizes, weight, simulator.group, time, 3, random)
+        sizes = weighted_twin.evolve(function, sizes, weight, lifted.group, time, 3, random)
         masses = sizes * weight[np.log2(sizes).astype(int)]
         return np.bincount(np.searchsorted(edges, np.log(sizes)), masses, len(edges) + 1)
 
@@ -90,6 +91,17 @@ def test_data_of_twelve_decades_evolves_in_number_and_in_mass():
     result = ef.evolve(data, [0, 6], kernel="constant", tol=1e-2)
     assert result.converged
     np.testing.assert_allclose(result.number, 1e5 / (1 + result.tau / 2), rtol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("size", "number", "times"), [([1, 5], [1, 1], [2, 6]), ([1, 3000], [1, 1e-3], [0.02])]
+)
+def test_atoms_stay_where_they_are(size, number, times):
+    """A drift would move them off their sizes, and so err by all of their mass."""
+    data = {"size": size, "number": number}
+    result = ef.evolve(data, times, kernel="brownian", tol=1e-2)
+    assert result.converged
+    assert gap(result, ef.evolve(data, times, kernel="brownian", scheme="sectional")) <= 1e-2
 
 
 def test_a_nucleation_mode_keeps_its_number_among_burgers_shocks():

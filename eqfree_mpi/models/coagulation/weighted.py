@@ -7,6 +7,7 @@ stands. docs/schemes.md has the rules.
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array
@@ -34,7 +35,9 @@ class Population(NamedTuple):
     knots: Array
     below: Array
     weight: Array
-    #: On (larger octave, smaller octave): the events of a pair, at the kernel's ceiling.
+    #: On (larger octave, smaller octave): the partners that are taken at once, and the events of a
+    #: pair at the kernel's ceiling.
+    group: Array
     rate: Array
 
 
@@ -58,15 +61,17 @@ class Simulator:
             self.ceiling[a, : a + 1] = most = rates.max(axis=(1, 2))
             rows.append((rates / np.maximum(most, 1e-300)[:, None, None]).astype(np.float32))
         self.chance, self.stride = np.concatenate(rows), STRIDE * np.sqrt(tol)
-        #: The partners that are taken at once, by the distance of the octaves.
-        self.group = np.maximum(GRAIN * np.sqrt(tol) * 2.0 ** np.arange(self.octaves), 1)
+        distance = np.subtract.outer(*[np.arange(self.octaves)] * 2)
+        self._group = np.maximum(GRAIN * np.sqrt(tol) * 2.0**distance, 1)
 
     def octave_of(self, log_size: Array) -> Array:
         return np.minimum(((log_size - self.low) / LOG_2).astype(int), self.octaves - 1)
 
-    def lift(self, log_size: Array, number: Array, density: Array) -> Population:
+    def lift(
+        self, log_size: Array, number: Array, density: Array, single: ArrayLike = False
+    ) -> Population:
         """`number` is that between each two sizes. An octave gets particles in proportion to its
-        number times its `density`."""
+        number times its `density`. The `single` octaves take no groups and do not drift."""
         sizes = np.exp(log_size - self.low)
         knots = np.union1d(sizes, np.clip(2.0 ** np.arange(self.octaves), sizes[0], sizes[-1]))
         cell = np.searchsorted(sizes, knots[:-1], side="right") - 1
@@ -74,12 +79,11 @@ class Simulator:
         octave = np.minimum(np.frexp(knots[:-1])[1] - 1, self.octaves - 1)
         below = np.append(0, np.cumsum(parts * density[octave]))
         weight = below[-1] / density
-        distance = np.arange(self.octaves)
-        group = self.group[np.abs(distance[:, None] - distance)]
+        group = np.where(np.reshape(single, (-1, 1)), 1.0, self._group)
         rate = self.ceiling * np.maximum(weight / group**2, weight[:, None])
-        rate[distance, distance] /= 2
+        rate[np.diag_indices(self.octaves)] /= 2
         rate[-1] = 0
-        return Population(knots, below / below[-1], weight, rate)
+        return Population(knots, below / below[-1], weight, group, rate)
 
     def burst(
         self,
@@ -95,7 +99,7 @@ class Simulator:
         All are NaN if the particles became too many."""
         edges = np.exp(log_edges - self.low)
         measures = np.zeros((len(keys), len(edges) + 1))
-        tables = self.chance, self.ceiling, lifted.rate, lifted.weight, self.group
+        tables = self.chance, self.ceiling, lifted.rate, lifted.weight, lifted.group
         rest = (
             self.cells,
             power,
@@ -115,6 +119,6 @@ class Simulator:
 def checked(measures: Array) -> Array:
     if np.isnan(measures).any():
         raise RunError(
-            "the weighted particles multiplied or grew beyond their limit within one burst, as they do at gelation"
+            "the weighted particles outgrew their limit within one burst, as they do at gelation"
         )
     return measures

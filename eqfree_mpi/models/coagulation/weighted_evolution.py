@@ -20,6 +20,8 @@ from eqfree_mpi.sampler import Keys, Plan, SteppingSampler
 #: The change of a burst: in the logarithm of the number, of the typical size or of the activity.
 CHANGE = 0.7
 MOST_BURSTS = 100
+#: After so many collisions in a burst, next to nothing of an atom is left.
+MANY_HITS = 20
 #: Powers of the size: a kernel grows slowly below the first, and runs away above the second.
 SLOW, RUNAWAY = 0.5, 1.05
 #: The pilot's particles and tolerance, and the factor by which a burst may multiply the particles.
@@ -61,7 +63,8 @@ class Beyond(Exception):
 
 class Stage(NamedTuple):
     population: Population
-    start: float
+    #: The burst's length, and the clock's reading at its end.
+    time: float
     end: float
 
 
@@ -92,14 +95,15 @@ class WeightedEvolution(SteppingSampler[Stage]):
         return np.concatenate([state[:1], self.grid.admissible(state[1:-1]), state[-1:]])
 
     def lift(self, state: Array) -> Stage:
-        population = _population(self.simulator, self.grid, state[1:-1], self.forecast.steepness)
-        return Stage(population, state[0], state[0] + state[-1])
+        forecast, end = self.forecast, state[0] + state[-1]
+        time = float(np.ptp(np.interp([state[0], end], forecast.readings, forecast.times)))
+        population = _population(self.simulator, self.grid, state[1:-1], forecast.steepness, time)
+        return Stage(population, time, end)
 
     def evolve(self, lifted: Stage, stratum: int, particles: int, keys: Keys) -> Array:
         """Gives the mass up to each node from the one before. The last takes all above it too."""
-        start, end = np.interp(lifted[1:], self.forecast.readings, self.forecast.times)
         bins = self.grid.nodes[:-1], 1
-        return checked(self.simulator.burst(lifted[0], end - start, *bins, particles, keys))
+        return checked(self.simulator.burst(lifted.population, lifted.time, *bins, particles, keys))
 
     def restrict(self, lifted: Stage, measures: Array) -> Array:
         return np.concatenate([[lifted.end], _shares_below(measures[0]), [0]])
@@ -151,7 +155,9 @@ def _by_octave(simulator: Simulator, grid: FineGrid, cdf: Array) -> Array:
     return np.bincount(octave, grid.numbers(cdf), simulator.octaves).astype(np.float64)
 
 
-def _population(simulator: Simulator, grid: FineGrid, cdf: Array, steepness: float) -> Population:
+def _population(
+    simulator: Simulator, grid: FineGrid, cdf: Array, steepness: float, time: float
+) -> Population:
     """Particles go to the number and to the mass. Under a kernel that runs away, most go to the
     mass's tail, whose few particles will outgrow the rest."""
     number, sizes = _by_octave(simulator, grid, cdf), simulator.sizes
@@ -159,7 +165,10 @@ def _population(simulator: Simulator, grid: FineGrid, cdf: Array, steepness: flo
     far = sizes * (np.sqrt(tail * (np.append(tail[1:], 0) + tail / 100)) + 1e-5) ** -0.6
     share = 3.0 * (steepness > RUNAWAY)
     density = 1 / number.sum() + 0.7 * sizes / (number @ sizes) + share * far / (number @ far)
-    return simulator.lift(grid.nodes, grid.numbers(cdf), density)
+    # A drift would move atoms off their sizes. It waits until they are summed or hit past telling.
+    is_sharp = simulator.low + np.log(sizes / 2) < grid.largest_sum
+    is_sharp |= time * simulator.ceiling @ number < MANY_HITS
+    return simulator.lift(grid.nodes, grid.numbers(cdf), density, is_sharp & bool(len(grid.atoms)))
 
 
 def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
@@ -179,7 +188,7 @@ def forecast(law: Law, data: Cells, duration: float, tol: float) -> Forecast:
                 why = "the kernel gels" if gels else f"the run has taken {MOST_BURSTS} bursts"
                 raise Beyond(times[-1], why)
             length, tries = min(length, duration - times[-1]), tries + 1
-            lifted = _population(simulator, grid, cdf, steepness)
+            lifted = _population(simulator, grid, cdf, steepness, length)
             keys = np.array([tries], np.uint64)
             sums = simulator.burst(
                 lifted, length, grid.nodes[:-1], 1, PILOT, keys, PILOT_SPLITTING

@@ -1,6 +1,6 @@
 """The process of csrc/weighted.h and csrc/drift.h, written to be read: all pairs, and equal turns.
 
-Sizes are at least 1. `weight` is by octave, and `group` by the distance of two octaves.
+Sizes are at least 1. `weight` is by octave, and `group` by the larger octave and the smaller.
 """
 
 import numpy as np
@@ -25,7 +25,7 @@ def evolve(
 
     def speed(sizes: Array, weights: Array) -> Array:
         """Of log s. Groups bring 1/g of what small partners add, and this is the rest."""
-        taken = group[np.maximum(_octave(sizes)[:, None] - _octave(sizes), 0)]
+        taken = group[_octave(sizes)[:, None], _octave(sizes)]
         return (kernel(sizes[:, None], sizes) * (1 - 1 / taken)) @ (weights * sizes) / sizes
 
     def drifted(sizes: Array, time: float) -> Array:
@@ -39,7 +39,7 @@ def evolve(
         while len(sizes) > 1:
             sizes = np.sort(sizes)
             octave, (large, small) = _octave(sizes), np.tril_indices(len(sizes), -1)
-            taken = group[octave[large] - octave[small]]
+            taken = group[octave[large], octave[small]]
             needed, offered = weight[octave[large]], weight[octave[small]] / taken**2
             rates = np.cumsum(kernel(sizes[large], sizes[small]) * np.maximum(needed, offered))
             if not rates[-1] > 0 or (time := time - random.exponential() / rates[-1]) < 0:

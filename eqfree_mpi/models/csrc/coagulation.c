@@ -76,7 +76,7 @@ static PyObject *burst(PyObject *self, PyObject *args)
                          b[WEIGHT].buf, b[GROUP].buf};
     const int valid = n > 0 && n <= MOST_OCTAVES && cells > 0 && cells <= MOST_CELLS &&
                       b[CHANCE].len == n * (n + 1) * 2 * (cells + 1) * (cells + 1) &&
-                      WORDS(b[RATE]) == n * n && WORDS(b[CEILING]) == n * n && WORDS(b[GROUP]) == n &&
+                      WORDS(b[RATE]) == n * n && WORDS(b[CEILING]) == n * n && WORDS(b[GROUP]) == n * n &&
                       WORDS(b[BELOW]) == WORDS(b[KNOTS]) && WORDS(b[BINS]) == WORDS(b[EDGES]) + 1 &&
                       ascend_from_one(&b[KNOTS]) && all_positive(&b[WEIGHT]) &&
                       all_positive(&b[GROUP]) && most <= INT32_MAX && isfinite(time) && stride > 0;

@@ -17,7 +17,7 @@ typedef struct {
     const float *chance;
     /* On (larger, smaller): the ceiling, and the events of one pair in unit time at that. */
     const double *ceiling, *rate;
-    /* By octave; and the partners that are taken at once, by the distance of the octaves. */
+    /* By octave; and on (larger, smaller), the partners that are taken at once. */
     const double *weight, *group;
 } Rules;
 

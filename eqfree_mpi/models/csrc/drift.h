@@ -72,8 +72,9 @@ static double find_speeds(const Rules *restrict rules, const Crowd *restrict cro
         if (!(has[a] || has[a - 1] || has[a + 1] || crowd->count[a]))
             continue;
         double *speed = drift->speed[a], fading = 0;
-        for (int b = 0; b < a && rules->group[a - b] > 1; b++) {
-            const double share = rules->ceiling[a * octaves + b] * (1 - 1 / rules->group[a - b]);
+        const double *group = rules->group + a * octaves;
+        for (int b = 0; b < a && group[b] > 1; b++) {
+            const double share = rules->ceiling[a * octaves + b] * (1 - 1 / group[b]);
             const float *chance = rules->chance + (size_t)(a * (a + 1) / 2 + b) * side * side;
             double sum = 0;
             for (int i = 0; i < side && has[b]; i++) {

@@ -92,7 +92,8 @@ static int collide_crowd(const Rules *rules, Crowd *crowd, double time, uint64_t
             continue;
 
         /* The lighter side always takes part, and the heavier with the ratio of the weights. */
-        const double group = rules->group[a - b], own = rules->weight[a] * group * group;
+        const double group = rules->group[a * octaves + b];
+        const double own = rules->weight[a] * group * group;
         const double draw = (double)(int64_t)(dice & 0xFFFFFFFFFFu) * 0x1p-40;
         const int grows = draw * own < rules->weight[b], dies = draw * rules->weight[b] < own;
         const double grown = large + group * small;
