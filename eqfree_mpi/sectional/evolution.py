@@ -142,6 +142,7 @@ def _nodes(equation: Equation, level: Level, tol: float) -> tuple[Array, Array]:
     F is to be taken for each."""
     pivots, spacing = level.pivots, min(level.pivots.step, 1.2 * np.sqrt(tol), 0.05)
     x = np.arange(level.span.low - 2 * spacing, level.span.high + 2 * spacing, spacing)
+    x = _with_corners(x, equation.data, tol)
     if not len(pivots.atom_place):
         return x, x
     both = tabulated.Cells(*np.hstack([equation.data, equation.source]))
@@ -161,6 +162,23 @@ def _nodes(equation: Equation, level: Level, tol: float) -> tuple[Array, Array]:
         return x, x
     # F is flat between a lattice's atoms, and what the pivots hold is right halfway.
     return x, np.where(x < unit + 20, unit + np.log(np.floor(np.exp(x - unit)) + 0.5), x)
+
+
+def _with_corners(x: Array, data: tabulated.Cells, tol: float) -> Array:
+    """The nodes, with the nearest moved onto each step of the data that a line would cut."""
+    if not (is_cell := data.upper > data.lower).any():
+        return x
+    data, spacing = tabulated.Cells(*(part[is_cell] for part in data)), x[1] - x[0]
+    shares = np.array([cells.mass / cells.mass.sum() for cells in (data, data.by_number())])
+    jumps = np.abs(np.diff(shares / (data.upper - data.lower), prepend=0, append=0)).max(axis=0)
+    edges = np.append(data.lower, data.upper[-1])
+    order = np.argsort(jumps)
+    corners = edges[
+        order[(jumps[order] * spacing > tol / 2) & (edges[order] > x[0]) & (edges[order] < x[-1])]
+    ]
+    moved = x.copy()
+    moved[np.round((corners - x[0]) / spacing).astype(int)] = corners
+    return moved
 
 
 def _compared(

@@ -66,6 +66,12 @@ def test_atoms_follow_borels_law():
         assert np.abs(cdf - borel(tau, result.size)).max() <= 1e-3
 
 
+def test_a_step_of_the_data_is_among_the_reported_sizes():
+    data = {"Diameter (nm)": [20, 22, 24.2], "dN/dlogDp (1/cm3)": [1e4, 1e4, 1e4]}
+    result = evolve(data, [1], kernel="fuchs")
+    assert np.interp(result.initial_lower[0], result.size, result.number_cdf[0]) < 1e-3
+
+
 def test_a_source_fills_an_empty_box():
     result = evolve(None, [0.5, 2, 10], kernel="constant", source="exponential", tol=1e-5)
     np.testing.assert_allclose(result.number, 2**0.5 * np.tanh(result.time / 2**0.5), rtol=1e-5)

@@ -20,7 +20,7 @@ from eqfree_mpi.sampler import FixedPointSampler, Keys, Tuning
 BEYOND = 2.0
 #: The bias of one burst: that of the simulator over the tolerance, and that of a realization's
 #: finite size times its particles. Tuned against the sectional scheme.
-OWN_BIAS, FINITE_SIZE = 0.05, 3.0
+OWN_BIAS, FINITE_SIZE = 0.05, 4.0
 
 
 class Layout(NamedTuple):
@@ -120,7 +120,8 @@ class WeightedProfile(FixedPointSampler[Draw]):
         self.grid, nodes = grid_for(regime, layout.nodes), layout.nodes
         # A checkpoint keeps all of the layout, since another machine's pilot may differ.
         self.nodes, self.width = layout.packed(), len(nodes) + 1
-        self.particle_range = 2**13, max(LARGEST_CROWD, 2 ** int(np.log2(100 / tol)))
+        least = 2 ** max(int(np.log2(30 * FINITE_SIZE / tol)), 13)
+        self.particle_range = least, max(least, LARGEST_CROWD)
         self._density = importance(
             regime, simulator, self._curve(self.initial_state()), layout.shift
         )
@@ -168,7 +169,7 @@ class WeightedProfile(FixedPointSampler[Draw]):
         """That of the simulator, of the tail's closure, and of the grid."""
         regime, curve = self.regime, self._curve(state)
         cdf, tail = curve(self.log_size)
-        own = OWN_BIAS * self._tol + FINITE_SIZE / self.particle_range[1]
+        own = OWN_BIAS * self._tol + FINITE_SIZE / self.particle_range[0]
         own += np.exp(-regime.approach * self.layout.nodes[-1]) if regime.is_fat else 0
         # Half of an error survives the next burst, so the fixed point holds twice one burst's.
         # On the way to gelation, it holds up to four times.
