@@ -8,7 +8,7 @@ import numpy as np
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
-from eqfree_mpi.models.coagulation.weighted import Simulator
+from eqfree_mpi.models.coagulation.weighted import LONG_STRIDE, STRIDE, Simulator
 from eqfree_mpi.models.coagulation.weighted_evolution import (
     CHANGE,
     Beyond,
@@ -114,6 +114,7 @@ class _Weighted(_Particles[WeightedEvolution]):
             ) from None
         self._own_tol = goal.tol / self._forecast.strictness
         grid = self._grid(None)
+        stride = STRIDE if self._forecast.fall else LONG_STRIDE
         self._simulator = Simulator(
             scenario.law, grid.nodes[0] - 1, grid.nodes[-1] + 1, self._own_tol
         )

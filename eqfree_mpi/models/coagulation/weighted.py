@@ -25,6 +25,8 @@ MOST_SPLITTING = 64
 #: in one turn, each over the root of the tolerance. Tuned against the sectional scheme. Long's
 #: kernel and the product kernel are the hardest cases.
 GRAIN, STRIDE = 0.55, 1.4
+#: Under a kernel that grows slowly, the drift is a small part of the growth.
+LONG_STRIDE = 2.5
 
 
 class Population(NamedTuple):
@@ -44,7 +46,9 @@ class Population(NamedTuple):
 class Simulator:
     """It holds the kernel as a table over the sizes from exp(low) to exp(high), and no function."""
 
-    def __init__(self, law: Law, low: float, high: float, tol: float) -> None:
+    def __init__(
+        self, law: Law, low: float, high: float, tol: float, stride: float = STRIDE
+    ) -> None:
         low -= 1e-9
         self.low, self.octaves = low, int((high - low) / LOG_2) + 3
         if self.octaves > MOST_OCTAVES:
@@ -60,7 +64,7 @@ class Simulator:
             rates = law(larger[:, None], points[: a + 1, None, :])
             self.ceiling[a, : a + 1] = most = rates.max(axis=(1, 2))
             rows.append((rates / np.maximum(most, 1e-300)[:, None, None]).astype(np.float32))
-        self.chance, self.stride = np.concatenate(rows), STRIDE * np.sqrt(tol)
+        self.chance, self.stride = np.concatenate(rows), stride * np.sqrt(tol)
         distance = np.subtract.outer(*[np.arange(self.octaves)] * 2)
         self._group = np.maximum(GRAIN * np.sqrt(tol) * 2.0**distance, 1)
 

@@ -35,7 +35,8 @@ OWN_BIAS = 0.05, 0.3
 #: take over. The strictness is this times the greatest d(log N)/d(log t). Tuned on Long's kernel.
 SENSITIVITY = 1.7
 #: A realization errs by up to this much, over its particles: for each of the last four units of
-#: change, and for each e-fold by which the number has fallen, unless the kernel grows slowly.
+#: change, and for each e-fold by which the number has fallen. Under a kernel that grows slowly,
+#: only the last two units count.
 FINITE_SIZE = 2.0, 12.0
 
 
@@ -82,7 +83,9 @@ class WeightedEvolution(SteppingSampler[Stage]):
         self.width, self._tol, self._outputs = len(grid.nodes), tol, outputs
         # The smallest particles count by their number, however little mass they have.
         self.magnitude = 2 ** np.floor(np.minimum(grid.nodes + grid.data.log_number(), 0) / LOG_2)
-        least = self._finite_size(max(forecast.readings[-1], 1)) / (0.12 * tol)
+        least = self._finite_size(max(forecast.readings[-1], 1)) / (
+            (0.12 if forecast.fall else 0.06) * tol
+        )
         least = 2 ** min(round(np.log2(least)), 20)
         self.particle_range = least, max(least, LARGEST_CROWD)
         # A checkpoint keeps the clock too, since another machine's pilot may differ.
@@ -136,7 +139,7 @@ class WeightedEvolution(SteppingSampler[Stage]):
 
     def _finite_size(self, reading: float) -> float:
         fall = self.forecast.fall * min(reading / self.forecast.readings[-1], 1)
-        return float(np.dot(FINITE_SIZE, [min(reading, 4), fall]))
+        return float(np.dot(FINITE_SIZE, [min(reading, 4 if fall else 2), fall]))
 
 
 def _shares_below(masses: Array) -> Array:
