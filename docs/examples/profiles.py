@@ -1,6 +1,6 @@
 """Self-similar profiles that no formula gives, by weighted particles and by the sectional scheme.
 
-It prints a table and writes profiles.png, in about three minutes on two cores:
+It prints a table and writes profiles.png, in under a minute on two cores:
 
     mpirun -n 2 python docs/examples/profiles.py [TOLERANCE]
 """

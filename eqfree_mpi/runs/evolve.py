@@ -15,7 +15,8 @@ from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.stepping_job import check_stepping
 from eqfree_mpi.runs.inputs import Initial
 from eqfree_mpi.runs.particle_evolution import particle_job
-from eqfree_mpi.runs.scenario import Loss, Scenario, check_times
+from eqfree_mpi.runs.scenario import Loss, Scenario
+from eqfree_mpi.runs.times import check_times
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

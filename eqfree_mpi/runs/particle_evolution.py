@@ -8,13 +8,9 @@ import numpy as np
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
+from eqfree_mpi.models.coagulation.evolution_pilot import CHANGE, Beyond, forecast
 from eqfree_mpi.models.coagulation.weighted import LONG_STRIDE, STRIDE, Simulator
-from eqfree_mpi.models.coagulation.weighted_evolution import (
-    CHANGE,
-    Beyond,
-    WeightedEvolution,
-    forecast,
-)
+from eqfree_mpi.models.coagulation.weighted_evolution import WeightedEvolution
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.results.distributions import Evolution
 from eqfree_mpi.results.stored import Stored
@@ -116,7 +112,7 @@ class _Weighted(_Particles[WeightedEvolution]):
         grid = self._grid(None)
         stride = STRIDE if self._forecast.fall else LONG_STRIDE
         self._simulator = Simulator(
-            scenario.law, grid.nodes[0] - 1, grid.nodes[-1] + 1, self._own_tol
+            scenario.law, grid.nodes[0] - 1, grid.nodes[-1] + 1, self._own_tol, stride
         )
 
     def takes_up(self, checkpoint_nodes: Array) -> bool:

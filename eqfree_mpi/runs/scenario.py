@@ -2,8 +2,7 @@
 
 import logging
 import os
-import re
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -17,51 +16,17 @@ from eqfree_mpi.models.coagulation.physical import Conditions
 from eqfree_mpi.models.distributions.tabulated import NOTHING, Cells
 from eqfree_mpi.readers.losses import read_losses
 from eqfree_mpi.readers.scans import Choices
-from eqfree_mpi.readers.units import SECONDS, Units
+from eqfree_mpi.readers.units import Units
 from eqfree_mpi.results.distributions import Evolution, per_log_diameter
-from eqfree_mpi.runs.engine.stepping_job import check_stepping
 from eqfree_mpi.runs.inputs import Data, Initial, digest, kernel_name, named_data
+from eqfree_mpi.runs.times import Times, in_seconds
 
 log = logging.getLogger(__name__)
 
 Loss = float | str | os.PathLike[str] | Callable[[Array], Array]
 
-_TIME = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*([a-z]*)\s*")
-_TIME_UNITS = SECONDS | {"ms": 1e-3, "us": 1e-6, "d": 86400.0, "hour": 3600.0, "minute": 60.0}
 #: The Knudsen numbers between which each limit of Brownian motion is good to about a tenth.
 REGIMES = {"brownian": (0.0, 0.1), "free-molecular": (5.0, np.inf)}
-
-
-class Times(NamedTuple):
-    #: Ascending. The steady state's is infinite.
-    values: Array
-    have_units: bool
-
-
-def check_times(times: Iterable[float | str]) -> Times:
-    if isinstance(times, str):
-        times = times.split(",")
-    if not isinstance(times, Iterable):
-        raise InputError(f"times must be a list of numbers, not {times!r}")
-    finite, is_steady, have_units = [], False, False
-    for time in times:
-        found = _TIME.fullmatch(time.lower()) if isinstance(time, str) else None
-        if str(time).strip().lower() in ("steady", "inf"):
-            is_steady = True
-        elif found and (unit := found[2].removesuffix("s") if len(found[2]) > 2 else found[2]) in (
-            "",
-            *_TIME_UNITS,
-        ):
-            finite.append(float(found[1]) * _TIME_UNITS.get(unit, 1))
-            have_units |= bool(unit)
-        elif isinstance(time, str):
-            raise InputError(
-                f"a time must be like 90, 1.5e3, 30s, 30min, 2h or steady, not {time!r}"
-            )
-        else:
-            finite.append(time)
-    values = check_stepping([*finite, 1e300] if is_steady else finite, None)[0]
-    return Times(np.where(is_steady & (values == 1e300), np.inf, values), have_units)
 
 
 class Scenario:
@@ -205,13 +170,9 @@ class Scenario:
 
     def _loss(self, loss: Loss, data: Data) -> tuple[Callable[[Array], Array], str]:
         if isinstance(loss, str) and not os.path.lexists(loss):
-            number, _, unit = loss.partition("/")
-            if not (found := _TIME.fullmatch(number)) or found[2] or unit not in ("", *_TIME_UNITS):
+            if not (found := in_seconds(loss, is_rate=True)):
                 raise InputError(f"loss is {loss!r}: not a file, nor a rate such as 1e-4 or 0.5/h")
-            loss, self._has_seconds = (
-                float(found[1]) / _TIME_UNITS.get(unit, 1),
-                self._has_seconds or bool(unit),
-            )
+            loss, self._has_seconds = found[0], self._has_seconds or found[1]
         if isinstance(loss, str | os.PathLike):
             x, rates, units = read_losses(Path(loss))
             x, rates = (

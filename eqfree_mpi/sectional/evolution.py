@@ -77,6 +77,9 @@ def evolved(
             trouble = _trouble(level, solution.bound > tol, bool(len(level.pivots.atom_place)))
             return solution._replace(trouble=trouble, grids=grids)
         coarse, earlier, step, share = level, difference, step / REFINEMENT, share / 3
+        if len(grids) == 2:
+            # The pilot's ripples reach far above the particles.
+            span = span._replace(high=min(span.high, _needed(level, accuracy, tol).high + 0.5))
         share = max(share, tol / 3000)
 
 

@@ -85,6 +85,13 @@ def test_a_source_and_a_loss_reach_their_steady_state():
     assert "steady state" in summary(result)
 
 
+def test_times_and_losses_may_have_units():
+    data = ef.lognormal([(1e-3, 100, 1.5)])
+    result = evolve(data, "90s, 30 min,2h", kernel="fuchs", loss="0.5/h")
+    np.testing.assert_allclose(result.number, 1e-3 * np.exp(-result.time / 7200), rtol=1e-3)
+    assert result.time.tolist() == [90, 1800, 7200]
+
+
 def test_a_loss_may_depend_on_the_size(tmp_path):
     (path := tmp_path / "walls.csv").write_text("size,loss rate\n1e-9,1e-9\n1e3,1e3\n")
     for loss in (lambda size: size, path):

@@ -147,6 +147,13 @@ PROFILE = lambda **options: ef.self_similar(ef.BurgersLevy(0.8), **options), tru
     [
         # It has a band for each node.
         ("format1-bands", *PROFILE, 1e-2),
+        # Its particles had no weights.
+        (
+            "format1-unweighted",
+            lambda **options: ef.evolve("exponential", [6], kernel="constant", **options),
+            lambda result: result.number_cdf + np.expm1(-result.size / 4),
+            3e-2,
+        ),
         ("format2-solve", *PROFILE, 1e-2),
         ("format2-fixed-point", *RUNS["fixed-point"], TOL),
         ("format2-integrate", *RUNS["integrate"], TOL),
