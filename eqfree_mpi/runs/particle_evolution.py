@@ -108,11 +108,15 @@ class _Weighted(_Particles[WeightedEvolution]):
             raise InputError(
                 f"the last time is beyond about {reach:.3g}, where {limit.args[1]}{hint}"
             ) from None
-        self._own_tol = goal.tol / self._forecast.strictness
         grid = self._grid(None)
         stride = STRIDE if self._forecast.fall else LONG_STRIDE
         self._simulator = Simulator(
-            scenario.law, grid.nodes[0] - 1, grid.nodes[-1] + 1, self._own_tol, stride
+            scenario.law,
+            grid.nodes[0] - 1,
+            grid.nodes[-1] + 1,
+            goal.tol,
+            stride,
+            self._forecast.strictness,
         )
 
     def takes_up(self, checkpoint_nodes: Array) -> bool:
@@ -133,4 +137,6 @@ class _Weighted(_Particles[WeightedEvolution]):
     def _grid(self, nodes: Array | None) -> FineGrid:
         plan = self._forecast
         bursts = plan.readings[-1] / CHANGE + len(self.times)
-        return FineGrid(self.data, self._own_tol, plan.readings[-1], bursts, nodes, plan.top)
+        return FineGrid(
+            self.data, self.goal.tol / plan.strictness, plan.readings[-1], bursts, nodes, plan.top
+        )

@@ -47,9 +47,16 @@ class Simulator:
     """It holds the kernel as a table over the sizes from exp(low) to exp(high), and no function."""
 
     def __init__(
-        self, law: Law, low: float, high: float, tol: float, stride: float = STRIDE
+        self,
+        law: Law,
+        low: float,
+        high: float,
+        tol: float,
+        stride: float = STRIDE,
+        strictness: float = 1.0,
     ) -> None:
-        low -= 1e-9
+        """The table and the turns are made for the tolerance over `strictness`."""
+        low, grain, tol = low - 1e-9, GRAIN * np.sqrt(tol), tol / strictness
         self.low, self.octaves = low, int((high - low) / LOG_2) + 3
         if self.octaves > MOST_OCTAVES:
             raise InputError(f"the sizes span more than {MOST_OCTAVES * 0.3:.0f} decades")
@@ -66,7 +73,7 @@ class Simulator:
             rows.append((rates / np.maximum(most, 1e-300)[:, None, None]).astype(np.float32))
         self.chance, self.stride = np.concatenate(rows), stride * np.sqrt(tol)
         distance = np.subtract.outer(*[np.arange(self.octaves)] * 2)
-        self._group = np.maximum(GRAIN * np.sqrt(tol) * 2.0**distance, 1)
+        self._group = np.maximum(grain * 2.0**distance, 1)
 
     def octave_of(self, log_size: Array) -> Array:
         return np.minimum(((log_size - self.low) / LOG_2).astype(int), self.octaves - 1)
