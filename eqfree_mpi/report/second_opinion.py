@@ -31,7 +31,7 @@ def on_evolution(result: Evolution) -> Opinion | None:
     data = Cells(np.log(result.initial_lower), np.log(result.initial_upper), result.initial_mass)
     power, tol = law.homogeneity, result.attributes["tol"]
     unit = 1 if power is None else result.total_mass**power * result.total_number ** (1 - power)
-    equation = Equation(lambda x, y: law(x, y) / unit, data, gels=law.gels)
+    equation = Equation(lambda x, y: law(x, y) / unit, data, gels=law.gels, is_smooth=law.is_smooth)
     solution = evolved(equation, result.tau, FINER * tol, MOST_UNKNOWNS)
     if not solution.bound <= tol or np.isnan(solution.totals).any():
         return None
@@ -60,7 +60,7 @@ def _law(result: SizeResult) -> Law | None:
     about = result.attributes
     if about.get("scheme") == "sectional" or "function" in about.get("kernel", ""):
         return None
-    numbers = [float(word) for word in about.get("conditions", "").split()]
+    numbers = [float(part.split()[1]) for part in about.get("conditions", "").split(",") if part]
     return Law(
         about.get("kernel", "additive"), (1, 1), Scales(*numbers[3:]), Conditions(*numbers[:3])
     )

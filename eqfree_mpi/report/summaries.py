@@ -128,13 +128,19 @@ def evolution(result: Evolution) -> dict[str, str]:
         "total number": shown(result.total_number, "number"),
         "total mass": shown(result.total_mass, "mass"),
     }
+    if "source_rate" in about:
+        rows["source"] = (
+            f"{shown(about['source_rate'], 'number')} per {units.get('time', 'unit of time')}"
+        )
     for row, time in enumerate(result.time):
         parts = [] if np.array_equal(result.time, result.tau) else [f"tau {result.tau[row]:.4g}"]
         if result.number.size:
             parts.append(f"number {shown(result.number[row], 'number')}")
         if about.get("source") or about.get("loss"):
             parts.append(f"mass {shown(result.mass[row], 'mass')}")
-        if result.diameter.size:
+        if not result.mass_cdf[row].any():
+            parts.append("empty")
+        elif result.diameter.size:
             median = float(np.interp(0.5, result.number_cdf[row], result.diameter))
             peak = result.dN_dlogDp[row].max()
             parts += [

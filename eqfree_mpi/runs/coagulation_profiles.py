@@ -11,7 +11,7 @@ from eqfree_mpi.models.coagulation.laws import PHYSICAL, Law, terms_of
 from eqfree_mpi.models.coagulation.profile_pilot import layout_for
 from eqfree_mpi.models.coagulation.regimes import Regime, regime_of
 from eqfree_mpi.models.coagulation.self_preserving import SelfPreservingProfile
-from eqfree_mpi.models.coagulation.weighted import Simulator
+from eqfree_mpi.models.coagulation.weighted import MOST_CELLS, Fineness, Simulator
 from eqfree_mpi.models.coagulation.weighted_profile import Layout, WeightedProfile
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.results.distributions import DISTRIBUTIONS, Result
@@ -24,6 +24,9 @@ from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
 from eqfree_mpi.solvers.sampling import exponential_of
 from eqfree_mpi.solvers.solver import Goal
 
+#: In log s: some ten cells of the particles' table of a kernel.
+NARROWEST = 0.25
+
 
 def coagulation_job(problem: Coagulation, strategy: Strategy, goal: Goal) -> Any:
     for _, name in terms_of(problem.kernel):
@@ -34,6 +37,11 @@ def coagulation_job(problem: Coagulation, strategy: Strategy, goal: Goal) -> Any
     law = Law(problem.kernel)
     regime = regime_of(law, float(problem.rho))
     settings = {"kernel": kernel_name(law, (1, 1)), "rho": regime.rho}
+    if problem.scheme == "particles" and regime.narrowest < NARROWEST:
+        raise InputError(
+            f"the kernel has a bump or a notch only {regime.narrowest:.2g} wide in log s, which "
+            "the particles' table cannot hold; take the sectional scheme"
+        )
     if problem.scheme == "particles" and not (regime.power or regime.is_fat):
         return _Unweighted(problem, law, regime, settings, strategy, goal)
     if problem.initial is not None:
@@ -78,8 +86,10 @@ class _WeightedSearch(FixedPointJob[WeightedProfile, Result]):
         self.title = f"{settings['kernel']} kernel, rho = {regime.rho:g}, by {strategy.method}"
         self._regime, self._layout = regime, layout_for(law, regime, goal.tol)
         low, high = self._layout.reach()
+        fineness = Fineness.of(goal.tol)
+        fineness = fineness if law.is_smooth else fineness._replace(cells=MOST_CELLS)
         # With room for a checkpoint's layout.
-        self._simulator = Simulator(law, low - 2, high + 2, goal.tol)
+        self._simulator = Simulator(law, low - 2, high + 2, fineness)
 
     def sampler(self, nodes: Array | None, finished: Stored | None) -> WeightedProfile:
         layout = self._layout if nodes is None else Layout.unpacked(nodes)

@@ -8,8 +8,14 @@ import numpy as np
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
-from eqfree_mpi.models.coagulation.evolution_pilot import CHANGE, Beyond, forecast
-from eqfree_mpi.models.coagulation.weighted import LONG_STRIDE, STRIDE, Simulator
+from eqfree_mpi.models.coagulation.evolution_pilot import (
+    CHANGE,
+    Beyond,
+    forecast,
+    table_error,
+    unit_of,
+)
+from eqfree_mpi.models.coagulation.weighted import LONG_STRIDE, MOST_CELLS, Fineness, Simulator
 from eqfree_mpi.models.coagulation.weighted_evolution import WeightedEvolution
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.results.distributions import Evolution
@@ -101,23 +107,28 @@ class _Weighted(_Particles[WeightedEvolution]):
         # The simulator has a unit of mass.
         self._durations = scenario.times * scenario.speed * self.report.mass
         try:
-            self._forecast = forecast(scenario.law, self.data, self._durations[-1], goal.tol)
+            self._forecast, grid, cdfs = forecast(
+                scenario.law, self.data, self._durations[-1], goal.tol
+            )
         except Beyond as limit:
             hint = f"; check the units, as the data has {scenario.totals}" * bool(scenario.rate)
             reach = limit.args[0] / self._durations[-1] * scenario.times[-1]
             raise InputError(
                 f"the last time is beyond about {reach:.3g}, where {limit.args[1]}{hint}"
             ) from None
-        grid = self._grid(None)
-        stride = STRIDE if self._forecast.fall else LONG_STRIDE
-        self._simulator = Simulator(
-            scenario.law,
-            grid.nodes[0] - 1,
-            grid.nodes[-1] + 1,
-            goal.tol,
-            stride,
-            self._forecast.strictness,
-        )
+        plan, nodes, own = self._forecast, self._grid(None).nodes, Fineness.of(goal.tol)
+        stride = own.stride * (1 if plan.fall else LONG_STRIDE) / np.sqrt(plan.strictness)
+        for cells in sorted({Fineness.of(goal.tol / plan.strictness).cells, MOST_CELLS}):
+            fineness, unit = Fineness(cells, own.grain, stride), unit_of(self.data)
+            self._simulator = Simulator(scenario.law, nodes[0] - 1, nodes[-1] + 1, fineness, unit)
+            error = (
+                0
+                if scenario.law.is_smooth
+                else table_error(scenario.law, self._simulator, plan, grid, cdfs)
+            )
+            if error < goal.tol / 10:
+                break
+        self._forecast = plan._replace(table_error=error)
 
     def takes_up(self, checkpoint_nodes: Array) -> bool:
         """Those of unweighted particles have no clock."""

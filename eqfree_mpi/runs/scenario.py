@@ -11,7 +11,7 @@ import numpy as np
 from eqfree_mpi.errors import InputError, check_number
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation import physical
-from eqfree_mpi.models.coagulation.laws import PHYSICAL, KernelChoice, Law, Scales, terms_of
+from eqfree_mpi.models.coagulation.laws import NAMED, PHYSICAL, KernelChoice, Law, Scales, terms_of
 from eqfree_mpi.models.coagulation.physical import Conditions
 from eqfree_mpi.models.distributions.tabulated import NOTHING, Cells
 from eqfree_mpi.readers.losses import read_losses
@@ -60,6 +60,8 @@ class Scenario:
             float(self.data.by_number().mass.sum()),
             float(self.data.mass.sum()),
         )
+        if given and given.units.time:
+            raise InputError("the values are per unit of time, so give that table as the --source")
         self.is_open = source is not None or loss is not None
         self._has_seconds = times.have_units
 
@@ -70,6 +72,7 @@ class Scenario:
         if np.isinf(self.times[-1]) and not (fed and self.loss):
             raise InputError("a steady state needs both a --source and a --loss")
         self._set_clock(times)
+        physics = self.conditions._asdict() | self.scales._asdict() if self.law.is_physical else {}
         self.settings: dict[str, Any] = {
             "command": "evolve",
             "initial": given.name if given else "none",
@@ -78,8 +81,7 @@ class Scenario:
             "times": ",".join(repr(float(time)) for time in self.times),
             "source": f"{fed.name} {digest(self.source.mass.sum(keepdims=True))}" if fed else "",
             "loss": loss_name,
-            "conditions": " ".join(f"{x:.10g}" for x in (*self.conditions, *self.scales))
-            * self.law.is_physical,
+            "conditions": ", ".join(f"{name} {x:.10g}" for name, x in physics.items()),
         }
         self.title = (
             f"{self.settings['initial']}, with {self.totals}, {self.settings['kernel']} kernel"
@@ -94,6 +96,9 @@ class Scenario:
         about: dict[str, Any] = {f"{kind}_unit": x for kind, x in self.units.labels().items()}
         about |= {"measure": self.units.measure, "notes": "\n".join(self.notes)}
         about |= {"time_unit": "s"} if self._has_seconds else {}
+        about |= (
+            {"source_rate": self.source.by_number().mass.sum()} if self.source.mass.size else {}
+        )
         return Report(self.times, self.tau, self.data, self.number, self.mass, about)
 
     def _choose_law(
@@ -206,10 +211,13 @@ class Scenario:
         power = None if self.is_open else self.law.homogeneity
         unit = 1.0 if power is None else self.mass**power * self.number ** (1 - power)
         is_tau = power is not None and self.rate is None
-        if is_tau and times.have_units:
-            raise InputError("times with units need --rate, the kernel's factor per second")
+        is_bare = self.law.name in NAMED and self.rate is None
+        if (is_tau and times.have_units) or (is_bare and self._has_seconds):
+            raise InputError(
+                "times and rates with units need --rate, the kernel's factor per second"
+            )
         self.speed = 1 / unit if is_tau else self.rate or 1.0
-        self.tau = self.times if is_tau else self.times * (self.speed * unit)
+        self.tau = self.times if is_tau or self.is_open else self.times * (self.speed * unit)
 
 
 class Report(NamedTuple):

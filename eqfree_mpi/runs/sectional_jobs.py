@@ -9,6 +9,7 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.coagulation.regimes import Regime
+from eqfree_mpi.models.distributions.features import PROBE, narrowest, narrowest_in_kernel
 from eqfree_mpi.results.distributions import Evolution, Result
 from eqfree_mpi.results.history import Step
 from eqfree_mpi.runs.coagulation_profiles import profile_result
@@ -28,7 +29,14 @@ def evolution_job(scenario: Scenario, tol: float) -> DirectJob[Evolution]:
     def kernel(x: Array, y: Array) -> Array:
         return scenario.speed * scenario.law(x, y)
 
-    equation = Equation(kernel, scenario.data, scenario.source, scenario.loss, scenario.law.gels)
+    equation = Equation(
+        kernel,
+        scenario.data,
+        scenario.source,
+        scenario.loss,
+        scenario.law.gels,
+        *_roughness(scenario),
+    )
     times = scenario.times
     if is_steady := bool(np.isinf(times[-1])):
         assert scenario.loss
@@ -58,6 +66,21 @@ def evolution_job(scenario: Scenario, tol: float) -> DirectJob[Evolution]:
 
     settings = scenario.settings | {"scheme": "sectional", "projective": ""}
     return DirectJob(Goal(tol, np.inf), scenario.title, settings, compute)
+
+
+def _roughness(scenario: Scenario) -> tuple[bool, float]:
+    """Whether the kernel and the loss are known to be smooth, and their narrowest feature."""
+    law, parts = (
+        scenario.law,
+        [part for part in (scenario.data, scenario.source) if part.mass.any()],
+    )
+    low = min(part.by_number().extent(1e-6)[0] for part in parts) - 1
+    high = max(part.extent(1e-6)[1] for part in parts) + 15
+    width = np.inf if law.is_named else narrowest_in_kernel(law, low, high)
+    losses = scenario.loss(np.exp(np.arange(low, high, PROBE))) if scenario.loss else np.zeros(1)
+    if not np.ptp(losses):
+        return law.is_smooth, width
+    return False, min(width, narrowest(losses))
 
 
 def profile_job(
@@ -110,5 +133,5 @@ def _settled(solution: Evolved, tol: float) -> Evolved:
         totals=totals[:, kept],
         total_errors=total_errors[:, kept],
         bound=bound,
-        trouble=trouble or "the box does not settle to a steady state" * (bound > tol),
+        trouble=trouble or "the box does not settle to a steady state" * bool(bound > tol),
     )

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH
@@ -24,6 +25,9 @@ BELOW = 0.05
 #: Two runs differ by more than the finer one's error, if it is of second order or higher. Where
 #: the differences fall more slowly than by SMOOTH, they are multiplied by ROUGH.
 SMOOTH, ROUGH = 0.2, 2.5
+#: Where a function may jump, two grids can agree by chance. So much of the last difference stays.
+LINGERING = 0.6
+NOTHING_LEFT = 1e-30
 
 
 class Evolved(NamedTuple):
@@ -73,8 +77,10 @@ def evolved(
             unknowns > 1500 and solution.bound * (unknowns / REFINEMENT / most) ** order > tol
         )
         failed = level.path.ending not in ("", "gel")
-        if (solution.bound <= tol and len(grids) > 2) or unknowns > most or hopeless or failed:
-            trouble = _trouble(level, solution.bound > tol, bool(len(level.pivots.atom_place)))
+        is_blind = len(grids) < 3 or coarse.pivots.step > equation.narrowest / 3
+        if (solution.bound <= tol and not is_blind) or unknowns > most or hopeless or failed:
+            is_short = solution.bound > tol or is_blind
+            trouble = _trouble(level, is_short, bool(len(level.pivots.atom_place)))
             return solution._replace(trouble=trouble, grids=grids)
         coarse, earlier, step, share = level, difference, step / REFINEMENT, share / 3
         if len(grids) == 2:
@@ -100,6 +106,7 @@ def _pilot(
         )
         high = max(cells.extent(faint * 1e-5)[1] for cells, _ in parts) + room
         span = Span(low - 0.1, high, _jump(equation.kernel, low, high))
+        step = min(step, max(equation.narrowest / 2, (high - low) / 500))
         level = Level(equation, times, span, step, accuracy, tol, pause)
         totals = np.abs(level.totals[:, (times > 0) | equation.data.mass.any()])
         least = np.fmin.reduce(totals, axis=1, initial=np.inf)
@@ -108,6 +115,11 @@ def _pilot(
             step, room = step / REFINEMENT, min(room, 26.0)
         elif level.path.ending == "full" and room < FARTHEST:
             room = min(1.6 * room, FARTHEST)
+        elif least[1] < NOTHING_LEFT * mass:
+            raise InputError(
+                f"the loss leaves less than {NOTHING_LEFT:g} of the mass by the last time; check "
+                "its unit, since a bare rate is per unit of the times"
+            )
         elif least[0] < accuracy.number / 10 or least[1] < accuracy.mass / 10:
             accuracy = Fidelity(PILOT_ACCURACY, *np.minimum(least, accuracy[1:]))
         else:
@@ -145,7 +157,7 @@ def _nodes(equation: Equation, level: Level, tol: float) -> tuple[Array, Array]:
     F is to be taken for each."""
     pivots, spacing = level.pivots, min(level.pivots.step, 1.2 * np.sqrt(tol), 0.05)
     x = np.arange(level.span.low - 2 * spacing, level.span.high + 2 * spacing, spacing)
-    x = _with_corners(x, equation.data, tol)
+    x = _with_corners(_with_corners(x, equation.data, tol), equation.source, tol)
     if not len(pivots.atom_place):
         return x, x
     both = tabulated.Cells(*np.hstack([equation.data, equation.source]))
@@ -197,6 +209,8 @@ def _compared(
         gel_time, gel_gap = level.path.end, abs(1 - coarse.path.end / level.path.end)
     difference = max(gaps[is_reached].max(initial=gel_gap), shifts[is_reached].max(initial=0))
     factor = 1.0 if difference < SMOOTH * earlier else ROUGH
+    if not equation.is_smooth:
+        factor = max(ROUGH, LINGERING * earlier / max(difference, 1e-300))
     # What lies below the first nodes was lumped together.
     rest = level.unresolved() + np.abs(cdfs[..., 2]) + LOST * tol
     errors, shifts = factor * gaps + rest[..., None], factor * shifts + LOST * tol
@@ -220,12 +234,14 @@ def _compared(
 def _trouble(level: Level, is_short: bool, has_atoms: bool) -> str:
     ending, end = level.path.ending, level.path.end
     if ending == "gel":
-        return f"the kernel gels at the time {end:.6g}, and later times have no answer"
+        return (
+            f"the kernel gels at the time {end:.6g}, and times so near it or later have no answer"
+        )
     if ending:
         causes = {
             "full": "the sizes outgrew the largest grid",
             "unstable": "the finest grid is unstable",
         }
         return f"{causes.get(ending, ending)}, at the time {end:.6g}"
-    hint = "; if the table's rows are channels, pass --value-as dN" * has_atoms
-    return f"the solution has sharper features than the finest grid resolves{hint}" * is_short
+    hint = ", or pass --value-as dN if the table's rows are channels" * has_atoms
+    return f"the problem has sharper features than the finest grid; loosen --tol{hint}" * is_short

@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions.tabulated import NOTHING, Cells
 from eqfree_mpi.sectional import atoms
+from eqfree_mpi.sectional.detail import Detail, effects
 from eqfree_mpi.sectional.march import Fidelity, Forcing, march
 from eqfree_mpi.sectional.pivots import Pivots, Rates
 
@@ -30,6 +32,10 @@ class Equation(NamedTuple):
     #: The share of the particles of each size that is lost in unit time.
     loss: Callable[[Array], Array] | None = None
     gels: bool = False
+    #: Whether the kernel and the loss are known to be smooth; and the width in log s of their
+    #: narrowest bump or notch.
+    is_smooth: bool = True
+    narrowest: float = np.inf
 
 
 class Span(NamedTuple):
@@ -55,16 +61,16 @@ class Level:
         first = span.edge + step * (np.floor((span.low - span.edge) / step) - MARGIN - 0.5)
         count = int((span.high - first) / step + MARGIN) + 2
         self.pivots = pivots = Pivots(equation.kernel, first, step, count, self._atoms(step))
-        self._start, self._smooth = self._state(equation.data)
+        self._data, self._source = self._state(equation.data), self._state(equation.source)
         forcing = None
         if equation.loss or len(equation.source.mass):
             loss = equation.loss(pivots.size) if equation.loss else 0 * pivots.size
-            forcing = Forcing(self._state(equation.source)[0], np.append(loss, 0))
+            forcing = Forcing(self._source[0], np.append(loss, 0))
         self._loss = 0.0 if forcing is None else forcing.loss[pivots.place]
         gel_gap = min(2 * tol, 1e-2) * equation.gels
         self.path = march(
             pivots,
-            self._start,
+            self._data[0],
             times,
             accuracy,
             LOST * tol * accuracy.mass,
@@ -89,14 +95,14 @@ class Level:
             for row, amounts in enumerate(weights * self.path.states):
                 below[power, row] = pivots.below(amounts[pivots.place], log_size)
                 below[power, row] += np.append(0, np.cumsum(amounts[pivots.atom_place]))[passed]
-                if self._is_rough:
-                    below[power, row] += self._detail(power, row, log_size)
+                for detail in self._details:
+                    below[power, row] += detail.below(pivots, power, row, log_size)
         return self._padded(below) / np.where(self.totals == 0, np.inf, self.totals)[..., None]
 
     def unresolved(self) -> Array:
         """On (number or mass, time): what spikes and the ends of the grid may add to the error."""
         place, states = self.pivots.place, self.path.states
-        numbers = states[:, place] - self._is_rough * self._fading[0] * self._start[place]
+        numbers = states[:, place] - sum(detail.left * detail.number for detail in self._details)
         amounts = self.weights[:, None, place] * numbers
         spikes = np.abs(np.diff(amounts, 10)).max(axis=2, initial=0) / SPIKE
         spikes[1] += np.abs(states[:, -1])
@@ -119,6 +125,8 @@ class Level:
     def _state(self, cells: Cells) -> tuple[Array, Cells]:
         """Of these particles; and the cells of those that went to the pivots."""
         pivots, state = self.pivots, np.zeros(len(self.pivots.size) + 1)
+        if not len(cells.mass):
+            return state, cells
         atom = np.where(cells.lower == cells.upper, pivots.atoms.find(np.exp(cells.lower)), -1)
         if (is_atom := atom >= 0).any():
             numbers = cells.mass[is_atom] / pivots.atoms.size[atom[is_atom]]
@@ -141,30 +149,28 @@ class Level:
         state[pivots.place] = pivots.shared_out(x, number)
         return state, cells
 
-    @cached_property
-    def _is_rough(self) -> bool:
-        amounts = (self.weights * self._start)[:, self.pivots.place]
-        spikes = np.abs(np.diff(amounts, 10)).max(axis=1) / SPIKE
-        return bool(np.any(spikes > self._tol / 3 * np.abs(self.weights @ self._start)))
+    def _is_rough(self, state: Array) -> bool:
+        spikes = np.abs(np.diff((self.weights * state)[:, self.pivots.place], 10)).max(axis=1)
+        return bool(np.any(spikes / SPIKE > self._tol / 3 * np.abs(self.weights @ state)))
 
     @cached_property
-    def _fading(self) -> tuple[Array | float, Array]:
-        """On (time, pivot): how much of the data's detail is left, and how far it has moved.
-
-        A collision that moves a particle by more than a cell wipes its detail out.
-        """
-        if not self._is_rough:
-            return 0.0, np.zeros(0)
-        pivots, exposures = self.pivots, self.path.exposures[:, :-1]
-        moves = np.log1p(pivots.size / pivots.size[pivots.place, None])
-        rates, gentle = pivots.rates[pivots.place], np.exp(-2 * (moves / pivots.step) ** 2)
-        lost = exposures @ (rates * (1 - gentle)).T + self._reached[:, None] * self._loss
-        return np.exp(-np.maximum(lost, 0)), exposures @ (rates * gentle * moves).T
-
-    def _detail(self, power: int, row: int, log_size: Array) -> Array:
-        """What the pivots miss of the data's steps, carried along."""
-        pivots, cells = self.pivots, self._smooth if power else self._smooth.by_number()
-        left, moved = (np.interp(log_size, pivots.x, np.array(x)[row]) for x in self._fading)
-        origin, amounts = log_size - moved, (self.weights[power] * self._start)[pivots.place]
-        scale = amounts.sum() / cells.mass.sum()
-        return left * (scale * cells.cdf(origin) - pivots.below(amounts, origin))
+    def _details(self) -> list[Detail]:
+        pivots, time, details = self.pivots, self._reached[:, None], []
+        if not any(self._is_rough(state) for state, _ in (self._data, self._source)):
+            return []
+        wiped, moved = effects(pivots, self.path.exposures)
+        wiped = np.maximum(wiped + time * self._loss, 0)
+        if self._is_rough(self._data[0]):
+            details.append(
+                Detail(self._data[1], self._data[0][pivots.place], np.exp(-wiped), moved)
+            )
+        if self._is_rough(self._source[0]):
+            # The particles that are left came in lately, and so met nearly the present rates.
+            rate, speed = effects(pivots, self.path.states)
+            lately = time * np.maximum(rate + self._loss, 0)
+            left = time * scipy.special.exprel(-lately - (wiped - lately) / (1.5 + lately / 2))
+            age = left * (1 + lately) / (2 + lately)
+            details.append(
+                Detail(self._source[1], self._source[0][pivots.place], left, age * speed)
+            )
+        return details

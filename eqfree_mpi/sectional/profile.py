@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.coagulation.regimes import Regime
 from eqfree_mpi.sectional.frame import Frame
-from eqfree_mpi.sectional.pivots import Rates
 
 FIRST_STEP, REFINEMENT, MOST_PIVOTS = 0.45, 1.3, 1600
 #: The share of G below the first grid that counts, over the tolerance; and its fall to the next.
@@ -32,32 +32,39 @@ class Shape(NamedTuple):
 
 
 def self_similar_shape(
-    kernel: Rates, regime: Regime, tol: float, pause: Callable[[], None] = lambda: None
+    kernel: Law, regime: Regime, tol: float, pause: Callable[[], None] = lambda: None
 ) -> Shape:
     if regime.is_linear and regime.is_fat:
         light = self_similar_shape(kernel, regime._replace(rho=1.0), 1e-3, pause)
         regime.check_below_critical(1 / light.figures[0], 1e-3)
     frame, is_steady, faint = *_first(kernel, regime, pause), FAINT * tol
-    grids = [(len(frame.x), frame.strides, np.inf)]
+    grids, last = [(len(frame.x), frame.strides, np.inf)], 0.0
     while True:
         coarse, step = frame, frame.pivots.step / REFINEMENT
         low, high = _span(coarse, faint)
         frame = Frame(kernel, regime, max(low, -FARTHEST), min(high, FARTHEST), step)
         is_steady = frame.relax(_continued(coarse), pause)
         shape = _compared(frame, coarse, tol)
+        if not kernel.is_smooth:
+            # At a kink or a jump the order is low, and two grids can agree by chance.
+            factor, last = max(3.5, last / shape.bound), shape.bound
+            errors = {power: factor * error for power, error in shape.errors.items()}
+            shape = shape._replace(
+                errors=errors, figure_errors=factor * shape.figure_errors, bound=factor * last
+            )
         grids.append((len(frame.x), frame.strides, shape.bound))
         if not is_steady:
             trouble = "no steady profile was found; this kernel may have none that attracts"
             return shape._replace(bound=np.inf, trouble=trouble, grids=grids)
-        if shape.bound <= tol and len(grids) > 2:
+        if shape.bound <= tol and len(grids) > 2 and step < regime.narrowest / 3:
             return shape._replace(grids=grids)
         if REFINEMENT * len(frame.x) > MOST_PIVOTS:
             trouble = "the profile is wider or sharper than the largest grid"
             return shape._replace(trouble=trouble, grids=grids)
-        faint /= FAINTER
+        faint = max(faint / FAINTER, tol / 1000)
 
 
-def _first(kernel: Rates, regime: Regime, pause: Callable[[], None]) -> tuple[Frame, bool]:
+def _first(kernel: Law, regime: Regime, pause: Callable[[], None]) -> tuple[Frame, bool]:
     rho = regime.rho
 
     def guess(x: Array) -> Array:
@@ -69,7 +76,8 @@ def _first(kernel: Rates, regime: Regime, pause: Callable[[], None]) -> tuple[Fr
     low, high = (
         (-8 / rho, 7 / regime.approach) if regime.is_fat else (-20, 9) if regime.power else (-9, 5)
     )
-    frame = Frame(kernel, regime, max(low, -FARTHEST), min(high, FARTHEST), FIRST_STEP)
+    step = min(FIRST_STEP, max(regime.narrowest / 3, (high - low) / MOST_PIVOTS * 2))
+    frame = Frame(kernel, regime, max(low, -FARTHEST), min(high, FARTHEST), step)
     return frame, frame.relax(guess, pause)
 
 
@@ -117,8 +125,10 @@ def _pinned(frame: Frame) -> tuple[float, Array]:
 
     is_plain = not (regime.power or regime.is_fat)
     shift = np.log(amounts @ frame.pivots.size) if is_plain else regime.shift(distribution)
-    variance = np.nan if regime.power else amounts @ (x - amounts @ x) ** 2
-    return shift, np.array([regime.beta(frame.speed, frame.gain), np.exp(np.sqrt(variance) / 3)])
+    variance = np.nan if regime.power else float(np.abs(amounts) @ (x - amounts @ x) ** 2)
+    return shift, np.array(
+        [regime.beta(frame.speed, frame.gain), np.exp(np.sqrt(min(variance, 1e6)) / 3)]
+    )
 
 
 def _compared(frame: Frame, coarse: Frame, tol: float) -> Shape:

@@ -10,6 +10,8 @@ from sectional import Sectional
 
 import eqfree_mpi as ef
 from eqfree_mpi.models.coagulation import physical
+from eqfree_mpi.report import plots
+from eqfree_mpi.report.plots.evolution import overview
 from eqfree_mpi.report.summaries import summary
 from eqfree_mpi.sectional.pivots import OFFSETS, Pivots
 
@@ -85,6 +87,20 @@ def test_a_source_and_a_loss_reach_their_steady_state():
     assert "steady state" in summary(result)
 
 
+def test_the_steps_of_a_source_stay_sharp():
+    source = {"Diameter (nm)": [3, 4, 5.33, 7.11], "dN/dlogDp (1/cm3/s)": [1, 10, 20, 1]}
+    result = evolve(None, [500, "steady"], kernel="constant", rate=1e-15, source=source, loss=1e-3)
+    given = ef.read_distribution(source)
+    shape = evolve(dict(zip(["Diameter (nm)", "dN/dlogDp"], source.values(), strict=True)), [0, 1])
+    np.testing.assert_allclose(
+        result.number, given.total_number * 1e3 * -np.expm1([-0.5, -np.inf]), rtol=1e-3
+    )
+    assert (
+        np.abs(result.number_cdf - np.interp(result.size, shape.size, shape.number_cdf[0])).max()
+        < 2e-3
+    )
+
+
 def test_times_and_losses_may_have_units():
     data = ef.lognormal([(1e-3, 100, 1.5)])
     result = evolve(data, "90s, 30 min,2h", kernel="fuchs", loss="0.5/h")
@@ -97,6 +113,24 @@ def test_a_loss_may_depend_on_the_size(tmp_path):
     for loss in (lambda size: size, path):
         result = evolve("exponential", [1, 4], kernel="constant", rate=1e-12, loss=loss)
         np.testing.assert_allclose(result.number, 1 / (1 + result.time), rtol=1e-3)
+
+
+@pytest.mark.parametrize(
+    "loss",
+    [lambda s: 5.0 * ((s > 1) & (s < 1.1)), lambda s: 5 * np.exp(-((np.log(s / 1.2) / 0.02) ** 2))],
+    ids=["band", "bump"],
+)
+def test_a_narrow_feature_of_the_loss_is_not_stepped_over(loss):
+    size = np.linspace(1e-4, 30, 150_000)
+    result = ef.evolve("exponential", [1], kernel="constant", rate=1e-12, loss=loss, tol=2e-2)
+    assert result.converged
+    assert result.number[0] == pytest.approx(2e-4 * np.exp(-size - loss(size)).sum(), rel=5e-3)
+
+
+def test_a_run_that_gels_before_its_first_time_is_still_drawn(tmp_path):
+    result = ef.evolve("exponential", [2], kernel="product", scheme="sectional", tol=1e-2)
+    plots.save(overview(result), tmp_path / "gel.png")
+    assert "not reached" in summary(result)
 
 
 def test_the_product_kernel_gels_at_its_time():
@@ -163,6 +197,8 @@ def test_a_limit_of_brownian_motion_warns_outside_its_regime(caplog):
         ({"times": ["1 fortnight"]}, "a time must be like"),
         ({"temperature": 300}, "apply only to fuchs"),
         ({"times": ["steady"], "loss": 1}, "both a --source and a --loss"),
+        ({"loss": "0.5/h"}, "need --rate"),
+        ({"loss": 1000, "kernel": "constant"}, "leaves less than 1e-30"),
         ({"loss": -1}, "loss must"),
         ({"loss": "fast"}, "not a file, nor a rate"),
         ({"loss": 1, "scheme": "particles"}, "needs the sectional scheme"),

@@ -64,6 +64,8 @@ class Law:
         self._terms, self._scales, self._conditions = terms_of(kernel), scales, conditions
         self._sizes, names = sizes, [term for _, term in self._terms if isinstance(term, str)]
         self.is_named = len(names) == len(self._terms)
+        #: Whether it is known to have no kink and no jump.
+        self.is_smooth = self.is_named and not {"long", "hall"} & set(names)
         self.is_physical = bool(set(names) & set(PHYSICAL))
         self.name = "+".join(
             f"{'' if factor is None else f'{factor!r}*'}{term if term in names else 'function'}"

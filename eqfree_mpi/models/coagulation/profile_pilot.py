@@ -8,7 +8,7 @@ from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.coagulation.regimes import Regime
-from eqfree_mpi.models.coagulation.weighted import Simulator
+from eqfree_mpi.models.coagulation.weighted import Fineness, Simulator
 from eqfree_mpi.models.coagulation.weighted_profile import (
     BEYOND,
     Layout,
@@ -101,7 +101,7 @@ def _settled(law: Law, regime: Regime) -> tuple[Sketch, float, float]:
     first = levels / regime.rho if regime.is_fat else np.log(np.logaddexp(0, levels))
     sketch, kept = Sketch(first, levels, regime.rho), []
     time = 0.2 / float(law(np.ones(1), np.array([0.3, 3])).mean())
-    simulator = Simulator(law, -FARTHEST, FARTHEST, PILOT_TOL)
+    simulator = Simulator(law, -FARTHEST, FARTHEST, Fineness.of(PILOT_TOL))
     for key in range(8 * (SETTLING + AVERAGED)):
         quartiles = sketch.quantiles(np.array([-1.1, 1.1]))
         aim = min(SHIFT * float(np.ptp(quartiles)), 8.0)

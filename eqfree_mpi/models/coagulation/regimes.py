@@ -8,6 +8,7 @@ import scipy
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import EXPONENT_SLACK, Law
+from eqfree_mpi.models.distributions.features import PROBE, narrowest
 from eqfree_mpi.models.distributions.pinning import pinning_shift
 from eqfree_mpi.models.distributions.spectra import Distribution
 
@@ -24,6 +25,8 @@ class Regime(NamedTuple):
     power: int
     #: For λ = 1, the limit of K(x, y)/y for a small x.
     sweep: float
+    #: In the log of the ratio of the sizes: the width of the kernel's narrowest bump or notch.
+    narrowest: float
 
     @property
     def is_fat(self) -> bool:
@@ -92,7 +95,10 @@ def regime_of(law: Law, rho: float) -> Regime:
             "the kernel is not homogeneous, so it has no self-similar profile. `evolve` takes it"
         )
     gels, large = law.gels, round(law.exponents().large, 4)
-    regime = Regime(total, large, rho, 2 if gels else 1, 0.0)
+    width = (
+        np.inf if law.is_named else narrowest(law(np.exp(np.arange(-30, 30, PROBE)), np.ones(1)))
+    )
+    regime = Regime(total, large, rho, 2 if gels else 1, 0.0, width)
     if gels:
         if rho < 1:
             raise InputError("the kernel gels, and a fat tail would do so at once: rho must be 1")

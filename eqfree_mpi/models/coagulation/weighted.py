@@ -7,6 +7,7 @@ stands. docs/schemes.md has the rules.
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from numpy.typing import ArrayLike
 
 from eqfree_mpi.errors import InputError, RunError
@@ -19,14 +20,16 @@ from eqfree_mpi.sampler import Keys
 LOG_2 = float(np.log(2))
 #: The most particles of a realization. More no longer fit in the cache.
 LARGEST_CROWD = 2**16
+MOST_CELLS = 32
 #: A burst fails if it multiplies the particles by more than this.
 MOST_SPLITTING = 64
 #: The least share by which a collision makes a particle grow, and the share by which it drifts
 #: in one turn, each over the root of the tolerance. Tuned against the sectional scheme. Long's
 #: kernel and the product kernel are the hardest cases.
 GRAIN, STRIDE = 0.55, 1.4
-#: Under a kernel that grows slowly, the drift is a small part of the growth.
-LONG_STRIDE = 2.5
+#: Under a kernel that grows slowly, the drift is a small part of the growth. An evolution's turns
+#: are then so many times as long.
+LONG_STRIDE = 1.8
 
 
 class Population(NamedTuple):
@@ -43,37 +46,54 @@ class Population(NamedTuple):
     rate: Array
 
 
+class Fineness(NamedTuple):
+    """Of a simulator: its table's cells to an octave, and the shares by which a group and a turn
+    make a particle grow."""
+
+    cells: int
+    grain: float
+    stride: float
+
+    @classmethod
+    def of(cls, tol: float) -> "Fineness":
+        cells = 4 if tol > 3e-2 else 8 if tol > 4e-3 else 16 if tol > 4e-4 else MOST_CELLS
+        return cls(cells, GRAIN * np.sqrt(tol), STRIDE * np.sqrt(tol))
+
+
 class Simulator:
-    """It holds the kernel as a table over the sizes from exp(low) to exp(high), and no function."""
+    """It holds the kernel as a table over the sizes from exp(low) to exp(high), and no function.
+
+    The table is exact at the first 2 × cells multiples of `unit`.
+    """
 
     def __init__(
-        self,
-        law: Law,
-        low: float,
-        high: float,
-        tol: float,
-        stride: float = STRIDE,
-        strictness: float = 1.0,
+        self, law: Law, low: float, high: float, fineness: Fineness, unit: float = 1.0
     ) -> None:
-        """The table and the turns are made for the tolerance over `strictness`."""
-        low, grain, tol = low - 1e-9, GRAIN * np.sqrt(tol), tol / strictness
-        self.low, self.octaves = low, int((high - low) / LOG_2) + 3
+        least = unit * 2.0 ** np.floor((low - np.log(unit)) / LOG_2 - 1e-6)
+        self.low, (self.cells, grain, self.stride) = float(np.log(least)), fineness
+        self.octaves = int((high - self.low) / LOG_2) + 3
         if self.octaves > MOST_OCTAVES:
             raise InputError(f"the sizes span more than {MOST_OCTAVES * 0.3:.0f} decades")
-        self.cells = cells = 4 if tol > 3e-2 else 8 if tol > 4e-3 else 16 if tol > 4e-4 else 32
+        octave = np.arange(self.octaves)
         #: At the middle of each octave, in the simulator's unit.
-        self.sizes = 2.0 ** (np.arange(self.octaves) + 0.5)
-        points = (
-            np.exp(low) * 2.0 ** np.arange(self.octaves)[:, None] * np.linspace(1, 2, cells + 1)
-        )
+        self.sizes = 2.0 ** (octave + 0.5)
+        points = least * 2.0 ** octave[:, None] * np.linspace(1, 2, self.cells + 1)
         self.ceiling, rows = np.zeros((self.octaves, self.octaves)), []
         for a, larger in enumerate(points):
             rates = law(larger[:, None], points[: a + 1, None, :])
             self.ceiling[a, : a + 1] = most = rates.max(axis=(1, 2))
             rows.append((rates / np.maximum(most, 1e-300)[:, None, None]).astype(np.float32))
-        self.chance, self.stride = np.concatenate(rows), stride * np.sqrt(tol)
-        distance = np.subtract.outer(*[np.arange(self.octaves)] * 2)
-        self._group = np.maximum(grain * 2.0**distance, 1)
+        self.chance = np.concatenate(rows)
+        self._group = np.maximum(grain * 2.0 ** (octave[:, None] - octave), 1)
+
+    def tabled(self, x: Array, y: Array) -> Array:
+        """The kernel as the table has it."""
+        mantissa, exponent = np.frexp(np.sort([x, y], axis=0) / np.exp(self.low))
+        (b, a), place = np.clip(exponent - 1, 0, self.octaves - 1), (2 * mantissa - 1) * self.cells
+        at = [a * (a + 1) // 2 + b, place[1], place[0]]
+        return np.asarray(
+            self.ceiling[a, b] * scipy.ndimage.map_coordinates(self.chance, at, order=1)
+        )
 
     def octave_of(self, log_size: Array) -> Array:
         return np.minimum(((log_size - self.low) / LOG_2).astype(int), self.octaves - 1)
@@ -111,17 +131,11 @@ class Simulator:
         edges = np.exp(log_edges - self.low)
         measures = np.zeros((len(keys), len(edges) + 1))
         tables = self.chance, self.ceiling, lifted.rate, lifted.weight, lifted.group
-        rest = (
-            self.cells,
-            power,
-            particles,
-            splitting * particles,
-            time / particles,
-            self.stride,
-        )
+        data = lifted.knots, lifted.below, edges
+        counts = self.cells, power, particles, splitting * particles
         for row, key in zip(measures, keys, strict=True):
             if not _coagulation.burst(
-                *tables, lifted.knots, lifted.below, edges, row, *rest, int(key)
+                *tables, *data, row, *counts, time / particles, self.stride, int(key)
             ):
                 row[:] = np.nan
         return measures * (np.exp(power * self.low) / particles)

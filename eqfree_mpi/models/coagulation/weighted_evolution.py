@@ -46,6 +46,8 @@ class Forecast(NamedTuple):
     strictness: float
     #: The largest power of the size by which the kernel grows.
     steepness: float
+    #: The bias of the simulator's table, as measured for a kernel that need not be smooth.
+    table_error: float = 0.0
 
 
 class Stage(NamedTuple):
@@ -59,7 +61,7 @@ class WeightedEvolution(SteppingSampler[Stage]):
     """The state is the clock's reading, F at the grid's nodes, and the length of the next burst.
     The answer is F, the number distribution and the logarithm of the total number."""
 
-    too_biased = "the solution has sharper features than the grid resolves"
+    too_biased = "the solution or the kernel has sharper features than the particles resolve"
 
     def __init__(
         self, simulator: Simulator, grid: FineGrid, forecast: Forecast, outputs: Array, tol: float
@@ -106,6 +108,7 @@ class WeightedEvolution(SteppingSampler[Stage]):
         # The kernel's table has a limit, so beyond that it does not get finer with the tolerance.
         if (strictness := self.forecast.strictness) > 1:
             own += max(0.08 * strictness / self.simulator.cells**2 - 0.15 * self._tol, 0)
+        own += self.forecast.table_error * (reading > 0)
         own += self._finite_size(reading) / self.particle_range[0]
         return np.append(self.grid.bias(cdf, own), self.grid.number_bias(cdf, own))
 
@@ -144,10 +147,17 @@ def population_of(
     mass's tail, whose few particles will outgrow the rest."""
     number, sizes = by_octave(simulator, grid, cdf), simulator.sizes
     tail = np.cumsum((number * sizes)[::-1])[::-1] / (number @ sizes)
-    far = sizes * (np.sqrt(tail * (np.append(tail[1:], 0) + tail / 100)) + 1e-5) ** -0.6
-    share = 3.0 * (steepness > RUNAWAY)
-    density = 1 / number.sum() + 0.7 * sizes / (number @ sizes) + share * far / (number @ far)
+    tail = np.sqrt(tail * (np.append(tail[1:], 0) + tail / 100)) + 1e-5
+    plain = 1 / number.sum() + 0.7 * sizes / (number @ sizes)
     # A drift would move atoms off their sizes. It waits until they are summed or hit past telling.
     is_sharp = simulator.low + np.log(sizes / 2) < grid.largest_sum
     is_sharp |= time * simulator.ceiling @ number < MANY_HITS
-    return simulator.lift(grid.nodes, grid.numbers(cdf), density, is_sharp & bool(len(grid.atoms)))
+    single, cells = is_sharp & bool(len(grid.atoms)), (grid.nodes, grid.numbers(cdf))
+    for power in (0.6, 0.3) if steepness > RUNAWAY else ():
+        far = sizes * tail**-power
+        lifted = simulator.lift(*cells, plain + 3 * far / (number @ far), single)
+        # If much of the mass moves into the tail at once, the particles would split without end.
+        trial = simulator.burst(lifted, time, np.zeros(0), 0, 512, np.zeros(1, np.uint64), 12)
+        if np.isfinite(trial).all():
+            return lifted
+    return simulator.lift(*cells, plain, single)

@@ -79,7 +79,7 @@ def overview(result: Evolution) -> Figure:
     for sign in (-1, 1):
         error.axhline(sign * about["tol"], color=GREY, linestyle=":")
     gap = f"$F$ − {judge}, with" if truth is not None else "mass distribution $F$:"
-    error.set(xscale="log", xlabel=size, ylabel=f"{gap} ± 2 errors")
+    error.set(xlim=place[[0, -1]], xscale="log", xlabel=size, ylabel=f"{gap} ± 2 errors")
     error.ticklabel_format(axis="y", scilimits=(-2, 2))
     return figure
 

@@ -172,7 +172,9 @@ class _Run(Generic[S, P, R]):
     def _directly(self, job: DirectJob[R]) -> R:
         def pause() -> None:
             if reason := self._teams.stop.reason():
-                raise Interrupted(f"stopped by {reason}")
+                raise Interrupted(
+                    f"stopped by {reason}; a sectional run keeps nothing, and starts anew"
+                )
 
         assert job.compute
         log.info("%s, to %g, on one rank", job.title, job.goal.tol)

@@ -1,0 +1,35 @@
+"""Narrow bumps and notches of a user's function, which a grid could step over unseen."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy
+
+from eqfree_mpi.model import Array
+
+#: In log s: the spacing of the probes, and the widest feature that any grid sees by itself.
+PROBE, WIDE = 0.01, 0.8
+#: A feature's flank is steeper than its surroundings by this, as a share of the function's height.
+STEEP = 0.5
+
+
+def narrowest(values: Array) -> float:
+    """The least distance from a steep rise to a steep fall, for values that are PROBE apart."""
+    window = int(WIDE / PROBE) | 1
+    height = scipy.ndimage.maximum_filter1d(values, 2 * window)[1:] + 1e-300
+    slopes = np.diff(values) / PROBE
+    excess = (slopes - scipy.ndimage.median_filter(slopes, window, mode="nearest")) / height
+    flanks, count = scipy.ndimage.label(np.abs(excess) > STEEP)
+    if count < 2:
+        return np.inf
+    peaks = np.ravel(scipy.ndimage.maximum_position(np.abs(excess), flanks, range(1, count + 1)))
+    turns = np.diff(np.sign(excess[peaks])) != 0
+    return float(PROBE * np.diff(peaks)[turns].min(initial=10**6))
+
+
+def narrowest_in_kernel(kernel: Callable[[Array, Array], Array], low: float, high: float) -> float:
+    """Along lines of a fixed ratio of the sizes, and of a fixed partner, between these log s."""
+    size = np.exp(np.arange(low, high, PROBE))
+    partners = [size * ratio for ratio in (0.99, 0.8, 0.5, 0.2, 0.02)]
+    partners += [np.full(1, np.exp(x)) for x in np.linspace(low, high, 5)[1:-1]]
+    return min(narrowest(kernel(size, partner)) for partner in partners)
