@@ -118,7 +118,8 @@ class _Weighted(_Particles[WeightedEvolution]):
             ) from None
         plan, nodes, own = self._forecast, self._grid(None).nodes, Fineness.of(goal.tol)
         stride = own.stride * (1 if plan.fall else LONG_STRIDE) / np.sqrt(plan.strictness)
-        for cells in sorted({Fineness.of(goal.tol / plan.strictness).cells, MOST_CELLS}):
+        fewest = Fineness.of(goal.tol / plan.strictness).cells
+        for cells in sorted({fewest, min(2 * fewest, MOST_CELLS), MOST_CELLS}):
             fineness, unit = Fineness(cells, own.grain, stride), unit_of(self.data)
             self._simulator = Simulator(scenario.law, nodes[0] - 1, nodes[-1] + 1, fineness, unit)
             error = (
@@ -126,7 +127,7 @@ class _Weighted(_Particles[WeightedEvolution]):
                 if scenario.law.is_smooth
                 else table_error(scenario.law, self._simulator, plan, grid, cdfs)
             )
-            if error < goal.tol / 10:
+            if error * plan.strictness < goal.tol / 20:
                 break
         self._forecast = plan._replace(table_error=error)
 
