@@ -16,6 +16,7 @@ from eqfree_mpi.parallel.agreement import Comm
 from eqfree_mpi.parallel.ensemble import Ensemble
 from eqfree_mpi.parallel.teams import Teams
 from eqfree_mpi.results.distributions import Result
+from eqfree_mpi.runs.inputs import table_of
 from eqfree_mpi.sampler import GROUPS, Keys, Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.progress import Progress
@@ -23,8 +24,7 @@ from eqfree_mpi.solvers.progress import Progress
 
 def report(result: Result, alone: Comm) -> None:
     """On the bands of a finished solve."""
-    table = tabulated.Table("cdf", np.log(result.size), result.mass_cdf)
-    guess = tabulated.distribution(table, result.rho)
+    guess = tabulated.distribution(table_of(result), result.rho)
     problem = result.rho, result.attributes["tol"], guess
     ours = BandedProfile(*problem)
     state = ours.initial_state()

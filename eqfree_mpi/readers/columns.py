@@ -1,103 +1,36 @@
 """Tables whose sizes run down a column: plain, tidy, or with a column for each scan."""
 
-import itertools
 import re
-from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from collections.abc import Sequence
 
 import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.readers import channels, headers, labels, numerals, preamble
+from eqfree_mpi.readers import channels, headers, numerals, preamble
 from eqfree_mpi.readers.amounts import SPHERE
+from eqfree_mpi.readers.column_headers import (
+    RANGE,
+    SIDES,
+    SIGNS,
+    WIDEST,
+    Header,
+    is_size,
+    without_unit,
+)
 from eqfree_mpi.readers.headers import Size, Value, size_named, value_named
 from eqfree_mpi.readers.hints import SIZE_HINT, VALUE_HINT, listed
 from eqfree_mpi.readers.scans import Choices, Scan, Scans, column_named, size_table
 from eqfree_mpi.readers.sheets import Sheet
-from eqfree_mpi.readers.units import Factor, parse_unit
 from eqfree_mpi.sampler import Integers
 
-#: No more columns than this are read for their names.
-WIDEST = 200
-_RANGE = re.compile(r"[\[(]?\s*([\d.,]+(?:e[+-]?\d+)?)\s*(?:-|to|, )\s*([\d.,]+(?:e[+-]?\d+)?).*")
-_CELL_UNIT = re.compile(r"(.*\d) ?([^\W\d_]{1,7})")
 _WIDTH = re.compile(
     r"(?:(?:bin|channel)[ _])?(?:width|[dδ∆]dp?)|[dδ∆] ?(log(?:10)?|ln) ?(?:[dr]p?)?"
 )
 #: Sizes that start anew after so many rows or more, and cover the same range, are another scan.
 FEWEST_IN_SCAN = 5
-_SIDES = {">": "above", "≥": "above", "<": "below", "≤": "below"}
-_SIGNS = "".join(_SIDES) + "= "
 _GROUPS = {"scan", "sample", "time", "date", "datetime", "timestamp", "run", "record", "spectrum"}
 _GROUPS |= {"t", "tau", "measurement", "id", "site", "station", "case", "experiment", "utc"}
-
-
-class Header(NamedTuple):
-    line: int
-    names: list[str]
-    #: The first line of numbers.
-    first: int
-
-
-def headers_in(
-    sheet: Sheet, choices: Choices, is_value: Callable[[str], object] = value_named
-) -> list[Header]:
-    """The lines that name a size above a column of numbers, the likeliest first."""
-    found = []
-    for index in sheet.top():
-        if not re.search(r"[^\W\d_]", sheet.lines[index][:2000]):
-            continue
-        names = sheet.names(index)
-        sizes = _size_columns(names, choices)
-        if not sizes or (names[0].endswith(":") and any(map(numerals.is_number, names))):
-            continue
-        rows = list(itertools.islice(sheet.below(index), 2))
-        if rows and _is_units(cells := sheet.cells(rows[0])):
-            pairs = itertools.zip_longest(names, cells[: len(names)], fillvalue="")
-            names = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
-            sizes, rows = _size_columns(names, choices), rows[1:]
-        names = _with_lines_above(sheet, index, names)
-        cells = sheet.cells(rows[0]) if rows else []
-        has_value = any(map(is_value, names[:WIDEST]))
-        if any(k < len(cells) and _is_size(cells[k]) for k in sizes):
-            found.append(((0, not has_value), Header(index, names, rows[0])))
-        elif has_value and len(names) > 1 and not any(map(numerals.is_number, names)):
-            found.append(((1, False), Header(index, names, rows[0] if rows else -1)))
-    # Of a title and a header above the same numbers, the header is the later.
-    return [h for _, h in sorted(found, key=lambda f: (f[0], f[1].first, -f[1].line))]
-
-
-def _with_lines_above(sheet: Sheet, index: int, names: list[str]) -> list[str]:
-    """A header may have up to three lines, of which the upper ones settle a vague name."""
-    for line in range(index - 1, max(index - 3, -1), -1):
-        above = sheet.names(line)
-        if not 1 < len(above) <= min(len(names), WIDEST) or any(map(numerals.is_number, above)):
-            break
-        names = [*map(_settled, above, names), *names[len(above) :]]
-    return names
-
-
-def _settled(above: str, name: str) -> str:
-    if not headers.is_known(above):
-        return name
-    both = f"{above} ({name})" if parse_unit(name) else f"{above} {name}"
-    size, value = size_named(name), value_named(name)
-    if size:
-        better = size_named(both)
-        return both if size.vague and better and not (better.vague or better.fault) else name
-    fuller = value_named(both)
-    is_open = not value or (value.per == "bin" and not re.match(r"d[NSVM]\b", name))
-    gains = fuller and not fuller.fault and fuller.rank > (value.rank if value else 0)
-    return both if is_open and gains and (value or parse_unit(name)) else name
-
-
-def bare_header(sheet: Sheet, choices: Choices) -> Header | None:
-    """For columns of numbers with no names, if the user says what they are."""
-    first = next((k for k in sheet.below(-1) if all(map(_is_size, sheet.cells(k)[:2]))), None)
-    if first is None or not (choices.size_as and choices.value_as):
-        return None
-    return Header(first - 1, [f"column {k + 1}" for k in range(len(sheet.cells(first)))], first)
 
 
 class ColumnTable:
@@ -217,7 +150,7 @@ class ColumnTable:
             if cells == units:
                 continue
             size = cells[column] if column < len(cells) else ""
-            if not _is_size(size):
+            if not is_size(size):
                 if any(k < len(cells) and cells[k] for k in (column, *self._values)):
                     self._after.append((index, cells, size))
                 continue
@@ -266,7 +199,7 @@ class ColumnTable:
         read = {"middle" if size.part == "edge" else size.part: cells}
         odd = [row for row, cell in enumerate(cells) if not numerals.is_number(cell)]
         for row in odd:
-            cells[row], unit = _without_unit(cells[row])
+            cells[row], unit = without_unit(cells[row])
             if unit and not size.unit and size.measure not in ("volume", "mass"):
                 measure = "diameter" if size.measure == "size" else size.measure
                 self._sizes[column] = size = size._replace(measure=measure, unit=unit)
@@ -275,15 +208,15 @@ class ColumnTable:
                     f"{self._sheet.place(self._rows[row])}: {unit} is no {size.measure}"
                 )
             scale[row] = unit.si / size.unit.si if unit and size.unit else 1
-        if len(signs := {cell[:1] for cell in cells}) == 1 and signs <= set(_SIDES):
-            side, read = _SIDES[signs.pop()], {"middle": [cell.lstrip(_SIGNS) for cell in cells]}
+        if len(signs := {cell[:1] for cell in cells}) == 1 and signs <= set(SIDES):
+            side, read = SIDES[signs.pop()], {"middle": [cell.lstrip(SIGNS) for cell in cells]}
             for k, value in self._values.items():
                 self._values[k] = value._replace(per=side) if value.per == "bin" else value
-        elif any(_RANGE.fullmatch(cells[row]) for row in odd):
-            ends = [m.groups() if (m := _RANGE.fullmatch(cell)) else ("", "") for cell in cells]
+        elif any(RANGE.fullmatch(cells[row]) for row in odd):
+            ends = [m.groups() if (m := RANGE.fullmatch(cell)) else ("", "") for cell in cells]
             read = {"lower": [end[0] for end in ends], "upper": [end[1] for end in ends]}
         for part, text in read.items():
-            read[part] = ["" if x[:1] in _SIDES or x.lower() == "inf" else x for x in text]
+            read[part] = ["" if x[:1] in SIDES or x.lower() == "inf" else x for x in text]
         return {part: self._sheet.numbers(text, self._rows) * scale for part, text in read.items()}
 
     def _widths(self, size: Size) -> tuple[Array, str] | None:
@@ -389,31 +322,6 @@ class ColumnTable:
         return column_named(choice, self._names, flag, self._where)
 
 
-def _size_columns(names: list[str], choices: Choices) -> list[int]:
-    if choices.size_column is not None and not str(choices.size_column).isdigit():
-        try:
-            return [column_named(choices.size_column, names, "", "")]
-        except InputError:
-            pass
-    if labels.MOMENT.search(" ".join(names[:3])) and any(map(numerals.is_number, names)):
-        return []
-    return [k for k, x in enumerate(names[:WIDEST]) if not numerals.is_number(x) and size_named(x)]
-
-
-def _is_size(cell: str) -> bool:
-    if numerals.is_number(cell) or _RANGE.fullmatch(cell):
-        return True
-    return numerals.is_number(_without_unit(cell)[0].lstrip(_SIGNS))
-
-
-def _without_unit(cell: str) -> tuple[str, Factor | None]:
-    found = _CELL_UNIT.fullmatch(cell[:80])
-    unit = parse_unit(found[2]) if found else None
-    if found and unit and [(f.dimension, f.power) for f in unit] == [("length", 1)]:
-        return found[1], unit[0]
-    return cell, None
-
-
 def _restarts(sizes: Array) -> Integers:
     """Where scans start whose sizes differ a little. Two instruments have two ranges instead."""
     steps = np.diff(sizes)
@@ -424,11 +332,6 @@ def _restarts(sizes: Array) -> Integers:
         if high.min() - low.max() > 0.7 * (high.max() - low.min()):
             return starts
     return starts[:1]
-
-
-def _is_units(cells: list[str]) -> bool:
-    plain = [cell.strip("()[]") for cell in cells]
-    return not any(map(_is_size, plain)) and any(parse_unit(cell) for cell in plain)
 
 
 def _alike(first: Array, second: Array, measures: set[str]) -> bool:

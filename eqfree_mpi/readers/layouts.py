@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from eqfree_mpi.errors import InputError
-from eqfree_mpi.readers import columns, labels, netcdf, numerals, rows, text
+from eqfree_mpi.readers import column_headers, columns, labels, netcdf, numerals, rows, text
 from eqfree_mpi.readers.headers import value_named
 from eqfree_mpi.readers.hints import SIZE_HINT, listed
 from eqfree_mpi.readers.scans import Choices, NoTable, Scan, Scans
@@ -75,8 +75,8 @@ def _of_rows(sheet: Sheet, runs: list[labels.Run], choices: Choices) -> Scans:
 
 
 def _of_sheet(sheet: Sheet, choices: Choices) -> Scans:
-    header = next(iter(columns.headers_in(sheet, choices)), None)
-    names = header.names[: columns.WIDEST] if header else []
+    header = next(iter(column_headers.headers_in(sheet, choices)), None)
+    names = header.names[: column_headers.WIDEST] if header else []
     if header and any(map(value_named, names)) and sum(map(numerals.is_number, names)) < 3:
         return columns.ColumnTable(sheet, header, choices).scans()
     runs = labels.header_runs(sheet, header.line if header and len(names) == 1 else None)
@@ -86,7 +86,7 @@ def _of_sheet(sheet: Sheet, choices: Choices) -> Scans:
         runs = list(filter(None, [labels.bare_run(sheet, len(edges) - 1)]))
     if runs:
         return _of_rows(sheet, runs, choices)
-    if header := _unknown_header(sheet, choices) or columns.bare_header(sheet, choices):
+    if header := _unknown_header(sheet, choices) or column_headers.bare_header(sheet, choices):
         choices = replace(choices, size_column=choices.size_column or 1)
         return columns.ColumnTable(sheet, header, choices).scans()
     raise NoTable(
@@ -95,7 +95,7 @@ def _of_sheet(sheet: Sheet, choices: Choices) -> Scans:
     )
 
 
-def _unknown_header(sheet: Sheet, choices: Choices) -> columns.Header | None:
+def _unknown_header(sheet: Sheet, choices: Choices) -> column_headers.Header | None:
     """A line of names right above a line of numbers, none of which is known for a size."""
     for index in sheet.top():
         names, below = sheet.names(index), next(sheet.below(index), index)
@@ -104,7 +104,7 @@ def _unknown_header(sheet: Sheet, choices: Choices) -> columns.Header | None:
         if sum(map(numerals.is_number, sheet.cells(below))) < 2:
             continue
         if choices.size_column or choices.size_as:
-            return columns.Header(index, names, below)
+            return column_headers.Header(index, names, below)
         raise NoTable(
             f"{sheet.place(index)}: no size column is recognised among {listed(names)}; choose "
             f"one with --size-column, and {SIZE_HINT}"
@@ -112,7 +112,7 @@ def _unknown_header(sheet: Sheet, choices: Choices) -> columns.Header | None:
     return None
 
 
-def _runs_down(sheet: Sheet, header: columns.Header, run: labels.Run) -> bool:
+def _runs_down(sheet: Sheet, header: column_headers.Header, run: labels.Run) -> bool:
     """Whether the sizes are in a column, when a header might hold them too."""
     if run.line != header.line:
         return run.is_numbered or run.line > header.line or len(header.names) == 1

@@ -6,7 +6,7 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.readers import columns, numerals, text
+from eqfree_mpi.readers import column_headers, numerals, text
 from eqfree_mpi.readers.amounts import SPHERE
 from eqfree_mpi.readers.headers import distortion, parts, size_named
 from eqfree_mpi.readers.hints import listed
@@ -28,7 +28,7 @@ def _unit(header: str) -> Unit:
 def read_losses(path: Path) -> tuple[Array, Array, Units]:
     """The ascending log s, and the share that is lost in unit time at each."""
     sheet = sheets_of(str(path), text.read_bytes(path))[0]
-    header = next(iter(columns.headers_in(sheet, Choices(), _is_loss)), None)
+    header = next(iter(column_headers.headers_in(sheet, Choices(), _is_loss)), None)
     if header is None or header.first < 0:
         raise InputError(f"{path} has no rows under a header such as 'Diameter (nm),Loss (1/s)'")
     sizes = {k: size for k, name in enumerate(header.names) if (size := size_named(name))}

@@ -6,6 +6,7 @@ import scipy
 from eqfree_mpi import exact
 from eqfree_mpi.equations.kinetics import bertoin_mass, groeneboom_mass
 from eqfree_mpi.model import Array
+from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.models.markov.flux import Flux
 from eqfree_mpi.results.distributions import Evolution, Result, SizeResult
 from eqfree_mpi.results.kinetics import Kinetics
@@ -29,6 +30,10 @@ def exact_profile(result: Result) -> Array | None:
         if result.attributes["kernel"] == "constant" and result.rho == 1
         else None
     )
+
+
+def data_of(result: Evolution) -> Cells:
+    return Cells(np.log(result.initial_lower), np.log(result.initial_upper), result.initial_mass)
 
 
 def exact_cdf(result: Evolution) -> Array | None:

@@ -9,7 +9,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import Law, Scales
 from eqfree_mpi.models.coagulation.physical import Conditions
 from eqfree_mpi.models.coagulation.regimes import regime_of
-from eqfree_mpi.models.distributions.tabulated import Cells
+from eqfree_mpi.report.judge import data_of
 from eqfree_mpi.results.distributions import DISTRIBUTIONS, Evolution, Result, SizeResult
 from eqfree_mpi.sectional.evolution import evolved
 from eqfree_mpi.sectional.level import Equation
@@ -28,7 +28,7 @@ class Opinion(NamedTuple):
 def on_evolution(result: Evolution) -> Opinion | None:
     if (law := _law(result)) is None or not result.initial_mass.size:
         return None
-    data = Cells(np.log(result.initial_lower), np.log(result.initial_upper), result.initial_mass)
+    data = data_of(result)
     power, tol = law.homogeneity, result.attributes["tol"]
     unit = 1 if power is None else result.total_mass**power * result.total_number ** (1 - power)
     equation = Equation(lambda x, y: law(x, y) / unit, data, gels=law.gels, is_smooth=law.is_smooth)

@@ -18,7 +18,7 @@ from eqfree_mpi.results.distributions import DISTRIBUTIONS, Result
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.fixed_point_job import FixedPointJob
 from eqfree_mpi.runs.engine.strategy import Strategy
-from eqfree_mpi.runs.inputs import kernel_name, named_data
+from eqfree_mpi.runs.inputs import kernel_name, named_data, table_of
 from eqfree_mpi.runs.problems import Coagulation
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
 from eqfree_mpi.solvers.sampling import exponential_of
@@ -132,9 +132,7 @@ class _Unweighted(FixedPointJob[SelfPreservingProfile, Result]):
     def sampler(self, nodes: Array | None, finished: Stored | None) -> SelfPreservingProfile:
         guess = self._guess
         if isinstance(finished, Result):
-            guess = tabulated.cells(
-                tabulated.Table("cdf", np.log(finished.size), finished.mass_cdf)
-            )
+            guess = tabulated.cells(table_of(finished))
         return SelfPreservingProfile(self._kernel, self.goal.tol, guess, nodes)
 
     def answer(

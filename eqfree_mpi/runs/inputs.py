@@ -16,6 +16,7 @@ from eqfree_mpi.readers import layouts, tables
 from eqfree_mpi.readers.scans import Choices
 from eqfree_mpi.readers.tables import SizeDistribution
 from eqfree_mpi.readers.units import Units
+from eqfree_mpi.results.distributions import Result
 
 log = logging.getLogger(__name__)
 
@@ -81,6 +82,11 @@ def named_data(initial: Initial, choices: Choices = NO_CHOICES, tol: float = 1e-
     if low < np.log(SIZE_RANGE[0]) or high > np.log(SIZE_RANGE[1]):
         raise InputError(f"the table's sizes must lie between {SIZE_RANGE[0]} and {SIZE_RANGE[1]}")
     return Data(name, tabulated.cells(data._table, width), data._units, data.notes)
+
+
+def table_of(result: Result) -> Table:
+    """A finished profile, as the guess for a finer one."""
+    return Table("cdf", np.log(result.size), result.mass_cdf)
 
 
 def kernel_name(law: Law, sizes: tuple[float, float]) -> str:

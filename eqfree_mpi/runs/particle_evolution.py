@@ -53,6 +53,7 @@ class _Particles(SteppingJob[E, Evolution]):
         self.data = scenario.data._replace(mass=scenario.data.mass / self.report.mass)
         self.settings |= scenario.settings | {"scheme": "particles"}
         self.title = scenario.title
+        self._hint = f"; check the units, as the data has {scenario.totals}" * bool(scenario.rate)
 
     def answer(self, sampler: E, estimate: Estimate) -> Evolution:
         """The estimate has F, the number distribution and the logarithm of the number."""
@@ -76,9 +77,9 @@ class _Shocks(_Particles[BandedEvolution]):
         super().__init__(scenario, projective, goal)
         self.clock = self.report.tau
         if not self.clock[-1] <= LONGEST_TIME:
-            hint = f"; check the units, as the data has {scenario.totals}" * bool(scenario.rate)
             raise InputError(
-                f"the last time, tau = {self.clock[-1]:.4g}, is beyond {LONGEST_TIME:.3g}{hint}"
+                f"the last time, tau = {self.clock[-1]:.4g}, is beyond {LONGEST_TIME:.3g}"
+                + self._hint
             )
 
     def sampler(self, nodes: Array | None, finished: Stored | None) -> BandedEvolution:
@@ -111,10 +112,9 @@ class _Weighted(_Particles[WeightedEvolution]):
                 scenario.law, self.data, self._durations[-1], goal.tol
             )
         except Beyond as limit:
-            hint = f"; check the units, as the data has {scenario.totals}" * bool(scenario.rate)
             reach = limit.args[0] / self._durations[-1] * scenario.times[-1]
             raise InputError(
-                f"the last time is beyond about {reach:.3g}, where {limit.args[1]}{hint}"
+                f"the last time is beyond about {reach:.3g}, where {limit.args[1]}{self._hint}"
             ) from None
         plan, nodes, own = self._forecast, self._grid(None).nodes, Fineness.of(goal.tol)
         stride = own.stride * (1 if plan.fall else LONG_STRIDE) / np.sqrt(plan.strictness)

@@ -18,6 +18,7 @@ from eqfree_mpi.runs.engine.job import FINEST_DIRECT_TOL
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
+from eqfree_mpi.runs.inputs import table_of
 from eqfree_mpi.runs.problems import BurgersLevy, Coagulation, Start
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
@@ -58,10 +59,8 @@ def self_similar(
             + "; a Model goes to fixed_point" * isinstance(problem, Model)
         )
     options = Options(**keywords)
-    strategy, is_direct = (
-        check_strategy(method, petsc_options, eigenvalues),
-        problem.scheme == "sectional",
-    )
+    strategy = check_strategy(method, petsc_options, eigenvalues)
+    is_direct = problem.scheme == "sectional"
     goal = options.goal(tol, finest=FINEST_DIRECT_TOL) if is_direct else options.goal(tol)
 
     def describe() -> Any:
@@ -89,8 +88,7 @@ class _Solve(FixedPointJob[Profile, Result]):
         if self.settings["scheme"] == "published":
             return PublishedProfile(rho, guess)
         if isinstance(finished, Result):
-            table = tabulated.Table("cdf", np.log(finished.size), finished.mass_cdf)
-            guess = tabulated.distribution(table, rho)
+            guess = tabulated.distribution(table_of(finished), rho)
         return BandedProfile(rho, self.goal.tol, guess, nodes)
 
     def solver(self, coarse_map: CoarseMap[Profile], progress: SearchProgress) -> Solver:

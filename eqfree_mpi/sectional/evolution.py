@@ -7,17 +7,14 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.models.distributions import tabulated
-from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH
 from eqfree_mpi.sectional.level import LOST, Equation, Level, Span
 from eqfree_mpi.sectional.march import Fidelity
 from eqfree_mpi.sectional.pivots import Rates
+from eqfree_mpi.sectional.sizes import reported_sizes
 
 #: The first run's spacing in log s, and the factor between the spacings of two later ones.
 PILOT_STEP, REFINEMENT = 0.6, 1.5
 PILOT_ACCURACY, MOST_UNKNOWNS = 5e-3, 2400
-#: So many sizes of a lattice get their jumps in the result.
-SHOWN_ATOMS = 128
 #: The grid reaches at most so far above the data, in log s.
 FARTHEST = 200.0
 #: The share of the tolerance that the particles below the grid may have.
@@ -152,55 +149,11 @@ def _jump(kernel: Rates, low: float, high: float) -> float:
     return float(edge)
 
 
-def _nodes(equation: Equation, level: Level, tol: float) -> tuple[Array, Array]:
-    """Close enough for straight lines between them, with one on each side of an atom; and where
-    F is to be taken for each."""
-    pivots, spacing = level.pivots, min(level.pivots.step, 1.2 * np.sqrt(tol), 0.05)
-    x = np.arange(level.span.low - 2 * spacing, level.span.high + 2 * spacing, spacing)
-    x = _with_corners(_with_corners(x, equation.data, tol), equation.source, tol)
-    if not len(pivots.atom_place):
-        return x, x
-    both = tabulated.Cells(*np.hstack([equation.data, equation.source]))
-    unit = tabulated.lattice(both)
-    sharp = np.log(pivots.atoms.size[pivots.atoms.kept > 0.999])
-    sharp = np.union1d(sharp, both.lower[pivots.atoms.find(np.exp(both.lower)) >= 0])
-    if unit is not None:
-        sharp = np.union1d(sharp, unit + np.log(np.arange(1, SHOWN_ATOMS + 1)))
-    sharp = sharp[(np.diff(sharp, prepend=-np.inf) > 3 * ATOM_WIDTH) & (sharp > x[2])]
-    sharp = sharp[sharp < x[-1]]
-    if unit is not None:
-        beyond = (x > unit + np.log(SHOWN_ATOMS)) & (x < unit + 20)
-        x[beyond] = unit + np.log(np.floor(np.exp(x[beyond] - unit)) + 0.5)
-    x = x[np.abs(x[:, None] - sharp).min(axis=1, initial=1) > 3 * ATOM_WIDTH]
-    x = np.unique(np.concatenate([x, sharp - ATOM_WIDTH, sharp + ATOM_WIDTH]))
-    if unit is None:
-        return x, x
-    # F is flat between a lattice's atoms, and what the pivots hold is right halfway.
-    return x, np.where(x < unit + 20, unit + np.log(np.floor(np.exp(x - unit)) + 0.5), x)
-
-
-def _with_corners(x: Array, data: tabulated.Cells, tol: float) -> Array:
-    """The nodes, with the nearest moved onto each step of the data that a line would cut."""
-    if not (is_cell := data.upper > data.lower).any():
-        return x
-    data, spacing = tabulated.Cells(*(part[is_cell] for part in data)), x[1] - x[0]
-    shares = np.array([cells.mass / cells.mass.sum() for cells in (data, data.by_number())])
-    jumps = np.abs(np.diff(shares / (data.upper - data.lower), prepend=0, append=0)).max(axis=0)
-    edges = np.append(data.lower, data.upper[-1])
-    order = np.argsort(jumps)
-    corners = edges[
-        order[(jumps[order] * spacing > tol / 2) & (edges[order] > x[0]) & (edges[order] < x[-1])]
-    ]
-    moved = x.copy()
-    moved[np.round((corners - x[0]) / spacing).astype(int)] = corners
-    return moved
-
-
 def _compared(
     equation: Equation, level: Level, coarse: Level, earlier: float, tol: float
 ) -> tuple[Evolved, float]:
     """The finer run with its errors, and the largest difference of the two."""
-    nodes, x = _nodes(equation, level, tol)
+    nodes, x = reported_sizes(equation, level, tol)
     cdfs, totals, is_reached = level.cdfs(x), level.totals, ~np.isnan(level.totals)
     gaps = np.nan_to_num(np.abs(cdfs - coarse.cdfs(x)), nan=1.0)
     shifts = np.nan_to_num(np.abs(totals - coarse.totals) / np.maximum(totals, 1e-300), nan=1.0)

@@ -47,10 +47,10 @@ def march(
     start: Array,
     times: Array,
     accuracy: Fidelity,
-    most_lost: float = np.inf,
-    forcing: Forcing | None = None,
-    gel_gap: float = 0.0,
-    pause: Callable[[], None] = lambda: None,
+    most_lost: float,
+    forcing: Forcing | None,
+    gel_gap: float,
+    pause: Callable[[], None],
 ) -> Path:
     """LSODA changes to an implicit method where the equation is stiff. Both of its methods keep
     the mass. With a `gel_gap`, it ends when gelation is nearer than that share of the time."""

@@ -37,7 +37,7 @@ def self_similar_shape(
     if regime.is_linear and regime.is_fat:
         light = self_similar_shape(kernel, regime._replace(rho=1.0), 1e-3, pause)
         regime.check_below_critical(1 / light.figures[0], 1e-3)
-    frame, is_steady, faint = *_first(kernel, regime, pause), FAINT * tol
+    frame, faint = _first(kernel, regime, pause), FAINT * tol
     grids, last = [(len(frame.x), frame.strides, np.inf)], 0.0
     while True:
         coarse, step = frame, frame.pivots.step / REFINEMENT
@@ -64,7 +64,8 @@ def self_similar_shape(
         faint = max(faint / FAINTER, tol / 1000)
 
 
-def _first(kernel: Law, regime: Regime, pause: Callable[[], None]) -> tuple[Frame, bool]:
+def _first(kernel: Law, regime: Regime, pause: Callable[[], None]) -> Frame:
+    """Only a guess for the next grid, so it need not have settled."""
     rho = regime.rho
 
     def guess(x: Array) -> Array:
@@ -78,7 +79,8 @@ def _first(kernel: Law, regime: Regime, pause: Callable[[], None]) -> tuple[Fram
     )
     step = min(FIRST_STEP, max(regime.narrowest / 3, (high - low) / MOST_PIVOTS * 2))
     frame = Frame(kernel, regime, max(low, -FARTHEST), min(high, FARTHEST), step)
-    return frame, frame.relax(guess, pause)
+    frame.relax(guess, pause)
+    return frame
 
 
 def _slope(frame: Frame) -> float:

@@ -4,7 +4,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import Law
-from eqfree_mpi.models.coagulation.weighted import Fineness, Simulator
+from eqfree_mpi.models.coagulation.weighted import TRIAL_SPLITTING, Fineness, Simulator
 from eqfree_mpi.models.coagulation.weighted_evolution import (
     RUNAWAY,
     SLOW,
@@ -19,8 +19,8 @@ from eqfree_mpi.models.distributions.tabulated import Cells, lattice
 #: The change of a burst: in the logarithm of the number, of the typical size or of the activity.
 CHANGE = 0.7
 MOST_BURSTS = 100
-#: The pilot's particles and tolerance, and the factor by which a burst may multiply the particles.
-PILOT, PILOT_TOL, PILOT_SPLITTING = 2**13, 0.05, 12
+#: The pilot's particles and tolerance.
+PILOT, PILOT_TOL = 2**13, 0.05
 #: Where a few large particles outgrow the rest, as rain does, errors shift the time at which they
 #: take over. The strictness is this times the greatest d(log N)/d(log t). Tuned on Long's kernel.
 SENSITIVITY = 1.7
@@ -56,7 +56,7 @@ def forecast(
             lifted = population_of(simulator, grid, cdf, steepness, length)
             keys = np.array([tries], np.uint64)
             sums = simulator.burst(
-                lifted, length, grid.nodes[:-1], 1, PILOT, keys, PILOT_SPLITTING
+                lifted, length, grid.nodes[:-1], 1, PILOT, keys, TRIAL_SPLITTING
             )[0]
             changes = _changes(simulator, grid, cdf, sums)
             if (change := changes.max()) < 1.5 * CHANGE:

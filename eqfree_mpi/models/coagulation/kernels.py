@@ -12,16 +12,16 @@ LARGEST_BOX = 2**17
 
 
 class Kernel:
-    """K(ax, ay) = a^λ K(x, y), and K ~ x^μ y^(λ − μ) for x ≪ y. It keeps no function."""
+    """K(ax, ay) = a^λ K(x, y). It keeps no function."""
 
     def __init__(self, law: Law) -> None:
         assert law.homogeneity is not None
         mantissa = 1 + np.arange(CELLS + 1) / CELLS
         distance = 2.0 ** np.arange(OCTAVES)[:, None, None]
-        #: K on (distance of the octaves, lower mantissa, higher mantissa), with y from 1 to 2.
-        self.table, self.homogeneity = law(mantissa[:, None] / distance, mantissa), law.homogeneity
-        highest = self.table.max(axis=(1, 2))
-        self._chance = self.table / np.where(highest > 0, highest, 1)[:, None, None]
+        # K on (distance of the octaves, lower mantissa, higher mantissa), with y from 1 to 2.
+        table, self.homogeneity = law(mantissa[:, None] / distance, mantissa), law.homogeneity
+        highest = table.max(axis=(1, 2))
+        self._chance = table / np.where(highest > 0, highest, 1)[:, None, None]
         octave = np.arange(OCTAVES)
         higher = np.maximum.outer(octave, octave) - UNIT_OCTAVE
         self._ceiling = highest[abs(octave[:, None] - octave)] * 2 ** (self.homogeneity * higher)

@@ -61,10 +61,11 @@ class Sketch(NamedTuple):
 
 
 def layout_for(law: Law, regime: Regime, tol: float) -> Layout:
+    simulator = Simulator(law, -FARTHEST, FARTHEST, Fineness.of(PILOT_TOL))
     if regime.is_linear and regime.is_fat:
-        _, time, shift = _settled(law, regime._replace(rho=1.0))
+        _, time, shift = _settled(law, simulator, regime._replace(rho=1.0))
         regime.check_below_critical(shift / time, DOUBT)
-    sketch, time, shift = _settled(law, regime)
+    sketch, time, shift = _settled(law, simulator, regime)
     # Nodes lie closest where G is steepest. A cubic errs as the fourth power of their spacing.
     spacing, depth = 0.36 * min(tol / 1e-3, 4) ** 0.25, np.log(10 / tol)
     top = np.log(300 / tol)
@@ -95,13 +96,12 @@ def _lowest(regime: Regime, sketch: Sketch, tol: float) -> float:
     return low * regime.dust_factor(sketch.slope)
 
 
-def _settled(law: Law, regime: Regime) -> tuple[Sketch, float, float]:
+def _settled(law: Law, simulator: Simulator, regime: Regime) -> tuple[Sketch, float, float]:
     """By plain renormalization: the profile, a burst's time, and what that adds to log s."""
     levels = np.linspace(-RESOLVED, RESOLVED, 31)
     first = levels / regime.rho if regime.is_fat else np.log(np.logaddexp(0, levels))
     sketch, kept = Sketch(first, levels, regime.rho), []
     time = 0.2 / float(law(np.ones(1), np.array([0.3, 3])).mean())
-    simulator = Simulator(law, -FARTHEST, FARTHEST, Fineness.of(PILOT_TOL))
     for key in range(8 * (SETTLING + AVERAGED)):
         quartiles = sketch.quantiles(np.array([-1.1, 1.1]))
         aim = min(SHIFT * float(np.ptp(quartiles)), 8.0)

@@ -14,15 +14,14 @@ from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.csrc import _coagulation
-from eqfree_mpi.models.csrc._coagulation import MOST_OCTAVES
+from eqfree_mpi.models.csrc._coagulation import MOST_CELLS, MOST_OCTAVES
 from eqfree_mpi.sampler import Keys
 
 LOG_2 = float(np.log(2))
 #: The most particles of a realization. More no longer fit in the cache.
 LARGEST_CROWD = 2**16
-MOST_CELLS = 32
-#: A burst fails if it multiplies the particles by more than this.
-MOST_SPLITTING = 64
+#: A burst fails if it multiplies the particles by more than this. A trial has less room.
+MOST_SPLITTING, TRIAL_SPLITTING = 64, 12
 #: The least share by which a collision makes a particle grow, and the share by which it drifts
 #: in one turn, each over the root of the tolerance. Tuned against the sectional scheme. Long's
 #: kernel and the product kernel are the hardest cases.

@@ -8,6 +8,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.weighted import (
     LARGEST_CROWD,
     LOG_2,
+    TRIAL_SPLITTING,
     Population,
     Simulator,
     checked,
@@ -157,7 +158,9 @@ def population_of(
         far = sizes * tail**-power
         lifted = simulator.lift(*cells, plain + 3 * far / (number @ far), single)
         # If much of the mass moves into the tail at once, the particles would split without end.
-        trial = simulator.burst(lifted, time, np.zeros(0), 0, 512, np.zeros(1, np.uint64), 12)
+        trial = simulator.burst(
+            lifted, time, np.zeros(0), 0, 512, np.zeros(1, np.uint64), TRIAL_SPLITTING
+        )
         if np.isfinite(trial).all():
             return lifted
     return simulator.lift(*cells, plain, single)

@@ -8,6 +8,7 @@ OCTAVES: int
 UNIT_OCTAVE: int
 CELLS: int
 MOST_OCTAVES: int
+MOST_CELLS: int
 
 def run(ceiling: _Buffer, chance: _Buffer, sizes: _Buffer, time: float, key: int, /) -> int: ...
 def burst(

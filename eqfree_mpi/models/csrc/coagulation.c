@@ -114,7 +114,8 @@ PyMODINIT_FUNC PyInit__coagulation(void)
 {
     PyObject *made = PyModule_Create(&module);
     if (made && (PyModule_AddIntMacro(made, OCTAVES) || PyModule_AddIntMacro(made, UNIT_OCTAVE) ||
-                 PyModule_AddIntMacro(made, CELLS) || PyModule_AddIntMacro(made, MOST_OCTAVES)))
+                 PyModule_AddIntMacro(made, CELLS) || PyModule_AddIntMacro(made, MOST_OCTAVES) ||
+                 PyModule_AddIntMacro(made, MOST_CELLS)))
         Py_CLEAR(made);
     return made;
 }

@@ -42,15 +42,8 @@ INLINE int octave_from_one(const Rules *rules, double size)
 /* Returns 0 if the particles have become too many. */
 INLINE int admit(Crowd *crowd, int octave, double size)
 {
-    if (crowd->count[octave] == crowd->room[octave]) {
-        const int64_t room = 2 * crowd->room[octave] + 64;
-        double *larger = realloc(crowd->size[octave], room * sizeof *larger);
-        if (!larger)
-            return 0;
-        crowd->size[octave] = larger, crowd->room[octave] = room;
-    }
-    crowd->size[octave][crowd->count[octave]++] = size;
-    return ++crowd->total < crowd->most;
+    return append(crowd->size + octave, crowd->count + octave, crowd->room + octave, size) &&
+           ++crowd->total < crowd->most;
 }
 
 INLINE void expel(Crowd *crowd, int octave, int64_t index)

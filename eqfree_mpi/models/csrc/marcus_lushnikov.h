@@ -51,18 +51,22 @@ INLINE double fraction(uint64_t word)
 }
 
 /* Returns 0 if memory has run out. */
-INLINE int put(Box *box, int octave, double size)
+INLINE int append(double **sizes, int64_t *count, int64_t *room, double size)
 {
-    if (box->count[octave] == box->room[octave]) {
-        const int64_t room = 2 * box->room[octave] + 64;
-        double *larger = realloc(box->size[octave], room * sizeof *larger);
+    if (*count == *room) {
+        const int64_t more = 2 * *room + 64;
+        double *larger = realloc(*sizes, more * sizeof *larger);
         if (!larger)
             return 0;
-        box->size[octave] = larger;
-        box->room[octave] = room;
+        *sizes = larger, *room = more;
     }
-    box->size[octave][box->count[octave]++] = size;
+    (*sizes)[(*count)++] = size;
     return 1;
+}
+
+INLINE int put(Box *box, int octave, double size)
+{
+    return append(box->size + octave, box->count + octave, box->room + octave, size);
 }
 
 INLINE void take(Box *box, int octave, int64_t place)

@@ -8,9 +8,8 @@ from matplotlib.figure import Figure
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH
-from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.report import second_opinion
-from eqfree_mpi.report.judge import exact_cdf
+from eqfree_mpi.report.judge import data_of, exact_cdf
 from eqfree_mpi.report.plots import BLUE, GREY
 from eqfree_mpi.results.distributions import Evolution
 
@@ -42,9 +41,7 @@ def overview(result: Evolution) -> Figure:
             )
 
     if result.initial_mass.size:
-        data = Cells(
-            np.log(result.initial_lower), np.log(result.initial_upper), result.initial_mass
-        )
+        data = data_of(result)
         for axes, cells in ((by_number, data.by_number()), (by_mass, data)):
             spectrum(axes, cells.cdf(x), color=GREY, linestyle="--", label="data")
     name = "τ" if np.array_equal(result.time, result.tau) and "time" not in units else "t"

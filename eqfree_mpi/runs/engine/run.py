@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Generic, cast
+from typing import Any, Generic, cast
 
 import numpy as np
 
@@ -179,16 +179,21 @@ class _Run(Generic[S, P, R]):
         assert job.compute
         log.info("%s, to %g, on one rank", job.title, job.goal.tol)
         began, result = time.monotonic(), job.compute(pause)
-        about = {name: value for name, value in self._settings.items() if name not in vars(result)}
+        about = self._about(result)
         about |= dict.fromkeys(_COUNTERS, 0) | {"seconds": time.monotonic() - began}
         about |= {"ranks": self._comm.size, "max_particles": np.inf, "max_runs": np.inf}
         nothing = Plan(np.zeros(0, np.int64), np.zeros(0, np.int64))
         return replace(
             result,
             converged=result.attributes["verdict"] == CONVERGED,
-            attributes=about | stack.versions() | result.attributes,
+            attributes=about | result.attributes,
             _realizations=Realizations(nothing, slice(None), np.zeros((0, 0))),
         )
+
+    def _about(self, result: R) -> dict[str, Any]:
+        """The settings that are not fields of the result, and the libraries' versions."""
+        own = {name: value for name, value in self._settings.items() if name not in vars(result)}
+        return own | stack.versions()
 
     def _earlier_work(self) -> Checkpoint | Stored | None:
         checkpoints, options = cast(Checkpoints, self._checkpoints), self._options
@@ -237,7 +242,7 @@ class _Run(Generic[S, P, R]):
         ensemble.record(Call(state, plan, progress.evolver_calls))
         progress.count(plan)
 
-        about = {name: value for name, value in self._settings.items() if name not in vars(result)}
+        about = self._about(result)
         about |= {name: getattr(progress, name) for name in ("verdict", *_COUNTERS)}
         about |= {
             "ranks": ranks,
@@ -245,7 +250,6 @@ class _Run(Generic[S, P, R]):
             "max_particles": job.goal.max_particles,
             "max_runs": job.goal.max_runs,
         }
-        about |= stack.versions()
         about |= result.attributes
         converged = progress.verdict == CONVERGED
         return replace(

@@ -1,0 +1,117 @@
+"""Finding the line that heads a column of sizes, and telling a size when a cell has one."""
+
+import itertools
+import re
+from collections.abc import Callable
+from typing import NamedTuple
+
+from eqfree_mpi.errors import InputError
+from eqfree_mpi.readers import headers, labels, numerals
+from eqfree_mpi.readers.headers import size_named, value_named
+from eqfree_mpi.readers.scans import Choices, column_named
+from eqfree_mpi.readers.sheets import Sheet
+from eqfree_mpi.readers.units import Factor, parse_unit
+
+#: No more columns than this are read for their names.
+WIDEST = 200
+RANGE = re.compile(r"[\[(]?\s*([\d.,]+(?:e[+-]?\d+)?)\s*(?:-|to|, )\s*([\d.,]+(?:e[+-]?\d+)?).*")
+_CELL_UNIT = re.compile(r"(.*\d) ?([^\W\d_]{1,7})")
+SIDES = {">": "above", "≥": "above", "<": "below", "≤": "below"}
+SIGNS = "".join(SIDES) + "= "
+
+
+class Header(NamedTuple):
+    line: int
+    names: list[str]
+    #: The first line of numbers.
+    first: int
+
+
+def headers_in(
+    sheet: Sheet, choices: Choices, is_value: Callable[[str], object] = value_named
+) -> list[Header]:
+    """The lines that name a size above a column of numbers, the likeliest first."""
+    found = []
+    for index in sheet.top():
+        if not re.search(r"[^\W\d_]", sheet.lines[index][:2000]):
+            continue
+        names = sheet.names(index)
+        sizes = _size_columns(names, choices)
+        if not sizes or (names[0].endswith(":") and any(map(numerals.is_number, names))):
+            continue
+        rows = list(itertools.islice(sheet.below(index), 2))
+        if rows and _is_units(cells := sheet.cells(rows[0])):
+            pairs = itertools.zip_longest(names, cells[: len(names)], fillvalue="")
+            names = [f"{name} ({unit.strip('()[]')})" if unit else name for name, unit in pairs]
+            sizes, rows = _size_columns(names, choices), rows[1:]
+        names = _with_lines_above(sheet, index, names)
+        cells = sheet.cells(rows[0]) if rows else []
+        has_value = any(map(is_value, names[:WIDEST]))
+        if any(k < len(cells) and is_size(cells[k]) for k in sizes):
+            found.append(((0, not has_value), Header(index, names, rows[0])))
+        elif has_value and len(names) > 1 and not any(map(numerals.is_number, names)):
+            found.append(((1, False), Header(index, names, rows[0] if rows else -1)))
+    # Of a title and a header above the same numbers, the header is the later.
+    return [h for _, h in sorted(found, key=lambda f: (f[0], f[1].first, -f[1].line))]
+
+
+def _with_lines_above(sheet: Sheet, index: int, names: list[str]) -> list[str]:
+    """A header may have up to three lines, of which the upper ones settle a vague name."""
+    for line in range(index - 1, max(index - 3, -1), -1):
+        above = sheet.names(line)
+        if not 1 < len(above) <= min(len(names), WIDEST) or any(map(numerals.is_number, above)):
+            break
+        names = [*map(_settled, above, names), *names[len(above) :]]
+    return names
+
+
+def _settled(above: str, name: str) -> str:
+    if not headers.is_known(above):
+        return name
+    both = f"{above} ({name})" if parse_unit(name) else f"{above} {name}"
+    size, value = size_named(name), value_named(name)
+    if size:
+        better = size_named(both)
+        return both if size.vague and better and not (better.vague or better.fault) else name
+    fuller = value_named(both)
+    is_open = not value or (value.per == "bin" and not re.match(r"d[NSVM]\b", name))
+    gains = fuller and not fuller.fault and fuller.rank > (value.rank if value else 0)
+    return both if is_open and gains and (value or parse_unit(name)) else name
+
+
+def bare_header(sheet: Sheet, choices: Choices) -> Header | None:
+    """For columns of numbers with no names, if the user says what they are."""
+    first = next((k for k in sheet.below(-1) if all(map(is_size, sheet.cells(k)[:2]))), None)
+    if first is None or not (choices.size_as and choices.value_as):
+        return None
+    return Header(first - 1, [f"column {k + 1}" for k in range(len(sheet.cells(first)))], first)
+
+
+def _size_columns(names: list[str], choices: Choices) -> list[int]:
+    if choices.size_column is not None and not str(choices.size_column).isdigit():
+        try:
+            return [column_named(choices.size_column, names, "", "")]
+        except InputError:
+            pass
+    if labels.MOMENT.search(" ".join(names[:3])) and any(map(numerals.is_number, names)):
+        return []
+    return [k for k, x in enumerate(names[:WIDEST]) if not numerals.is_number(x) and size_named(x)]
+
+
+def is_size(cell: str) -> bool:
+    if numerals.is_number(cell) or RANGE.fullmatch(cell):
+        return True
+    return numerals.is_number(without_unit(cell)[0].lstrip(SIGNS))
+
+
+def without_unit(cell: str) -> tuple[str, Factor | None]:
+    found = _CELL_UNIT.fullmatch(cell[:80])
+    unit = parse_unit(found[2]) if found else None
+    if found and unit and [(f.dimension, f.power) for f in unit] == [("length", 1)]:
+        return found[1], unit[0]
+    return cell, None
+
+
+def _is_units(cells: list[str]) -> bool:
+    plain = [cell.strip("()[]") for cell in cells]
+    return not any(map(is_size, plain)) and any(parse_unit(cell) for cell in plain)
