@@ -89,7 +89,7 @@ def profile_job(
     def compute(pause: Callable[[], None]) -> Result:
         shape = self_similar_shape(law, regime, tol, pause)
         x, figures, errors = shape.log_size, shape.figures.tolist(), shape.figure_errors.tolist()
-        rise = np.gradient(shape.cdfs[regime.power], x)
+        rise = np.gradient(shape.cdfs[regime.power], x).clip(0)
         is_plain = len(shape.cdfs) > 1
         return profile_result(
             regime,

@@ -26,6 +26,7 @@ def evolve(*arguments, **options):
 def profile(kernel, rho=1, tol=1e-4):
     result = ef.self_similar(ef.Coagulation(kernel, rho=rho, scheme="sectional"), tol=tol)
     assert result.converged
+    assert result.density.min() >= 0
     return result
 
 

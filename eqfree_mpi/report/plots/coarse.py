@@ -7,6 +7,7 @@ from matplotlib.figure import Figure
 
 from eqfree_mpi.report.plots import BLUE, GREEN, GREY
 from eqfree_mpi.results.coarse import FixedPoint, Linearised, Trajectory
+from eqfree_mpi.results.stored import Stored
 
 
 def fixed_point(result: FixedPoint) -> Figure:
@@ -42,6 +43,12 @@ def panels(result: Linearised, count: int, title: str) -> tuple[Figure, list[Any
     if result.eigenvalues.size:
         _eigenvalues(axes[-1], result)
     return figure, axes[:count]
+
+
+def error_band(result: Stored) -> tuple[float, str]:
+    """The factor on a result's errors, and the band's name. Sectional errors are bounds already."""
+    is_sectional = result.attributes.get("scheme") == "sectional"
+    return (1, "the estimated bound") if is_sectional else (2, "± 2 standard errors")
 
 
 def _convergence(axes: Any, result: Linearised) -> None:

@@ -11,6 +11,7 @@ from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH
 from eqfree_mpi.report import second_opinion
 from eqfree_mpi.report.judge import data_of, exact_cdf
 from eqfree_mpi.report.plots import BLUE, GREY
+from eqfree_mpi.report.plots.coarse import error_band
 from eqfree_mpi.results.distributions import Evolution
 
 
@@ -44,7 +45,9 @@ def overview(result: Evolution) -> Figure:
         data = data_of(result)
         for axes, cells in ((by_number, data.by_number()), (by_mass, data)):
             spectrum(axes, cells.cdf(x), color=GREY, linestyle="--", label="data")
-    name = "τ" if np.array_equal(result.time, result.tau) and "time" not in units else "t"
+    is_timed = "time" in units or about.get("source") or about.get("loss")
+    name = "τ" if np.array_equal(result.time, result.tau) and not is_timed else "t"
+    factor, band_name = error_band(result)
     masses = result.mass if result.mass.size else np.full(len(result.time), result.total_mass)
     for row, time in enumerate(result.time):
         colour = colormaps["viridis"](0.85 * row / max(len(result.time) - 1, 1))
@@ -56,7 +59,7 @@ def overview(result: Evolution) -> Figure:
         spectrum(
             by_mass, masses[row] * result.mass_cdf[row], color=colour, linewidth=2, label=label
         )
-        band = 2 * result.mass_cdf_error[row]
+        band = factor * result.mass_cdf_error[row]
         error.fill_between(place, -band, band, color=colour, alpha=0.15, linewidth=0)
         if truth is not None:
             label = judge * (row == len(result.time) - 1)
@@ -75,8 +78,8 @@ def overview(result: Evolution) -> Figure:
     total.set(xlabel=titled(name, "time"), ylabel=titled("total number $N$", "number"))
     for sign in (-1, 1):
         error.axhline(sign * about["tol"], color=GREY, linestyle=":")
-    gap = f"$F$ − {judge}, with" if truth is not None else "mass distribution $F$:"
-    error.set(xlim=place[[0, -1]], xscale="log", xlabel=size, ylabel=f"{gap} ± 2 errors")
+    gap = f"$F$ − {judge}, with" if truth is not None else "error of $F$:"
+    error.set(xlim=place[[0, -1]], xscale="log", xlabel=size, ylabel=f"{gap} {band_name}")
     error.ticklabel_format(axis="y", scilimits=(-2, 2))
     return figure
 

@@ -12,7 +12,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.report import second_opinion
 from eqfree_mpi.report.judge import beta_is_forced, exact_profile, is_additive
 from eqfree_mpi.report.plots import BLUE, GREY, RED
-from eqfree_mpi.report.plots.coarse import panels
+from eqfree_mpi.report.plots.coarse import error_band, panels
 from eqfree_mpi.results.distributions import DISTRIBUTIONS, Result
 
 #: Results by scheme, method and exponent.
@@ -43,8 +43,9 @@ def overview(result: Result) -> Figure:
         density.set(ylabel="number density $n$", yscale="linear" if is_narrow else "log")
 
     name = next(name for name in ("mass_cdf", *DISTRIBUTIONS) if getattr(result, name).size)
-    band = 2 * getattr(result, f"{name}_error")
-    error.fill_between(result.size, -band, band, color=BLUE, alpha=0.2, label="± 2 standard errors")
+    factor, label = error_band(result)
+    band = factor * getattr(result, f"{name}_error")
+    error.fill_between(result.size, -band, band, color=BLUE, alpha=0.2, label=label)
     judge, truth = "exact", exact_profile(result)
     if truth is None and (opinion := second_opinion.on_profile(result)):
         judge, truth = "sectional", opinion.values[name]
