@@ -87,6 +87,8 @@ def test_a_signal_in_the_first_step_stops_every_rank_after_its_run(unbroken, tmp
 def test_a_second_signal_ends_a_hung_model(tmp_path, fault, number):
     job = start(tmp_path, fault=fault)
     wait_for(lambda: "fault" in logged(tmp_path))
+    # The model logs before it hangs. Python would handle a signal in between, and catch the next.
+    time.sleep(1)
     job.process.send_signal(number)
     time.sleep(1.5)
     assert job.process.poll() is None
