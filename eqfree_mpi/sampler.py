@@ -8,10 +8,11 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from itertools import accumulate
 from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from eqfree_mpi.model import Array
 
@@ -43,6 +44,29 @@ class Plan:
     @property
     def cost(self) -> int:
         return int(self.by_stratum.sum())
+
+
+class Layout:
+    """The named parts of a vector of unknowns, in their order, each with its length."""
+
+    def __init__(self, **lengths: int) -> None:
+        self.lengths, self.size = lengths, sum(lengths.values())
+        ends = zip(lengths.items(), accumulate(lengths.values()), strict=True)
+        self._slices = {name: slice(end - length, end) for (name, length), end in ends}
+
+    def __getitem__(self, name: str) -> slice:
+        return self._slices[name]
+
+    def index(self, name: str) -> int:
+        """The position of a part that is one number."""
+        return int(self._slices[name].start)
+
+    def join(self, **parts: ArrayLike) -> Array:
+        """The vector with these parts. One that is not given is zero."""
+        vector = np.zeros(self.size)
+        for name, values in parts.items():
+            vector[self._slices[name]] = values
+        return vector
 
 
 class Crew(Protocol):

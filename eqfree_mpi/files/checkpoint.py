@@ -22,7 +22,7 @@ from eqfree_mpi.parallel.tally import Tally
 
 log = logging.getLogger(__name__)
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _DIGEST_BYTES = 32
 
 
@@ -37,6 +37,7 @@ class Checkpoint(NamedTuple):
     tallies: dict[bytes, Tally]
     #: The rest of the solver's state: arrays and scalars, by the names that they are stored under.
     values: dict[str, Any]
+    format_version: int = FORMAT_VERSION
 
 
 class Checkpoints:
@@ -104,13 +105,13 @@ def _decode(image: bytes, path: Path) -> Checkpoint:
         layout.check_version(file, path, FORMAT_VERSION)
         values = layout.read_attributes(file) | layout.read_datasets(file)
         # Format 1 has the sums of one call, which does not say what it was. It is made again.
-        for name in ("format_version", "tally"):
-            values.pop(name, None)
+        values.pop("tally", None)
         return Checkpoint(
             settings=json.loads(values.pop("settings")),
             nodes=values.pop("nodes"),
             history=layout.read_history(file),
             tallies=_tallies(file["tallies"]) if "tallies" in file else {},
+            format_version=values.pop("format_version"),
             values=values,
         )
 

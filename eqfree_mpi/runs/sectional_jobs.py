@@ -18,7 +18,8 @@ from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.sectional.evolution import Evolved, evolved
 from eqfree_mpi.sectional.level import Equation
 from eqfree_mpi.sectional.profile import self_similar_shape
-from eqfree_mpi.solvers.solver import CONVERGED, Goal
+from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.verdicts import CONVERGED
 
 #: A box is steady after so many lifetimes of its most lasting particles. That it is, is checked
 #: against the earlier of these times.
@@ -112,7 +113,7 @@ def _record(grids: list[tuple[int, int, float]], trouble: str) -> dict[str, Any]
     return {
         "history": [Step("grid", 0, 0, np.nan, bound, 0) for _, _, bound in grids],
         "attributes": {
-            "verdict": trouble or CONVERGED,
+            "verdict": trouble or str(CONVERGED),
             "unknowns": grids[-1][0],
             "time_steps": sum(steps for _, steps, _ in grids),
         },

@@ -15,6 +15,7 @@ from eqfree_mpi.parallel.tally import Sums, Tally
 from eqfree_mpi.sampler import GROUPS, FixedPointSampler, Plan, Sampler
 from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.solver import RESERVE, Goal
+from eqfree_mpi.solvers.verdicts import Verdict
 
 S = TypeVar("S", bound=Sampler[Any], covariant=True)
 T = TypeVar("T")
@@ -26,7 +27,11 @@ MOST_SUMS = 2**21
 
 
 class OverLimit(Exception):
-    """The next call would pass a limit. The message is a verdict."""
+    """The next call would pass a limit."""
+
+    def __init__(self, verdict: Verdict) -> None:
+        super().__init__(verdict.message)
+        self.verdict = verdict
 
 
 class CoarseMap(Generic[S]):

@@ -1,6 +1,5 @@
 """Runs any solver to its end, with progress in the log and checkpoints on the way."""
 
-import copy
 import logging
 import time
 from collections.abc import Callable
@@ -10,7 +9,7 @@ import numpy as np
 
 from eqfree_mpi.errors import Interrupted
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.progress import Progress, snapshot
 from eqfree_mpi.solvers.solver import Solver
 
 log = logging.getLogger(__name__)
@@ -35,7 +34,7 @@ class Driver:
         self._began = time.monotonic()
         self._earlier = coarse_map.progress.seconds
         self._due = self._began
-        self._snapshot = copy.copy(coarse_map.progress)
+        self._snapshot = snapshot(coarse_map.progress)
 
     def run(self) -> None:
         progress = self._map.progress
@@ -48,7 +47,7 @@ class Driver:
                 seen = len(self._snapshot.history)
                 for number, step in enumerate(progress.history[seen:], seen + 1):
                     log.info(_describe(number, *step), extra={"step": step})
-                self._snapshot = copy.copy(progress)
+                self._snapshot = snapshot(progress)
         except Interrupted:
             self._checkpoint()
             raise

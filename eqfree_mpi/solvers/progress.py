@@ -1,13 +1,17 @@
 """All that a solver knows between two of its steps. A checkpoint is a copy of this."""
 
-from dataclasses import dataclass, field
-from typing import Any
+import copy
+from dataclasses import dataclass, field, is_dataclass
+from typing import Any, TypeVar
 
 import numpy as np
 
 from eqfree_mpi.parallel.tally import Tally
 from eqfree_mpi.results.history import Step
 from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.verdicts import Verdict
+
+T = TypeVar("T")
 
 
 def unknown() -> Any:
@@ -17,7 +21,11 @@ def unknown() -> Any:
 
 @dataclass(kw_only=True)
 class Progress:
-    """What every solver keeps. Its fields are arrays and scalars, which a checkpoint can hold."""
+    """What every solver keeps.
+
+    A checkpoint can hold arrays, scalars, enums, None, records of those, and lists of records.
+    Arrays and lists are replaced, and never changed in place.
+    """
 
     #: The sums of this step's batches, by their digests. Only they change in place.
     tallies: dict[bytes, Tally] = field(default_factory=dict)
@@ -33,8 +41,8 @@ class Progress:
     #: How far longer bursts would move the answer, and the standard error of that.
     lift_bias: float = np.nan
     lift_bias_error: float = np.nan
-    #: Why the solver has finished; empty while it has not.
-    verdict: str = ""
+    #: Why the solver has finished; None while it has not.
+    verdict: Verdict | None = None
 
     def count(self, plan: Plan, drew: float = 0, failed: float = 0) -> None:
         """Add an evolver call, in which so many runs drew a random number, and so many failed."""
@@ -50,3 +58,12 @@ class Progress:
 
     def steps(self, kind: str) -> int:
         return sum(step.kind == kind for step in self.history)
+
+
+def snapshot(record: T) -> T:
+    """A copy that later steps leave as it is. It shares the arrays, and the tallies."""
+    copied = copy.copy(record)
+    vars(copied).update(
+        {name: snapshot(value) for name, value in vars(record).items() if is_dataclass(value)}
+    )
+    return copied

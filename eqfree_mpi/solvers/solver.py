@@ -4,7 +4,8 @@ import math
 from dataclasses import dataclass
 from typing import Protocol
 
-CONVERGED = "converged"
+from eqfree_mpi.solvers.verdicts import Status, Verdict
+
 #: A noisy simulator is not asked for more: its finite realizations would bias the result.
 SMALLEST_TOL = 3e-5
 #: The check of a model's lift runs so many bursts from one lift. A bias may fade slowly: in the
@@ -20,9 +21,9 @@ class Goal:
     max_particles: float
     max_runs: float = math.inf
 
-    def exceeded(self, runs: bool = False) -> str:
+    def exceeded(self, runs: bool = False) -> Verdict:
         limit = f"{self.max_runs:.0f} runs" if runs else f"{self.max_particles:.3g} particles"
-        return f"it would take more than the limit of {limit}"
+        return Status.OVER_LIMIT.verdict(limit=limit)
 
 
 class Solver(Protocol):

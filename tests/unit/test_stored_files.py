@@ -3,7 +3,6 @@
 The files in tests/data stand for those that users hold, so they are never written anew.
 """
 
-import dataclasses
 import logging
 import shutil
 
@@ -14,9 +13,7 @@ from markov_fields import GROENEBOOM_VARIANCE
 from markov_fields import true_error as lax_error
 
 import eqfree_mpi as ef
-from eqfree_mpi.files.checkpoint import Checkpoints
 from eqfree_mpi.parallel import stack
-from eqfree_mpi.runs.engine import formats
 
 DATA = ROOT / "tests/data"
 
@@ -92,18 +89,6 @@ def test_a_stored_result_opens_whole(path):
             if isinstance(item, h5py.Dataset) and not h5py.h5ds.is_scale(item.id):
                 np.testing.assert_array_equal(getattr(result, name), item[()], name)
         assert len(result.history) == len(file["history/kind"])
-
-
-@pytest.mark.parametrize("kind", formats.STORED)
-def test_the_format_names_every_field_of_a_solvers_progress(kind):
-    fields = {field.name for field in dataclasses.fields(kind)} - {"tallies", "history"}
-    assert sorted((formats.COMMON | formats.STORED[kind]).values()) == sorted(fields)
-
-
-@pytest.mark.parametrize("path", sorted(DATA.glob("*.checkpoint")), ids=lambda path: path.stem)
-def test_the_format_knows_all_that_a_stored_checkpoint_holds(path):
-    stored = set(Checkpoints(path.with_suffix("")).load().values) - set(formats.RETIRED)
-    assert any(stored <= set(formats.COMMON | names) for names in formats.STORED.values())
 
 
 @pytest.mark.parametrize("kind", RUNS)

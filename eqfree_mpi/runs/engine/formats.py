@@ -1,154 +1,115 @@
-"""A solver's progress as a checkpoint holds it.
+"""A solver's progress as a checkpoint holds it: flat, as arrays and scalars.
 
-The stored names are the format, so they never change. When a field is renamed, only its entry
-here follows. A field that a file lacks takes its default.
+A stored name is the path of its field, such as `search.pool.states`. A field that is None is left
+out, and one that a file lacks takes its default. A list of records has one array for each of their
+fields. The names are the format, and tests/unit/checkpoint_names.txt freezes them: when a field is
+renamed, `migrations` has to give older files the new name.
 """
 
-from dataclasses import replace
+import dataclasses
+import typing
+from collections.abc import Iterator
+from enum import Enum
+from types import NoneType, UnionType
 from typing import Any
+
+import numpy as np
 
 from eqfree_mpi.files.checkpoint import Checkpoint
 from eqfree_mpi.model import Array
 from eqfree_mpi.results.history import Step
 from eqfree_mpi.runs.engine.job import P
-from eqfree_mpi.solvers.continuation.progress import BranchProgress
-from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
-from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
+from eqfree_mpi.runs.engine.migrations import migrated
 from eqfree_mpi.solvers.progress import Progress
-from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 
-#: From the stored name to the field.
-COMMON = {
-    "evolver_calls": "evolver_calls",
-    "particles": "particles",
-    "simulator_runs": "simulator_runs",
-    "failed_runs": "failed_runs",
-    "seconds": "seconds",
-    "drew_random": "drew_random",
-    "lift_bias": "lift_bias",
-    "lift_bias_error": "lift_bias_error",
-    "verdict": "verdict",
-}
-#: Stored names that no longer have a use.
-RETIRED = ("planned_limit",)
-STORED: dict[type[Progress], dict[str, str]] = {
-    SearchProgress: {
-        "state": "state",
-        "samples": "samples",
-        "answer": "answer",
-        "covariance": "covariance",
-        "error_estimate": "error_estimate",
-        "unit_noise": "unit_noise",
-        "jacobian": "jacobian",
-        "probed_at": "probed_at",
-        "weakest": "weakest",
-        "weakest_at": "weakest_at",
-        "weakest_span": "weakest_span",
-        "weakest_error": "weakest_error",
-        "weakest_bend": "weakest_bend",
-        "faint_mode": "faint_mode",
-        "state_covariance": "state_covariance",
-        "held_back": "held_back",
-        "image": "image",
-        "stretch": "stretch",
-        "stretch_length": "stretch_length",
-        "setbacks": "setbacks",
-        "basis": "basis",
-        "projections": "projections",
-    },
-    # In format 1 a user's model had a SearchProgress. Of that, only the state is taken over: its
-    # answer had no certificate.
-    AdaptiveProgress: {
-        "state": "state",
-        "deterministic": "deterministic",
-        "stage": "stage",
-        "certified_answer": "answer",
-        "answer_error": "answer_error",
-        "certified_bound": "error_estimate",
-        "best_residual": "best_residual",
-        "best_step": "best_step",
-        "steps_without_gain": "setbacks",
-        "plain_steps": "plain_steps",
-        "plain_stretch": "stretch_length",
-        "lengths": "lengths",
-        "moves": "moves",
-        "changes": "changes",
-        "responses": "responses",
-        "sample": "sample",
-        "rounding": "rounding",
-        "step": "step",
-        "surveyed_at": "surveyed_at",
-        "current": "current",
-        "probed": "probed",
-        "forcing": "forcing",
-        "stencil_particles": "stencil_particles",
-        "bulk_particles": "bulk_particles",
-        "least_runs": "least_runs",
-        "near": "near",
-        "axes": "axes",
-        "ceilings": "ceilings",
-        "stencil_moves": "stencil_moves",
-        "stencil_rows": "stencil_rows",
-        "stencil_site": "stencil_site",
-        "stencil_centre": "stencil_centre",
-        "stencil_runs": "stencil_runs",
-        "pool_states": "pool_states",
-        "pool_rows": "pool_rows",
-        "pool_sizes": "pool_sizes",
-        "eigenvalues": "eigenvalues",
-    },
-    SteppingProgress: {
-        "state": "state",
-        "step": "step",
-        "effort": "effort",
-        "replica_cost": "replica_cost",
-        "wave_began": "wave_began",
-        "position": "position",
-        "outputs": "outputs",
-        "finished": "finished",
-        "plain": "plain",
-        "strides": "strides",
-        "piloting": "piloting",
-        "pilot_bursts": "pilot_bursts",
-        "damping": "damping",
-        "looseness": "looseness",
-        "lift_offset": "offset",
-        "lift_mismatch": "mismatch",
-        "checking_lift": "checking_lift",
-    },
-}
-STORED[BranchProgress] = STORED[AdaptiveProgress] | {
-    "point_vectors": "point_vectors",
-    "point_spectra": "point_spectra",
-    "point_figures": "point_figures",
-    "legs": "legs",
-    "first_leg": "first_leg",
-    "leg_is_over": "leg_is_over",
-    "trouble": "trouble",
-    "stride": "stride",
-    "failures": "failures",
-    "targets": "targets",
-    "largest": "largest",
-    "offset": "offset",
-    "shortening": "shortening",
-    "target_vectors": "target_vectors",
-    "target_figures": "target_figures",
-    "began_step": "began_step",
-    "began_particles": "began_particles",
-}
+#: The file has groups of its own for the first two, and a run with a verdict needs no checkpoint.
+_NOT_STORED = ("tallies", "history", "verdict")
 
 
 def to_checkpoint(settings: dict[str, Any], nodes: Array, progress: Progress) -> Checkpoint:
-    names = COMMON | STORED[type(progress)]
-    values = {stored: getattr(progress, field) for stored, field in names.items()}
+    values = dict(_flattened(progress, type(progress), ""))
     return Checkpoint(settings, nodes, progress.history, progress.tallies, values)
 
 
 def restored(start: P, saved: Checkpoint) -> P:
     """The progress of a checkpoint, given that of a new run of the same kind."""
-    names = COMMON | STORED[type(start)]
-    fields = {
-        field: saved.values[stored] for stored, field in names.items() if stored in saved.values
-    }
+    fields = _read_fields(type(start), migrated(saved, start), "")
     history = [Step(*row) for row in saved.history]
-    return replace(start, tallies=saved.tallies, history=history, **fields)
+    return dataclasses.replace(start, tallies=saved.tallies, history=history, **fields)
+
+
+def stored_names(annotation: Any, path: str = "") -> Iterator[str]:
+    """Every name under which a value of this type may be stored."""
+    options = _options(annotation)
+    if len(options) > 1:
+        yield path
+    for option in options:
+        if typing.get_origin(option) is list:
+            yield from stored_names(typing.get_args(option)[0], path)
+        elif fields := _fields(option):
+            for name, kind in fields.items():
+                yield from stored_names(kind, _joined(path, name))
+        else:
+            yield path
+
+
+def _flattened(value: Any, annotation: Any, path: str) -> Iterator[tuple[str, Any]]:
+    if value is None:
+        return
+    if len(_options(annotation)) > 1:
+        yield path, type(value).__name__
+    if isinstance(value, list):
+        rows = [dict(_flattened(each, type(each), path)) for each in value]
+        for name in rows[0] if rows else ():
+            column = np.array([row[name] for row in rows])
+            yield name, np.char.encode(column) if column.dtype.kind == "U" else column
+    elif fields := _fields(type(value)):
+        for name, kind in fields.items():
+            yield from _flattened(getattr(value, name), kind, _joined(path, name))
+    else:
+        yield path, value.name if isinstance(value, Enum) else value
+
+
+def _read_fields(record: type, values: dict[str, Any], path: str) -> dict[str, Any]:
+    found = {
+        name: _read(kind, values, _joined(path, name)) for name, kind in _fields(record).items()
+    }
+    return {name: value for name, value in found.items() if value is not None}
+
+
+def _read(annotation: Any, values: dict[str, Any], path: str) -> Any:
+    """None if the file has no such value."""
+    own = {name: value for name, value in values.items() if f"{name}.".startswith(f"{path}.")}
+    if not own:
+        return None
+    kind, *others = options = _options(annotation)
+    if others:
+        kind = next(option for option in options if option.__name__ == own[path])
+    if typing.get_origin(kind) is list:
+        rows = (dict(zip(own, row, strict=True)) for row in zip(*own.values(), strict=True))
+        return [_read(typing.get_args(kind)[0], row, path) for row in rows]
+    if _fields(kind):
+        return kind(**_read_fields(kind, own, path))
+    value = own[path].item() if isinstance(own[path], np.generic) else own[path]
+    value = value.decode() if isinstance(value, bytes) else value
+    return kind[value] if isinstance(kind, type) and issubclass(kind, Enum) else value
+
+
+def _options(annotation: Any) -> list[Any]:
+    """The types that an annotation allows, besides None."""
+    is_union = typing.get_origin(annotation) in (UnionType, typing.Union)
+    options = typing.get_args(annotation) if is_union else [annotation]
+    return [option for option in options if option is not NoneType]
+
+
+def _fields(kind: Any) -> dict[str, Any]:
+    """The annotations of a dataclass or a named tuple. Any other type has none."""
+    if dataclasses.is_dataclass(kind):
+        found = {field.name: field.type for field in dataclasses.fields(kind)}
+    else:
+        found = kind.__annotations__ if hasattr(kind, "_fields") else {}
+    return {name: each for name, each in found.items() if name not in _NOT_STORED}
+
+
+def _joined(path: str, name: str) -> str:
+    return f"{path}.{name}" if path else name

@@ -11,7 +11,7 @@ from eqfree_mpi.files.checkpoint import Checkpoint, Checkpoints
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.options import Options
 from eqfree_mpi.runs.load import load
-from eqfree_mpi.solvers.solver import CONVERGED
+from eqfree_mpi.solvers.verdicts import CONVERGED
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ def better_answer(output: Path, settings: dict[str, Any], new: Stored) -> Stored
         return None
     converged = old.error_estimate <= settings["tol"]
     attributes = old.attributes | {name: new.attributes[name] for name in _OF_THE_LAST_RUN}
-    attributes |= {"verdict": CONVERGED} if converged else {}
+    attributes |= {"verdict": str(CONVERGED)} if converged else {}
     return replace(old, converged=converged, attributes=attributes, history=new.history)
 
 

@@ -33,7 +33,8 @@ from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.driver import Driver
 from eqfree_mpi.solvers.progress import Progress
-from eqfree_mpi.solvers.solver import CONVERGED, RESERVE, Goal
+from eqfree_mpi.solvers.solver import RESERVE, Goal
+from eqfree_mpi.solvers.verdicts import CONVERGED
 
 log = logging.getLogger(__name__)
 
@@ -185,7 +186,7 @@ class _Run(Generic[S, P, R]):
         nothing = Plan(np.zeros(0, np.int64), np.zeros(0, np.int64))
         return replace(
             result,
-            converged=result.attributes["verdict"] == CONVERGED,
+            converged=result.attributes["verdict"] == str(CONVERGED),
             attributes=about | result.attributes,
             _realizations=Realizations(nothing, slice(None), np.zeros((0, 0))),
         )
@@ -243,8 +244,9 @@ class _Run(Generic[S, P, R]):
         progress.count(plan)
 
         about = self._about(result)
-        about |= {name: getattr(progress, name) for name in ("verdict", *_COUNTERS)}
+        about |= {name: getattr(progress, name) for name in _COUNTERS}
         about |= {
+            "verdict": str(progress.verdict),
             "ranks": ranks,
             "busy": ensemble.busy_seconds / (self._teams.count * (time.monotonic() - began)),
             "max_particles": job.goal.max_particles,

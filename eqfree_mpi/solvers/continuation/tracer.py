@@ -35,7 +35,8 @@ from eqfree_mpi.solvers.fixed_point.adaptive.stages import check_lift
 from eqfree_mpi.solvers.fixed_point.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
 from eqfree_mpi.solvers.sampling import Z
-from eqfree_mpi.solvers.solver import CONVERGED, SMALLEST_TOL, Goal
+from eqfree_mpi.solvers.solver import SMALLEST_TOL, Goal
+from eqfree_mpi.solvers.verdicts import CONVERGED
 
 log = logging.getLogger(__name__)
 
@@ -83,7 +84,7 @@ class Tracer:
             else:
                 self._measure(self._corrector())
         except OverLimit as limit:
-            progress.verdict = str(limit)
+            progress.verdict = limit.verdict
         except RunError as error:
             # The step may have led to a state that the simulator cannot take.
             if progress.target.purpose == FIRST:
@@ -150,7 +151,7 @@ class Tracer:
         elif verdict and target.purpose == FIRST:
             progress.verdict = f"there is no first point: {verdict}"
         elif verdict:
-            self._fail(verdict)
+            self._fail(str(verdict))
 
     def _hopeless(self, corrector: Corrector) -> str:
         progress, target = self._progress, corrector.target

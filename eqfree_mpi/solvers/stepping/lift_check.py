@@ -8,9 +8,10 @@ from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.coarse_map import OverLimit, Task
 from eqfree_mpi.solvers.sampling import most_significant
-from eqfree_mpi.solvers.solver import CHECK_BURSTS, CONVERGED
+from eqfree_mpi.solvers.solver import CHECK_BURSTS
 from eqfree_mpi.solvers.stepping.lanes import Lane
 from eqfree_mpi.solvers.stepping.replicas import Replicas
+from eqfree_mpi.solvers.verdicts import CONVERGED
 
 log = logging.getLogger(__name__)
 
@@ -29,7 +30,7 @@ class LiftCheck:
         if not progress.checking_lift:
             self._replicas.step()
             if progress.verdict == CONVERGED:
-                progress.verdict, progress.checking_lift = "", True
+                progress.verdict, progress.checking_lift = None, True
             return
         try:
             (self._check_locally if self._replicas.method else self._check)()

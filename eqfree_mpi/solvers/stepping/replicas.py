@@ -17,11 +17,12 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan, SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
 from eqfree_mpi.solvers.sampling import LEAST_SHARE, Z
-from eqfree_mpi.solvers.solver import CONVERGED, Goal
+from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.stepping import pilot, projective
 from eqfree_mpi.solvers.stepping.estimates import ANY_ERROR_BAR, Estimate, estimated
 from eqfree_mpi.solvers.stepping.lanes import Lane, Lanes
 from eqfree_mpi.solvers.stepping.progress import SteppingProgress
+from eqfree_mpi.solvers.verdicts import CONVERGED, Status
 
 #: Fewer replicas give no sound error bar.
 FEWEST_REPLICAS = 10
@@ -86,7 +87,7 @@ class Replicas:
         try:
             self._advance()
         except OverLimit as limit:
-            self.progress.verdict = str(limit)
+            self.progress.verdict = limit.verdict
             if not len(self.progress.finished):
                 self._keep_unfinished()
 
@@ -271,13 +272,13 @@ class Replicas:
         elif progress.particles > self.goal.max_particles:
             progress.verdict = self.goal.exceeded()
         elif enough and estimate.model_bias > max(doubt * tol, 0.4 * estimate.bound):
-            progress.verdict = f"{self.sampler.too_biased}, so the estimate may be low"
+            progress.verdict = Status.BIASED.verdict(cause=self.sampler.too_biased)
         elif (count >= ANY_ERROR_BAR or self.exact) and estimate.step_error > STEP_SHARE * tol:
             self._shorten_steps(estimate.step_error)
         elif self.method and count >= ANY_ERROR_BAR and self._too_noisy(estimate):
             pilot.give_up(progress, "they multiply the noise")
         elif self.exact:
-            progress.verdict = f"{self.sampler.too_biased}, so the estimate may be low"
+            progress.verdict = Status.BIASED.verdict(cause=self.sampler.too_biased)
         elif count == self._crowd():
             progress.finished = (progress.finished[::2] + progress.finished[1::2]) / 2
             progress.effort *= 2

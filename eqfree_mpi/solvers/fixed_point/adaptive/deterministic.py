@@ -13,12 +13,12 @@ import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
-from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.adaptive.certificate import FEWEST_ALIKE
 from eqfree_mpi.solvers.fixed_point.adaptive.differences import WIDEST, Differencing
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
 from eqfree_mpi.solvers.fixed_point.adaptive.products import Products, capacity
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.verdicts import Status
 
 log = logging.getLogger(__name__)
 
@@ -118,7 +118,7 @@ class Deterministic(Differencing):
         progress = self.progress
         progress.setbacks += PATIENCE // 2
         if reason.startswith("CONVERGED"):
-            progress.verdict = verdicts.snes_stopped(reason)
+            progress.verdict = Status.SNES_STOPPED.verdict(reason=reason)
         elif progress.setbacks >= PATIENCE:
             self._give_up()
         else:
@@ -138,7 +138,7 @@ class Deterministic(Differencing):
         progress.plain_steps = 0 if residual == 0 else progress.plain_steps - 1
         self.note_gain(residual)
         if progress.setbacks >= PLAIN_PATIENCE:
-            progress.verdict = verdicts.UNSETTLED
+            progress.verdict = Status.UNSETTLED.verdict()
 
     def _worth_certifying(self) -> bool:
         progress = self.progress
@@ -232,12 +232,12 @@ class Deterministic(Differencing):
     def _give_up(self) -> None:
         progress = self.progress
         if np.isfinite(progress.error_estimate):
-            progress.verdict = verdicts.too_fine(progress.error_estimate)
+            progress.verdict = Status.ROUNDING.verdict(bound=progress.error_estimate)
         elif self._at_rounding():
-            progress.verdict = verdicts.SINGULAR
+            progress.verdict = Status.SINGULAR.verdict()
         else:
-            progress.verdict = verdicts.stubborn(
-                min(progress.best_residual, self._largest_residual())
+            progress.verdict = Status.NO_ROOT.verdict(
+                residual=min(progress.best_residual, self._largest_residual())
             )
 
     def _make_sure_of_no_noise(self) -> None:

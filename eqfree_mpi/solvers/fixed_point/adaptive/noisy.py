@@ -11,7 +11,6 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
-from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.adaptive import lengths
 from eqfree_mpi.solvers.fixed_point.adaptive.certificate import (
     FEWEST_FOR_STENCILS,
@@ -40,6 +39,7 @@ from eqfree_mpi.solvers.fixed_point.eigenvalues import Eigenvalues
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep, Outcome
 from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.solver import SMALLEST_TOL
+from eqfree_mpi.solvers.verdicts import Status
 
 #: A realization's first size, if the solver may choose; and the fewest runs at a stencil's point.
 FIRST_PARTICLES, FIRST_RUNS = 2**11, 4
@@ -183,7 +183,7 @@ class Noisy(ModelSearch):
             snes_linesearch_type="basic",
         )
         if outcome.refusal.startswith("CONVERGED"):
-            self.progress.verdict = verdicts.snes_stopped(outcome.refusal)
+            self.progress.verdict = Status.SNES_STOPPED.verdict(reason=outcome.refusal)
         return outcome
 
     def _conclude(
@@ -314,14 +314,16 @@ class Noisy(ModelSearch):
         self._store(Pool(*np.zeros((3, 0))))
         self.note_gain(residual)
         if progress.setbacks >= PATIENCE:
-            progress.verdict = verdicts.UNSETTLED
+            progress.verdict = Status.UNSETTLED.verdict()
 
     def _give_up_after(self, setbacks: int) -> None:
         progress = self.progress
         if progress.setbacks >= setbacks and not progress.verdict:
             residual = self._clear_residual()
             progress.verdict = (
-                verdicts.stubborn(residual) if residual < np.inf else verdicts.SINGULAR
+                Status.NO_ROOT.verdict(residual=residual)
+                if residual < np.inf
+                else Status.SINGULAR.verdict()
             )
 
     def _clear_residual(self) -> float:

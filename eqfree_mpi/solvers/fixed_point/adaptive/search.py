@@ -11,12 +11,12 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.parallel.batch import Call
 from eqfree_mpi.sampler import Plan, SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
 from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
 from eqfree_mpi.solvers.fixed_point.eigenvalues import Eigenvalues
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
-from eqfree_mpi.solvers.solver import CONVERGED, Goal
+from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.verdicts import CONVERGED, Status
 
 #: Up to so many unknowns, the Jacobian is measured along every one.
 DENSE = 40
@@ -80,7 +80,7 @@ class ModelSearch(ABC):
         progress.record("renormalize", float(np.abs(residual).max()))
         progress.state = self.admissible(progress.state - residual)
         if np.abs(progress.state - self._start).max() > RUNAWAY * max(np.abs(self._start).max(), 1):
-            progress.verdict = verdicts.RAN_AWAY
+            progress.verdict = Status.RAN_AWAY.verdict()
 
     def note_gain(self, residual: float, step: float = np.inf) -> None:
         """Count the steps in a row that lowered neither by a tenth."""
@@ -102,7 +102,7 @@ class ModelSearch(ABC):
 
     def may_step(self, newton_step: NewtonStep) -> bool:
         if self.progress.steps("newton") >= newton_step.max_steps:
-            self.progress.verdict = verdicts.out_of_steps(newton_step.max_steps)
+            self.progress.verdict = Status.OUT_OF_STEPS.verdict(limit=newton_step.max_steps)
         return not self.progress.verdict
 
     @cached_property

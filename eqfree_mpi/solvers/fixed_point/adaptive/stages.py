@@ -8,7 +8,6 @@ import numpy as np
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.sampler import SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
-from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.adaptive.deterministic import Deterministic
 from eqfree_mpi.solvers.fixed_point.adaptive.noisy import Noisy
 from eqfree_mpi.solvers.fixed_point.adaptive.progress import (
@@ -20,7 +19,8 @@ from eqfree_mpi.solvers.fixed_point.adaptive.progress import (
 from eqfree_mpi.solvers.fixed_point.adaptive.search import ModelSearch
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
 from eqfree_mpi.solvers.sampling import most_significant
-from eqfree_mpi.solvers.solver import CHECK_BURSTS, CONVERGED, Goal
+from eqfree_mpi.solvers.solver import CHECK_BURSTS, Goal
+from eqfree_mpi.solvers.verdicts import CONVERGED, Status
 
 log = logging.getLogger(__name__)
 
@@ -71,7 +71,7 @@ class Stages:
         except OverLimit as limit:
             progress.verdict = "with the eigenvalues, " * (progress.stage != SEARCHING) + str(limit)
             if not progress.answer.size and progress.steps("newton") >= FEW_STEPS:
-                progress.verdict = verdicts.uncertified(str(limit))
+                progress.verdict = Status.LOST_IN_NOISE.verdict(limit=str(limit))
 
 
 def check_lift(search: ModelSearch) -> None:

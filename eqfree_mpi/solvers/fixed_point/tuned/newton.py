@@ -14,7 +14,6 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import FaintMode
 from eqfree_mpi.solvers.coarse_map import SearchMap
-from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
 from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy, Budget
@@ -23,6 +22,7 @@ from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.fixed_point.tuned.search import Search
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.verdicts import Status
 
 #: Each measurement aims to cut the error by the first factor, which one step can do. The last
 #: aims lower, since the Jacobian's error times its step stays in the answer.
@@ -48,7 +48,7 @@ class Newton(Search):
     def iterate(self) -> None:
         progress, state = self.progress, self.progress.state
         if progress.steps("newton") >= self._newton_step.max_steps:
-            progress.verdict = verdicts.out_of_steps(self._newton_step.max_steps)
+            progress.verdict = Status.OUT_OF_STEPS.verdict(limit=self._newton_step.max_steps)
             return
         if not progress.image.size:
             # A step of its own, so that a checkpoint can keep this, the costly part.
@@ -97,7 +97,7 @@ class Newton(Search):
         if outcome.refusal and residual.any():
             progress.probed_at = np.full(len(state), np.inf)
             if outcome.refusal.startswith("CONVERGED") and not progress.verdict:
-                progress.verdict = verdicts.snes_stopped(outcome.refusal)
+                progress.verdict = Status.SNES_STOPPED.verdict(reason=outcome.refusal)
         progress.record("newton", change, estimate, outcome.krylov_iterations)
 
     def _warm_up_further(self, image: Array) -> None:

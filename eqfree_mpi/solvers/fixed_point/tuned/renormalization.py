@@ -9,12 +9,12 @@ from functools import cached_property
 import numpy as np
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy, Budget
 from eqfree_mpi.solvers.fixed_point.tuned.certificate import ProbeCertificate
 from eqfree_mpi.solvers.fixed_point.tuned.search import AIM, Search
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
+from eqfree_mpi.solvers.verdicts import Status
 
 #: The length of a stretch doubles, between these, while drift outweighs noise.
 SHORTEST_STRETCH, LONGEST_STRETCH = 16, 256
@@ -39,7 +39,7 @@ class Renormalization(Search):
         image = self.measure(self.map.plan(progress.samples), memory=done / (done + 1))
         progress.record("renormalize", self.map.change(progress.state, image))
         if np.abs(image - self._start).max() > RUNAWAY:
-            progress.verdict = verdicts.RAN_AWAY
+            progress.verdict = Status.RAN_AWAY.verdict()
             return
         progress.stretch = np.vstack([*progress.stretch, progress.state])
         progress.state = self.sampler.admissible(image)

@@ -13,6 +13,7 @@ from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.fixed_point.tuned.search import Search
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.verdicts import Status
 
 #: The samples for a state after so many steps, and whether the schedule ends there.
 Schedule = Callable[[Array, int], tuple[Plan, bool]]
@@ -39,10 +40,8 @@ class Scheduled(Search):
 
     def step(self) -> None:
         super().step()
-        if self.progress.verdict:
-            self.progress.verdict = (
-                f"this scheme does not control its error; {self.progress.verdict}"
-            )
+        if (verdict := self.progress.verdict) and verdict.status is not Status.UNCONTROLLED:
+            self.progress.verdict = Status.UNCONTROLLED.verdict(reason=verdict)
 
     def warming_up(self) -> bool:
         """Its warm-up follows the schedule too, and so is part of `iterate`."""
@@ -68,6 +67,6 @@ class Scheduled(Search):
         progress.covariance = progress.unit_noise.sum(axis=0) / plan.cost
 
         if self._schedule(progress.state, len(progress.history))[1]:
-            progress.verdict = "its schedule has ended"
+            progress.verdict = Status.UNCONTROLLED.verdict(reason="its schedule has ended")
         elif self._newton_step and progress.steps("newton") >= self._newton_step.max_steps:
-            progress.verdict = "it ran out of steps"
+            progress.verdict = Status.UNCONTROLLED.verdict(reason="it ran out of steps")

@@ -7,13 +7,13 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import OverLimit, SearchMap
-from eqfree_mpi.solvers.fixed_point import verdicts
 from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
 from eqfree_mpi.solvers.fixed_point.tuned.certificate import ProbeCertificate
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.sampling import Z
-from eqfree_mpi.solvers.solver import CONVERGED, RESERVE, Goal
+from eqfree_mpi.solvers.solver import RESERVE, Goal
+from eqfree_mpi.solvers.verdicts import CONVERGED, Status
 
 #: The noise is aimed at this share of the tolerance. The rest is for the other errors.
 AIM = 0.8
@@ -83,8 +83,8 @@ class Search:
         if estimate <= tol:
             progress.verdict = CONVERGED
         elif progress.setbacks >= PATIENCE:
-            stalled = f"the error estimate did not fall in {PATIENCE} attempts"
-            progress.verdict = stalled if estimate < np.inf else verdicts.UNCERTIFIED
+            stalled = Status.STALLED.verdict(attempts=PATIENCE)
+            progress.verdict = stalled if estimate < np.inf else Status.UNCERTIFIED.verdict()
         return estimate if estimate < np.inf else np.nan
 
     def affordable(self, samples: Array) -> Array:

@@ -14,7 +14,8 @@ from eqfree_mpi.solvers.coarse_map import OverLimit, SearchMap
 from eqfree_mpi.solvers.fixed_point.eigenvalues import Eigenvalues, squared_distances
 from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
-from eqfree_mpi.solvers.solver import CONVERGED, Goal, Solver
+from eqfree_mpi.solvers.solver import Goal, Solver
+from eqfree_mpi.solvers.verdicts import CONVERGED
 
 log = logging.getLogger(__name__)
 
@@ -46,7 +47,7 @@ class Stability:
         if not progress.basis.size:
             self._solver.step()
             if progress.verdict == CONVERGED:
-                progress.verdict, progress.basis = "", self._first_basis()
+                progress.verdict, progress.basis = None, self._first_basis()
             return
         if len(progress.basis) == self._dimension and not progress.projections.size:
             log.info("measuring the Jacobian on %d directions", self._dimension)
@@ -56,7 +57,7 @@ class Stability:
             else:
                 self._project()
         except OverLimit:
-            progress.verdict = f"with the eigenvalues, {self._goal.exceeded()}"
+            progress.verdict = self._goal.exceeded().prefixed("with the eigenvalues, ")
 
     def _first_basis(self) -> Array:
         size = len(self._progress.state)

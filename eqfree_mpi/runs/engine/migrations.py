@@ -1,0 +1,29 @@
+"""From the values in a checkpoint of an earlier format to those of today's."""
+
+from typing import Any
+
+import numpy as np
+
+from eqfree_mpi.files.checkpoint import FORMAT_VERSION, Checkpoint
+from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
+from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.stepping.progress import SteppingProgress
+
+
+def migrated(saved: Checkpoint, start: Progress) -> dict[str, Any]:
+    """`start` is the progress of a new run of the same kind."""
+    if saved.format_version == FORMAT_VERSION:
+        return saved.values
+    # Formats 1 and 2 hold an empty array for what was not measured yet.
+    values = {name: value for name, value in saved.values.items() if np.size(value)}
+    if isinstance(start, SteppingProgress):
+        return _renamed(values, lift_offset="offset", lift_mismatch="mismatch")
+    if isinstance(start, AdaptiveProgress):
+        for name in ("answer", "error_estimate", "setbacks", "stretch_length"):
+            values.pop(name, None)
+        return _renamed(values, certified_answer="answer", certified_bound="error_estimate")
+    return values
+
+
+def _renamed(values: dict[str, Any], **new_names: str) -> dict[str, Any]:
+    return {new_names.get(name, name): value for name, value in values.items()}
