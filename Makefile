@@ -18,7 +18,7 @@ endif
 PYTEST = $(BIN)/python -m pytest --numprocesses $(WORKERS) --dist worksteal $(PYTEST_FLAGS)
 SETUP := setup.cfg setup.py jobs/install.sh $(wildcard eqfree_mpi/models/csrc/*.[ch])
 
-.PHONY: run check test studies lint api install accuracy test-pip clean
+.PHONY: run check test gauntlet studies lint api install accuracy test-pip clean
 
 run: install
 	mkdir -p $(RESULTS)
@@ -30,6 +30,13 @@ check: $(VENV)/.test
 
 test: $(VENV)/.test
 	$(PYTEST) -m "not study" tests/parallel tests/accuracy tests/unit
+
+# Generated problems with exact answers. COUNT=1 also shows the solver's steps.
+SEED ?= 0
+COUNT ?= 100
+gauntlet: install
+	PYTHONPATH=tests/support mpirun -n $(RANKS) $(BIN)/python -m gauntlet \
+	    --seed $(SEED) --count $(COUNT) --kind $(KIND)
 
 lint: $(VENV)/.lint $(VENV)/.test
 	$(BIN)/ruff check .

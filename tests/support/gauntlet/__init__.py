@@ -1,0 +1,6 @@
+"""Problems that a seed generates, with exact answers. docs/contributing.md describes them.
+
+`flows` has small systems with known bifurcations, `disguises` hides them in other coordinates,
+`simulators` runs them imperfectly, and `cases` poses and judges the calls. Only public names of the
+package are used, so any release can be scored.
+"""

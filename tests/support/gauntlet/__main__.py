@@ -1,0 +1,66 @@
+"""Score the package on generated problems: `make gauntlet [SEED=first] [COUNT=n] [KIND=name]`."""
+
+import argparse
+import csv
+import logging
+import os
+import time
+import warnings
+
+import numpy as np
+from mpi4py import MPI
+
+from gauntlet.cases import JUDGES, Case, Grade
+
+
+def scores(kind, seeds, comm):
+    """Each rank takes every so-manyth seed, and rank 0 gets all scores."""
+    own = []
+    for seed in seeds[comm.rank :: comm.size]:
+        own.append(score := Case(kind, seed).score(MPI.COMM_SELF))
+        if score.grade is not Grade.RIGHT or len(seeds) == 1:
+            print(
+                f"{score.grade.value}: {score.title}; {score.runs} runs; {score.remark:.200}\n"
+                f"    make gauntlet KIND={kind} SEED={seed} COUNT=1",
+                flush=True,
+            )
+    # MPI's own wait would spin, and take a core from the ranks that still work.
+    barrier = comm.Ibarrier()
+    while not barrier.Test():
+        time.sleep(0.05)
+    return sorted(comm.allreduce(own), key=lambda score: score.seed)
+
+
+def summary(kind, found):
+    solvable = [score for score in found if score.solvable]
+    counts = ", ".join(f"{sum(s.grade is g for s in solvable)} {g.value}" for g in Grade)
+    false = sum(score.grade is Grade.WRONG for score in found if not score.solvable)
+    medians = (
+        np.median([s.runs for s in solvable if s.noisy == noisy] or 0) for noisy in (False, True)
+    )
+    return (
+        f"{kind:<12}{len(solvable)} solvable: {counts}; {false} certified of "
+        f"{len(found) - len(solvable)} with no answer; {sum(s.runs for s in found)} runs, "
+        "in the median {:.0f} without noise and {:.0f} with".format(*medians)
+    )
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--seed", type=int, default=0, help="the first")
+    parser.add_argument("--count", type=int, default=100, help="of each kind")
+    parser.add_argument("--kind", choices=JUDGES, nargs="*")
+    parser.add_argument("--csv", help="a file for the score of each case")
+    options, comm = parser.parse_args(), MPI.COMM_WORLD
+    warnings.simplefilter("ignore", RuntimeWarning)
+    logging.basicConfig(level="INFO" if options.count == 1 else "ERROR", format="%(message)s")
+    seeds = range(options.seed, options.seed + options.count)
+    found = {kind: scores(kind, seeds, comm) for kind in options.kind or JUDGES}
+    if comm.rank == 0:
+        print(*(summary(kind, own) for kind, own in found.items()), sep="\n")
+        with open(options.csv or os.devnull, "w", newline="") as file:
+            rows = (s._replace(grade=s.grade.value) for own in found.values() for s in own)
+            csv.writer(file).writerows(rows)
+
+
+main()

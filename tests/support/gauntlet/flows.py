@@ -1,0 +1,170 @@
+"""Small systems y′ = rate(y, q), each with a branch of fixed points in closed form.
+
+Their states, their rates and the parameter q are all of order 1.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+
+class Flow(NamedTuple):
+    name: str
+    #: Takes and gives a list. For a map it is the next state.
+    rate: Callable
+    #: From a position s along the branch to (y, q); and the range of s.
+    branch: Callable
+    span: tuple
+    #: The kind and the position of each bifurcation.
+    bifurcations: tuple = ()
+    is_map: bool = False
+    #: Whether y[0] cannot be negative, and has no noise at 0.
+    has_edge: bool = False
+    has_fixed_point: bool = True
+
+    def jacobian(self, y, q):
+        """By complex steps, which are exact."""
+        steps = np.asarray(y) + 1e-30j * np.eye(len(y))
+        return np.array([self.rate(list(row), q) for row in steps]).imag.T / 1e-30
+
+    def multipliers(self, y, q, time):
+        values = np.linalg.eigvals(self.jacobian(y, q)).astype(complex)
+        return values if self.is_map else np.exp(values * time)
+
+
+#: Wide enough for any interval that is drawn.
+LINE = (-12.0, 12.0)
+
+
+def s_curve(random):
+    a, tilt = random.uniform(0.3, 1.2), random.uniform(-0.15, 0.15)
+    turn = math.sqrt(a / 3)
+    return Flow(
+        "S-curve",
+        lambda y, q: [q - tilt + a * y[0] - y[0] ** 3],
+        lambda s: ([s], tilt + s**3 - a * s),
+        (-2.6, 2.6),
+        (("fold", -turn), ("fold", turn)),
+    )
+
+
+def _oscillator(name, growth, random, places):
+    frequency = random.choice([random.uniform(0.7, 2.5), random.uniform(2.5, 6)])
+    squeeze = random.uniform(0.6, 1.6)
+
+    def rate(y, q):
+        own = growth(q) - 0.5 * (y[0] ** 2 + y[1] ** 2)
+        return [own * y[0] - frequency * squeeze * y[1], own * y[1] + frequency / squeeze * y[0]]
+
+    return Flow(name, rate, lambda s: ([0.0, 0.0], s), LINE, tuple(("hopf", s) for s in places))
+
+
+def hopf(random):
+    place, slope = random.uniform(-0.4, 0.4), random.uniform(0.5, 1.2) * random.choice([-1, 1])
+    return _oscillator("Hopf", lambda q: slope * math.tanh(q - place), random, [place])
+
+
+def close_hopfs(random):
+    place, half, width = random.uniform([-0.3, 0.03, 0.15], [0.3, 0.15, 0.4])
+
+    def growth(q):
+        return (half**2 - (q - place) ** 2) / (width**2 + (q - place) ** 2)
+
+    return _oscillator("close Hopfs", growth, random, [place - half, place + half])
+
+
+def hopf_near_fold(random):
+    """As near a Bogdanov–Takens point."""
+    a, damping = random.uniform(0.6, 1.2), random.uniform(0.4, 1.0)
+    turn = math.sqrt(a / 3)
+    place = turn + 10 ** random.uniform(-1.7, -0.5)
+    return Flow(
+        "Hopf near a fold",
+        lambda y, q: [y[1], q + a * y[0] - y[0] ** 3 + damping * (y[0] - place) * y[1]],
+        lambda s: ([s, 0.0], s**3 - a * s),
+        (-2.6, 2.6),
+        (("fold", -turn), ("fold", turn), ("hopf", place)),
+    )
+
+
+def pitchfork(random):
+    place = random.uniform(-0.3, 0.3)
+
+    def rate(y, q):
+        return [math.tanh(q - place) * y[0] - y[0] ** 3]
+
+    return Flow("pitchfork", rate, lambda s: ([0.0], s), LINE, (("branch", place),))
+
+
+def pitchfork_side(random):
+    place = random.uniform(-0.4, 0.1)
+    return Flow(
+        "side of a pitchfork",
+        lambda y, q: [(q - place - y[0] ** 2) * y[0] / (1 + y[0] ** 2)],
+        lambda s: ([s], place + s**2),
+        (-3.6, 3.6),
+        (("branch", 0.0),),
+    )
+
+
+def transcritical(random):
+    place, slope = random.uniform(-0.3, 0.3), random.uniform(-0.5, 0.3)
+
+    def rate(y, q):
+        level = math.tanh(q - place)
+        return [(y[0] - slope * level) * (level - y[0]) / (1 + y[0] ** 2)]
+
+    def branch(s):
+        return [slope * math.tanh(s - place)], s
+
+    return Flow("transcritical", rate, branch, LINE, (("branch", place),))
+
+
+def threshold(random):
+    """An epidemic's, or with `power` 2 an order parameter's, from either side."""
+    place, power, speed = random.uniform(-0.3, 0.2), random.choice([1, 1, 2]), random.uniform(1, 2)
+
+    def rate(y, q):
+        return [speed * y[0] * (math.tanh(q - place) - y[0] ** power)]
+
+    if random.random() < 0.4:
+        along = lambda s: ([0.0], s), LINE, (("branch", place),)
+        return Flow("along an edge", rate, *along, has_edge=True)
+
+    def branch(s):
+        return [math.tanh(s**power) ** (1 / power)], place + s**power
+
+    span = 0.0, 13 ** (1 / power)
+    return Flow("up to an edge", rate, branch, span, (("boundary", 0.0),), has_edge=True)
+
+
+def flip(random):
+    place, slope = random.uniform(-0.3, 0.3), random.uniform(0.4, 0.8)
+
+    def step(y, q):
+        return [-(1 + slope * math.tanh(q - place)) * y[0] / (1 + y[0] ** 2)]
+
+    return Flow("flip", step, lambda s: ([0.0], s), LINE, (("flip", place),), is_map=True)
+
+
+def drift(random):
+    """One mode decays, and the other only drifts."""
+    speed = 10 ** random.uniform(-4, -2)
+    rate, branch = lambda y, q: [-y[0], speed + 0 * y[1]], lambda s: ([0.0, 0.0], s)
+    return Flow("drift", rate, branch, LINE, has_fixed_point=False)
+
+
+def bottleneck(random):
+    """Just beyond a fold."""
+    gap = 10 ** random.uniform(-4, -2)
+    rate, branch = lambda y, q: [-gap - y[0] ** 2 / (1 + y[0] ** 2)], lambda s: ([0.1], s)
+    return Flow("bottleneck", rate, branch, LINE, has_fixed_point=False)
+
+
+WITH_BRANCH = (
+    s_curve, hopf, close_hopfs, hopf_near_fold, pitchfork, pitchfork_side, transcritical,
+    threshold, flip,
+)  # fmt: skip
+WITHOUT_FIXED_POINT = (drift, bottleneck)
