@@ -9,7 +9,7 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from itertools import accumulate
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, NamedTuple, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
@@ -44,6 +44,16 @@ class Plan:
     @property
     def cost(self) -> int:
         return int(self.by_stratum.sum())
+
+
+class Control(NamedTuple):
+    """What an evolver call sets besides the state."""
+
+    #: The length of the burst, in the sampler's unit of time. Only a `SteppingSampler` reads it.
+    burst: float = 1.0
+
+
+DEFAULT_CONTROL = Control()
 
 
 class Layout:
@@ -114,7 +124,7 @@ class Sampler(ABC, Generic[Lifted]):
         """The first guess at a fixed point, or the state at time 0."""
 
     @abstractmethod
-    def lift(self, state: Array) -> Lifted:
+    def lift(self, state: Array, control: Control) -> Lifted:
         """The law of the realizations that have this state, ready to be drawn from."""
 
     @abstractmethod
@@ -128,6 +138,11 @@ class Sampler(ABC, Generic[Lifted]):
     def rescale(self, restricted: Array) -> Array:
         """The next state, with any self-similar growth taken out."""
         return restricted
+
+    def identity(self, state: Array, control: Control) -> bytes:
+        """The bytes of all that `lift` reads. Checkpoints and journals name a call by their hash,
+        so a change here makes resumed runs repeat their finished realizations."""
+        return state.tobytes()
 
     def admissible(self, state: Array) -> Array:
         """A state near this one that `lift` accepts; the same one if it does already."""
@@ -216,10 +231,7 @@ class FixedPointSampler(Sampler[Lifted]):
 
 
 class SteppingSampler(Sampler[Lifted]):
-    """A map that is a burst of any length, with no rescaling.
-
-    The last component of its state is the length of the next burst.
-    """
+    """A map that is a burst of any length, with no rescaling."""
 
     #: Why a run ends if `bias` alone is beyond the tolerance.
     too_biased = "the solution has sharper features than the grid resolves"
@@ -229,13 +241,9 @@ class SteppingSampler(Sampler[Lifted]):
     #: Whether trial runs with different keys all gave the same bits.
     repeatable = False
 
-    def observe(self, state: Array) -> Array:
-        return state[:-1]
-
-    def with_burst(self, state: Array, burst_time: float) -> Array:
-        """The state, set to be evolved for so long."""
-        return np.append(state[:-1], burst_time)
+    def identity(self, state: Array, control: Control) -> bytes:
+        return np.append(state, control.burst).tobytes()
 
     @abstractmethod
-    def unit_variance(self, state: Array) -> Array:
-        """For each stratum, a rough variance of the answer, times the particles."""
+    def unit_variance(self, state: Array, burst: float) -> Array:
+        """For each stratum, a rough variance of the answer after the burst, times the particles."""

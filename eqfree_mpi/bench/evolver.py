@@ -17,7 +17,7 @@ from eqfree_mpi.parallel.ensemble import Ensemble
 from eqfree_mpi.parallel.teams import Teams
 from eqfree_mpi.results.distributions import Result
 from eqfree_mpi.runs.inputs import table_of
-from eqfree_mpi.sampler import GROUPS, Keys, Plan
+from eqfree_mpi.sampler import GROUPS, Control, Keys, Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.progress import Progress
 
@@ -58,7 +58,7 @@ def report(result: Result, alone: Comm) -> None:
     print(
         f"              {same / own:.1f} times as fast as they are with stratified gaps, like ours"
     )
-    merge, scipys = _merge_times(ours.lift(state), plan) / plan.cost * 1e9
+    merge, scipys = _merge_times(ours.lift(state, Control()), plan) / plan.cost * 1e9
     print(f"merge alone   {scipys / merge:.1f} times as fast as SciPy's, both in double precision")
     print(f"              our whole call is {scipys / own:.1f} times as fast as SciPy's merge")
 

@@ -67,8 +67,8 @@ class Journal:
         self._notes: list[bytes] = []
         self._unwritten = self._unsynced = 0.0
 
-    def call_name(self, state: Array) -> bytes:
-        return hashlib.blake2b(self._problem + state.tobytes(), digest_size=16).digest()
+    def call_name(self, identity: bytes) -> bytes:
+        return hashlib.blake2b(self._problem + identity, digest_size=16).digest()
 
     def recall(self, name: RunName) -> Array | None:
         return self._earlier.get(name)

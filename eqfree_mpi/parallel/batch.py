@@ -1,13 +1,13 @@
 """Evolver calls that do not depend on one another, as one row of realizations."""
 
 import hashlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.sampler import Integers, Plan
+from eqfree_mpi.sampler import DEFAULT_CONTROL, Control, Integers, Plan
 
 
 class Call(NamedTuple):
@@ -16,6 +16,7 @@ class Call(NamedTuple):
     state: Array
     plan: Plan
     stream: int
+    control: Control = DEFAULT_CONTROL
 
     @property
     def groups(self) -> int:
@@ -45,12 +46,13 @@ class Batch:
         self.first_row = np.cumsum([0, *(call.groups * self.strata for call in calls)])
         self.runs, self.cost = int(self._starts[-1]), int(self.counts @ self.particles)
 
-    def digest(self) -> bytes:
-        """It names the batch in a checkpoint."""
+    def digest(self, identity: Callable[[Array, Control], bytes]) -> bytes:
+        """The batch's name in a checkpoint, given its sampler's `identity`."""
         content = hashlib.blake2b(digest_size=16)
         content.update(repr([(call.stream, call.groups) for call in self.calls]).encode())
-        for part in (self.counts, self.particles, *(call.state for call in self.calls)):
-            content.update(part.tobytes())
+        content.update(self.counts.tobytes() + self.particles.tobytes())
+        for call in self.calls:
+            content.update(identity(call.state, call.control))
         return content.digest()
 
     def pieces(self, start: int, stop: int) -> Iterator[Piece]:

@@ -135,8 +135,8 @@ class Ensemble:
         if failure := self._work(waiting.broadcast(self.comm, order), batch).failure:
             raise failure
 
-    def images(self, jobs: list[tuple[Array, Array]]) -> list[Array]:
-        """On rank 0, while `leading`: H for each state and its mean measures."""
+    def images(self, jobs: list[tuple[Call, Array]]) -> list[Array]:
+        """On rank 0, while `leading`: H for each call and its mean measures."""
         if len(jobs) < FEWEST_SHARED or not self.sampler.built_in:
             return [self._runner.image(*job) for job in jobs]
         images = self._restrict(waiting.broadcast(self.comm, jobs))
@@ -152,7 +152,7 @@ class Ensemble:
             ratio = np.maximum(ratio, 1) if particles > 1 else np.ones(len(ratio))
         return np.clip(1e9 * seconds * ratio, 100, 2**61 // batch.runs).astype(np.int64)
 
-    def _restrict(self, jobs: list[tuple[Array, Array]]) -> list[Any]:
+    def _restrict(self, jobs: list[tuple[Call, Array]]) -> list[Any]:
         """Collective. Rank 0 gets the images, or errors in their place."""
         began, comm, runner = time.perf_counter(), self.comm, self._runner
         first, end = (-(-len(jobs) * rank // comm.size) for rank in (comm.rank, comm.rank + 1))
@@ -161,7 +161,7 @@ class Ensemble:
         except Exception as error:
             images = [shareable(error, comm.rank)]
         if log.isEnabledFor(TIMING):
-            sent = sum(measures.nbytes for _, measures in jobs), len(jobs) * jobs[0][0].nbytes
+            sent = sum(measures.nbytes for _, measures in jobs), len(jobs) * jobs[0][0].state.nbytes
             self._log(Round(None, 0, len(jobs), time.perf_counter() - began, 0.0, 0.0, *sent))
         waiting.meet(comm)
         return [image for part in comm.gather(images) or [] for image in part]
@@ -216,7 +216,7 @@ class Ensemble:
             # It will restrict these itself, and has time to spare. Any error comes again then.
             with suppress(Exception):
                 for call in batch.calls:
-                    runner.lifted(call.state)
+                    runner.lifted(call)
         kept = []
         for chunk in self._within_team(chunks):
             try:

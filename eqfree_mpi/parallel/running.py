@@ -9,7 +9,7 @@ import numpy as np
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel import exact_sum, sharing
-from eqfree_mpi.parallel.batch import Batch, Piece
+from eqfree_mpi.parallel.batch import Batch, Call, Piece
 from eqfree_mpi.sampler import Integers, Sampler
 
 #: Its call's name, its particles and its key.
@@ -19,7 +19,7 @@ RunName = tuple[bytes, int, int]
 class RunMemory(Protocol):
     """Where the finished runs of a slow simulator are kept, for a job that starts again."""
 
-    def call_name(self, state: Array) -> bytes: ...
+    def call_name(self, identity: bytes) -> bytes: ...
 
     def recall(self, name: RunName) -> Array | None: ...
 
@@ -41,33 +41,33 @@ class Runner:
         """Only this batch's lifts are kept."""
         self.lifting = self.sampling = 0.0
         self.runs = self.particles = self.pieces = 0
-        states = (call.state.tobytes() for call in batch.calls)
-        self._lifts = {state: self._lifts[state] for state in states if state in self._lifts}
+        names = map(self._identity, batch.calls)
+        self._lifts = {name: self._lifts[name] for name in names if name in self._lifts}
 
-    def lifted(self, state: Array) -> Any:
-        if (name := state.tobytes()) not in self._lifts:
+    def lifted(self, call: Call) -> Any:
+        if (name := self._identity(call)) not in self._lifts:
             began = time.perf_counter()
-            self._lifts[name] = self.sampler.lift(state)
+            self._lifts[name] = self.sampler.lift(call.state, call.control)
             self.lifting += time.perf_counter() - began
         return self._lifts[name]
 
-    def image(self, state: Array, measures: Array) -> Array:
+    def image(self, call: Call, measures: Array) -> Array:
         """H(state), from mean measures in the units of the sums."""
         sampler = self.sampler
-        return sampler.rescale(sampler.restrict(self.lifted(state), measures * sampler.magnitude))
+        return sampler.rescale(sampler.restrict(self.lifted(call), measures * sampler.magnitude))
 
     def measures(self, batch: Batch, piece: Piece) -> Array:
-        sampler, (state, plan, stream) = self.sampler, batch.calls[piece.call]
-        keys = sharing.keys(self._seed, stream, piece.stratum, piece.number)
-        measures, lifted = np.empty((len(keys), sampler.width)), self.lifted(state)
+        sampler, call = self.sampler, batch.calls[piece.call]
+        keys = sharing.keys(self._seed, call.stream, piece.stratum, piece.number)
+        measures, lifted = np.empty((len(keys), sampler.width)), self.lifted(call)
         # Runs that may be kept are made one by one, and others a stratum at a time.
         changes = np.flatnonzero(np.diff(piece.stratum)) + 1
         ends = range(len(keys) + 1) if self.memory else [0, *changes, len(keys)]
-        call = self.memory.call_name(state) if self.memory else b""
+        call_name = self.memory.call_name(self._identity(call)) if self.memory else b""
         for first, end in pairwise(ends):
             stratum, began = int(piece.stratum[first]), time.perf_counter()
-            particles, own = int(plan.particles[stratum]), keys[first:end]
-            name = call, particles, int(own[0])
+            particles, own = int(call.plan.particles[stratum]), keys[first:end]
+            name = call_name, particles, int(own[0])
             if self.memory and (found := self.memory.recall(name)) is not None:
                 measures[first] = found
                 continue
@@ -89,3 +89,6 @@ class Runner:
         group = piece.number % batch.calls[piece.call].groups
         rows = batch.first_row[piece.call] + group * batch.strata + piece.stratum
         exact_sum.add_to_rows(sums, rows, measures / self.sampler.magnitude)
+
+    def _identity(self, call: Call) -> bytes:
+        return self.sampler.identity(call.state, call.control)

@@ -16,7 +16,7 @@ from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.agreement import errors_shared
 from eqfree_mpi.results.branch import Bifurcation, Branch
 from eqfree_mpi.results.stored import Stored
-from eqfree_mpi.runs.engine.job import Job
+from eqfree_mpi.runs.engine.job import Job, LastCall
 from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes, with_trials
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run_model
@@ -148,7 +148,7 @@ class _Continuation(Job[ModelSampler, BranchProgress, Branch]):
         return self._sampler
 
     def begin(self, sampler: ModelSampler) -> BranchProgress:
-        state = sampler.initial_state()[:-1]
+        state = sampler.initial_state()
         progress = BranchProgress(
             state=state,
             deterministic=sampler.repeatable,
@@ -193,11 +193,9 @@ class _Continuation(Job[ModelSampler, BranchProgress, Branch]):
             **self._bifurcations(points, found),
         )
 
-    def last_call(
-        self, coarse_map: CoarseMap[ModelSampler], progress: BranchProgress
-    ) -> tuple[Array, Array]:
+    def last_call(self, coarse_map: CoarseMap[ModelSampler], progress: BranchProgress) -> LastCall:
         # The state is known to run, which the last one that the corrector tried is not.
-        return self._sampler.with_burst(self._sampler.initial_state(), 1.0), np.zeros(1)
+        return LastCall(self._sampler.initial_state(), np.zeros(1))
 
     def _attributes(self, progress: BranchProgress) -> dict[str, Any]:
         about = model_attributes(self._sampler, progress, self.goal, progress.deterministic)

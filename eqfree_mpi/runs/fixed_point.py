@@ -10,7 +10,7 @@ from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.sampler import ModelSampler
 from eqfree_mpi.results.coarse import FixedPoint
 from eqfree_mpi.results.stored import Stored
-from eqfree_mpi.runs.engine.job import Job
+from eqfree_mpi.runs.engine.job import Job, LastCall
 from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes, with_trials
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run_model
@@ -83,7 +83,7 @@ class _FixedPoint(Job[ModelSampler, AdaptiveProgress, FixedPoint]):
         return self._sampler
 
     def begin(self, sampler: ModelSampler) -> AdaptiveProgress:
-        state, image = sampler.initial_state()[:-1], sampler.first_image()
+        state, image = sampler.initial_state(), sampler.first_image()
         sample = np.zeros(0) if image is None else residual_rows(state, image[None])[0]
         progress = AdaptiveProgress(state=state, sample=sample, deterministic=sampler.repeatable)
         return with_trials(progress, sampler)
@@ -109,5 +109,5 @@ class _FixedPoint(Job[ModelSampler, AdaptiveProgress, FixedPoint]):
 
     def last_call(
         self, coarse_map: CoarseMap[ModelSampler], progress: AdaptiveProgress
-    ) -> tuple[Array, Array]:
-        return np.append(progress.state, 1.0), np.zeros(1)
+    ) -> LastCall:
+        return LastCall(progress.state, np.zeros(1))

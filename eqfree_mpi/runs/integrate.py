@@ -12,6 +12,7 @@ from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.sampler import ModelSampler
 from eqfree_mpi.results.coarse import Trajectory
 from eqfree_mpi.results.stored import Stored
+from eqfree_mpi.runs.engine.job import LastCall
 from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes, with_trials
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run_model
@@ -110,11 +111,11 @@ class _Integrate(SteppingJob[ModelSampler, Trajectory]):
 
     def last_call(
         self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress
-    ) -> tuple[Array, Array]:
+    ) -> LastCall:
         start = coarse_map.sampler.initial_state()
         state = progress.finished[-1, 0, -1, : len(start)]
         state = state if np.isfinite(state).all() else start
-        return coarse_map.sampler.with_burst(state, 1.0), np.zeros(1)
+        return LastCall(state, np.zeros(1))
 
     def answer(self, sampler: ModelSampler, estimate: Estimate) -> Trajectory:
         return Trajectory(

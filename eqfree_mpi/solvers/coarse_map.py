@@ -68,9 +68,7 @@ class CoarseMap(Generic[S]):
                 [mean, *(mean + each.deviations() if call.groups > 1 else [])]
                 for call, each, mean in zip(part, sums, means, strict=True)
             ]
-            jobs = [
-                (call.state, each) for call, own in zip(part, nudged, strict=True) for each in own
-            ]
+            jobs = [(call, each) for call, own in zip(part, nudged, strict=True) for each in own]
             images = iter(self._images(jobs))
             for own in nudged:
                 rows = np.array([next(images) for _ in own])
@@ -86,14 +84,15 @@ class CoarseMap(Generic[S]):
 
     def measure(self, state: Array, plan: Plan) -> tuple[Array, Array]:
         """H(state) on fresh random numbers, and each stratum's covariance, times its particles."""
-        ((_, (sums,)),) = self._summed([Call(state, plan, self.progress.evolver_calls)])
+        call = Call(state, plan, self.progress.evolver_calls)
+        ((_, (sums,)),) = self._summed([call])
         mean, deviations = sums.mean(), sums.deviations()
         # The noise of each measure, carried through the restriction by differencing.
         spread = np.sqrt((deviations**2).sum(axis=0))
         places = np.nonzero(spread * self.sampler.used)
         nudged = np.tile(mean, (len(places[0]), 1, 1))
         nudged[(np.arange(len(nudged)), *places)] += spread[places]
-        images = np.array(self._images([(state, each) for each in (mean, *nudged)]))
+        images = np.array(self._images([(call, each) for each in (mean, *nudged)]))
         slopes = np.zeros((*mean.shape, images.shape[1]))
         slopes[places] = (images[1:] - images[0]) / spread[places][:, None]
         noise = deviations.transpose(1, 0, 2) @ slopes
@@ -136,7 +135,8 @@ class CoarseMap(Generic[S]):
             part = calls[first : first + count]
             batch = Batch(part)
             # Tallies stay in the progress, so a step that is made again goes on with them.
-            tally = self.progress.tallies.setdefault(name := batch.digest(), Tally())
+            name = batch.digest(self.sampler.identity)
+            tally = self.progress.tallies.setdefault(name, Tally())
             self.ensemble.measure(batch, tally, patient=self.first_step and not self._all_kept)
             if sum(len(each.sums) for each in self.progress.tallies.values()) > MOST_SUMS:
                 del self.progress.tallies[name]
@@ -153,7 +153,7 @@ class CoarseMap(Generic[S]):
                 self.progress.count(each.plan, *(notes if self.sampler.notes else (1, 0)))
             yield part, sums
 
-    def _images(self, jobs: list[tuple[Array, Array]]) -> list[Array]:
+    def _images(self, jobs: list[tuple[Call, Array]]) -> list[Array]:
         images = self.ensemble.images(jobs)
         if not all(np.isfinite(image).all() for image in images):
             raise RunError(f"evolver call {self.progress.evolver_calls} gave a state with NaN")

@@ -15,11 +15,12 @@ from eqfree_mpi.models.burgers.published import PublishedProfile
 from eqfree_mpi.models.coagulation.kernels import Kernel
 from eqfree_mpi.models.coagulation.laws import Law
 from eqfree_mpi.models.distributions import guesses
+from eqfree_mpi.sampler import Control
 
 
 def images(sampler, state, particles, count):
     """H(state) from `count` independent ensembles of one realization a stratum."""
-    lifted = sampler.lift(state)
+    lifted = sampler.lift(state, Control())
     keys = np.arange(count * sampler.strata, dtype=np.uint64).reshape(-1, count)
     measures = np.array([sampler.evolve(lifted, k, particles, row) for k, row in enumerate(keys)])
     return np.array([sampler.rescale(sampler.restrict(lifted, m)) for m in measures.swapaxes(0, 1)])
@@ -42,7 +43,7 @@ def test_the_exact_profile_is_a_fixed_point_of_the_main_jobs_map(rho):
 
 def test_the_published_schemes_burst_gives_golovins_solution():
     sampler = PublishedProfile(1, guesses.exponential)
-    lifted = sampler.lift(sampler.initial_state())
+    lifted = sampler.lift(sampler.initial_state(), Control())
     measures = sampler.evolve(lifted, 0, 2**17, np.arange(16, dtype=np.uint64))
     cdf = sampler.restrict(lifted, measures.mean(axis=0, keepdims=True))
     # Its pin M₂ = 1 halves the sizes. The bins, eight a decade, cost a few parts in a thousand.

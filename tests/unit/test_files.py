@@ -59,7 +59,7 @@ def test_a_foreign_file_is_refused(tmp_path, spoil):
 @pytest.mark.parametrize("seed", range(8))
 def test_a_torn_journal_gives_all_runs_before_the_tear(tmp_path, seed):
     random, kept = np.random.default_rng(seed), journal.Journal(tmp_path, "a problem", {}, True)
-    runs = {(kept.call_name(np.ones(k)), 100, k): random.normal(size=3) for k in range(5)}
+    runs = {(kept.call_name(bytes(k)), 100, k): random.normal(size=3) for k in range(5)}
     for name, measures in runs.items():
         kept.note(name, measures, seconds=1.0)
     (path,) = tmp_path.iterdir()

@@ -7,6 +7,7 @@ import eqfree_mpi as ef
 from eqfree_mpi.models.markov.chain import ChainSampler
 from eqfree_mpi.models.markov.flux import Flux
 from eqfree_mpi.models.markov.hopf_lax import Fan, evolve_steps, overlaps
+from eqfree_mpi.sampler import Control
 
 #: Each flux, with the inverse of its derivative and its Legendre transform.
 FLUXES = {
@@ -102,9 +103,9 @@ def test_the_compiled_chain_against_whole_paths_counted_plainly():
         lengths[index[:-1]] += np.diff(x, prepend=0)
 
     model = ChainSampler(states, rates, flux, time, 1e-2)
-    lifted = model.lift(model.with_burst(model.initial_state(), time / model.burst_time))
+    lifted = model.lift(model.initial_state(), Control(time / model.burst_time))
     measures = model.evolve(lifted, 0, 2**20, np.array([1], np.uint64))
-    ours = model.unit * model.restrict(lifted, measures)[:-1]
+    ours = model.unit * model.restrict(lifted, measures)
     seen, length = counts[model.lower], lengths[model.lower[0]]
     assert np.abs((ours * length - seen) / np.sqrt(seen)).max() < 3.5
     assert np.abs((rates[model.lower] * length - seen) / np.sqrt(seen)).max() > 10

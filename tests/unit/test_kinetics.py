@@ -10,6 +10,7 @@ from eqfree_mpi.equations import kinetics as theory
 from eqfree_mpi.models.markov.chain import ChainSampler
 from eqfree_mpi.models.markov.flux import Flux
 from eqfree_mpi.models.markov.rough import RoughSampler
+from eqfree_mpi.sampler import Control
 
 
 def test_the_lax_equation_for_three_states_is_logistic():
@@ -34,7 +35,7 @@ def test_groenebooms_density_has_the_published_moments():
 def test_the_error_falls_as_the_root_of_the_realizations():
     chain, flux = random_chain(20, 0), Flux(QUARTIC)
     model = ChainSampler(chain.states, chain.rates, flux, 0.2, 1e-2)
-    lifted = model.lift(model.with_burst(model.initial_state(), 0.2 / model.burst_time))
+    lifted = model.lift(model.initial_state(), Control(0.2 / model.burst_time))
     generator = chain.rates - np.diag(chain.rates.sum(axis=1))
     truth = theory.lax(generator, model.speeds, np.array([0.2]))[0][model.lower] / model.unit
     measures = model.evolve(
@@ -44,7 +45,7 @@ def test_the_error_falls_as_the_root_of_the_realizations():
     for count in counts:
         means = measures.reshape(-1, count, model.width).mean(axis=1)
         errors.append(
-            np.sqrt(np.mean([(model.restrict(lifted, m[None])[:-1] - truth) ** 2 for m in means]))
+            np.sqrt(np.mean([(model.restrict(lifted, m[None]) - truth) ** 2 for m in means]))
         )
     assert np.polyfit(np.log(counts), np.log(errors), 1)[0] == pytest.approx(-0.5, abs=0.04)
 
@@ -66,11 +67,11 @@ def test_a_state_that_is_never_entered_or_never_left():
 
 def test_the_count_of_brownian_shocks_has_no_limit():
     model = RoughSampler("brownian", Flux("burgers"), np.ones(1), 1e-2)
-    lifted = model.lift(model.initial_state())
+    lifted = model.lift(model.initial_state(), Control())
     state = model.restrict(
         lifted, model.evolve(lifted, 0, 2**17, np.arange(8, dtype=np.uint64)).mean(axis=0)
     )
-    counts = state[:-2].reshape(3, -1)[:, 0]
+    counts = state[model.layout["statistics"]].reshape(3, -1)[:, 0]
     np.testing.assert_allclose(counts[:-1] / counts[1:], 2, rtol=0.15)
 
 

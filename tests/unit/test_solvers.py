@@ -88,7 +88,7 @@ class Affine(FixedPointSampler):
     def initial_state(self):
         return np.array([0.05, -0.03, 0.04])
 
-    def lift(self, state):
+    def lift(self, state, control):
         return state
 
     def evolve(self, lifted, stratum, particles, keys):

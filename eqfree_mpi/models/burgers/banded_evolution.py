@@ -15,7 +15,7 @@ from eqfree_mpi.models.burgers.tuning import BURST_TIME, DUST_SHARE, RING_SIZES
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.models.distributions.spectra import ATOM_WIDTH, Piecewise
 from eqfree_mpi.models.distributions.tabulated import Cells
-from eqfree_mpi.sampler import Integers, Keys, SteppingSampler
+from eqfree_mpi.sampler import Control, Integers, Keys, SteppingSampler
 
 #: A band spans an octave, or less where the nodes are closer.
 BAND_WIDTH = float(np.log(2))
@@ -28,11 +28,12 @@ VARIANCE = 0.2
 
 class LiftedState(NamedTuple):
     state: Array
+    burst: float
     bands: Bands
 
 
 class BandedEvolution(SteppingSampler[LiftedState]):
-    """The state is F at the nodes, followed by the length τ of the next burst."""
+    """The state is F at the nodes, and a burst's length is in τ."""
 
     longest_burst, particle_range = BURST_TIME, RING_SIZES
 
@@ -52,19 +53,20 @@ class BandedEvolution(SteppingSampler[LiftedState]):
         self._dust = self._dust_limits(max(grid.most_summed / 1.5, LEAST_MARGIN))
 
     def initial_state(self) -> Array:
-        return np.append(self.grid.initial_cdf(), 0.0)
+        return self.grid.initial_cdf()
 
     def admissible(self, state: Array) -> Array:
-        return np.append(self.grid.admissible(state[:-1]), state[-1])
+        return self.grid.admissible(state)
 
-    def lift(self, state: Array) -> LiftedState:
+    def lift(self, state: Array, control: Control) -> LiftedState:
         # The last one is kept, since planning the samples has just asked for it.
-        if self._last is None or not np.array_equal(self._last.state, state):
-            spectrum = Piecewise(self.nodes, state[:-1], self.atoms)
+        last, burst = self._last, control.burst
+        if last is None or last.burst != burst or not np.array_equal(last.state, state):
+            spectrum = Piecewise(self.nodes, state, self.atoms)
             log_sizes = self.nodes[self._columns]
-            lifted = bands.lift(spectrum, log_sizes, state[-1], self._bias, *self._dust)
-            self._last = LiftedState(state, lifted)
-        return self._last
+            lifted = bands.lift(spectrum, log_sizes, burst, self._bias, *self._dust)
+            last = self._last = LiftedState(state, burst, lifted)
+        return last
 
     def evolve(self, lifted: LiftedState, stratum: int, particles: int, keys: Keys) -> Array:
         return bands.evolve(lifted.bands, stratum, particles, keys)
@@ -87,14 +89,14 @@ class BandedEvolution(SteppingSampler[LiftedState]):
         return state
 
     def bias(self, state: Array) -> Array:
-        return self.grid.bias(self.observe(state), self.allowance)
+        return self.grid.bias(state, self.allowance)
 
-    def unit_variance(self, state: Array) -> Array:
+    def unit_variance(self, state: Array, burst: float) -> Array:
         """For each band, a guess at the variance of its F, times its particles."""
         top = self.nodes[self._columns[:, -1]]
-        span = 2 * BAND_WIDTH + 2 * state[-1]
-        mass = state[self._columns[:, -1]] - np.interp(top - span, self.nodes, state[:-1])
-        lifted = self.lift(state).bands
+        span = 2 * BAND_WIDTH + 2 * burst
+        mass = state[self._columns[:, -1]] - np.interp(top - span, self.nodes, state)
+        lifted = self.lift(state, Control(burst)).bands
         # Mass reaches a band's sizes from just below them, or by many collisions of the dust.
         arriving = mass / span + 6 * lifted.activity**2
         return VARIANCE * arriving * lifted.rate * 2 * lifted.time

@@ -17,7 +17,7 @@ from eqfree_mpi.models.burgers.tuning import BURST_TIME, DUST_SHARE, RING_SIZES,
 from eqfree_mpi.models.distributions.grid import Curve, Grid
 from eqfree_mpi.models.distributions.pinning import pinning_shift
 from eqfree_mpi.models.distributions.spectra import Distribution, Smooth, density_of
-from eqfree_mpi.sampler import FixedPointSampler, Integers, Keys
+from eqfree_mpi.sampler import Control, FixedPointSampler, Integers, Keys
 
 #: A burst is measured at sizes larger than the nodes by exp(2τ), the growth of the mean size
 #: of a unit of mass. Otherwise a light tail would run off the grid.
@@ -70,7 +70,7 @@ class BandedProfile(FixedPointSampler[Bands]):
     def admissible(self, state: Array) -> Array:
         return np.concatenate([np.maximum.accumulate(state[:-1]), state[-1:]])
 
-    def lift(self, state: Array) -> Bands:
+    def lift(self, state: Array, control: Control) -> Bands:
         log_sizes = self.nodes[self._columns] + FRAME_SHIFT
         return bands.lift(Smooth(self._curve(state)), log_sizes, BURST_TIME, self.dust_bias)
 

@@ -13,7 +13,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers import sticky
 from eqfree_mpi.models.burgers.tuning import BURST_TIME, RING_SIZES, SHOCK_TUNING
 from eqfree_mpi.models.distributions.spectra import Distribution, density_of
-from eqfree_mpi.sampler import FixedPointSampler, Keys, Plan
+from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Plan
 
 #: P, and the limits of N₀.
 TRIALS = 8
@@ -57,7 +57,7 @@ class PublishedProfile(FixedPointSampler[Jumps]):
         cdf = np.maximum.accumulate(np.clip(state[:-1] * UNIT, 0, 1))
         return np.append(cdf / cdf[-1] / UNIT, state[-1])
 
-    def lift(self, state: Array) -> Jumps:
+    def lift(self, state: Array, control: Control) -> Jumps:
         """The first R, and the Lévy measure that it gives."""
         number = np.append(0, np.cumsum(_number(_pin(self.observe(state), self.rho)[0])))
         return Jumps(number[-1], number / number[-1])

@@ -14,7 +14,7 @@ from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.coagulation.kernels import LARGEST_BOX, Kernel
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.models.user.calls import Burst, run_once
-from eqfree_mpi.sampler import FixedPointSampler, Keys, Tuning
+from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Tuning
 
 #: A burst multiplies the mean size by about this. A longer one keeps too few particles.
 GROWTH = 5.0
@@ -135,7 +135,7 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
     def initial_state(self) -> Array:
         return self.model.initial_state() / self.scale
 
-    def lift(self, state: Array) -> Burst:
+    def lift(self, state: Array, control: Control) -> Burst:
         return Burst(state * self.scale, self.model.burst_time)
 
     def evolve(self, lifted: Burst, stratum: int, particles: int, keys: Keys) -> Array:

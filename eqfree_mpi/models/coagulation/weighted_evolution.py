@@ -14,7 +14,7 @@ from eqfree_mpi.models.coagulation.weighted import (
     checked,
 )
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
-from eqfree_mpi.sampler import Keys, Plan, SteppingSampler
+from eqfree_mpi.sampler import Control, Keys, Layout, Plan, SteppingSampler
 
 #: After so many collisions in a burst, next to nothing of an atom is left.
 MANY_HITS = 20
@@ -59,7 +59,7 @@ class Stage(NamedTuple):
 
 
 class WeightedEvolution(SteppingSampler[Stage]):
-    """The state is the clock's reading, F at the grid's nodes, and the length of the next burst.
+    """The state is the clock's reading, and F at the grid's nodes.
     The answer is F, the number distribution and the logarithm of the total number."""
 
     too_biased = "the solution or the kernel has sharper features than the particles resolve"
@@ -69,6 +69,7 @@ class WeightedEvolution(SteppingSampler[Stage]):
     ) -> None:
         """`outputs` are the clock's readings at the times to report."""
         self.simulator, self.grid, self.forecast = simulator, grid, forecast
+        self.layout = Layout(reading=1, cdf=len(grid.nodes))
         self.width, self._tol, self._outputs = len(grid.nodes), tol, outputs
         # The smallest particles count by their number, however little mass they have.
         self.magnitude = 2 ** np.floor(np.minimum(grid.nodes + grid.data.log_number(), 0) / LOG_2)
@@ -80,15 +81,17 @@ class WeightedEvolution(SteppingSampler[Stage]):
         self.nodes = np.concatenate([grid.nodes, [np.nan], *forecast[:3]])
 
     def initial_state(self) -> Array:
-        return np.concatenate([[0], self.grid.initial_cdf(), [0]])
+        return self.layout.join(reading=0, cdf=self.grid.initial_cdf())
 
     def admissible(self, state: Array) -> Array:
-        return np.concatenate([state[:1], self.grid.admissible(state[1:-1]), state[-1:]])
+        reading, cdf = self._parts(state)
+        return self.layout.join(reading=reading, cdf=self.grid.admissible(cdf))
 
-    def lift(self, state: Array) -> Stage:
-        forecast, end = self.forecast, state[0] + state[-1]
-        time = float(np.ptp(np.interp([state[0], end], forecast.readings, forecast.times)))
-        population = population_of(self.simulator, self.grid, state[1:-1], forecast.steepness, time)
+    def lift(self, state: Array, control: Control) -> Stage:
+        reading, cdf = self._parts(state)
+        forecast, end = self.forecast, reading + control.burst
+        time = float(np.ptp(np.interp([reading, end], forecast.readings, forecast.times)))
+        population = population_of(self.simulator, self.grid, cdf, forecast.steepness, time)
         return Stage(population, time, end)
 
     def evolve(self, lifted: Stage, stratum: int, particles: int, keys: Keys) -> Array:
@@ -97,14 +100,15 @@ class WeightedEvolution(SteppingSampler[Stage]):
         return checked(self.simulator.burst(lifted.population, lifted.time, *bins, particles, keys))
 
     def restrict(self, lifted: Stage, measures: Array) -> Array:
-        return np.concatenate([[lifted.end], shares_below(measures[0]), [0]])
+        return self.layout.join(reading=lifted.end, cdf=shares_below(measures[0]))
 
     def observe(self, state: Array) -> Array:
-        return np.append(state[1:-1], self.grid.by_number(state[1:-1]))
+        _, cdf = self._parts(state)
+        return np.append(cdf, self.grid.by_number(cdf))
 
     def bias(self, state: Array) -> Array:
         """That of the grid, of the grouping, and of the realizations' finite size."""
-        cdf, reading = state[1:-1], state[0]
+        reading, cdf = self._parts(state)
         own = OWN_BIAS[self.forecast.fall > 0] * self._tol * min(reading / 2, 1)
         # The kernel's table has a limit, so beyond that it does not get finer with the tolerance.
         if (strictness := self.forecast.strictness) > 1:
@@ -113,18 +117,22 @@ class WeightedEvolution(SteppingSampler[Stage]):
         own += self._finite_size(reading) / self.particle_range[0]
         return np.append(self.grid.bias(cdf, own), self.grid.number_bias(cdf, own))
 
-    def unit_variance(self, state: Array) -> Array:
+    def unit_variance(self, state: Array, burst: float) -> Array:
         """A burst whose noise fades before the next output needs fewer particles."""
-        end = min(state[0] + state[-1], self._outputs[-1])
+        reading, _ = self._parts(state)
+        end = min(reading + burst, self._outputs[-1])
         output = self._outputs[np.searchsorted(self._outputs, end - 1e-6)]
         now, then = np.interp([end, output], self.forecast.readings, self.forecast.fading)
-        return np.array([VARIANCE * state[-1] * max(np.exp(now - then), 0.1)])
+        return np.array([VARIANCE * burst * max(np.exp(now - then), 0.1)])
 
     def plan(self, samples: Array, realizations: int) -> Plan:
         """The replicas give the error bar, so one realization is enough."""
         return super().plan(
             samples, min(realizations, int(samples[0] / self.particle_range[0]) + 1)
         )
+
+    def _parts(self, state: Array) -> tuple[float, Array]:
+        return state[self.layout.index("reading")], state[self.layout["cdf"]]
 
     def _finite_size(self, reading: float) -> float:
         fall = self.forecast.fall * min(reading / self.forecast.readings[-1], 1)

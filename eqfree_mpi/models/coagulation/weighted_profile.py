@@ -14,7 +14,7 @@ from eqfree_mpi.models.coagulation.regimes import Regime
 from eqfree_mpi.models.coagulation.weighted import LARGEST_CROWD, Population, Simulator, checked
 from eqfree_mpi.models.distributions.grid import LIGHT_TAIL_FLOOR, Curve, Grid
 from eqfree_mpi.models.distributions.spectra import Distribution, density_of
-from eqfree_mpi.sampler import FixedPointSampler, Keys, Tuning
+from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Tuning
 
 #: A fat tail is lifted so far above the last size that is measured, in log s.
 BEYOND = 2.0
@@ -140,7 +140,7 @@ class WeightedProfile(FixedPointSampler[Draw]):
     def admissible(self, state: Array) -> Array:
         return np.append(np.maximum.accumulate(state[:-1]), state[-1])
 
-    def lift(self, state: Array) -> Draw:
+    def lift(self, state: Array, control: Control) -> Draw:
         cdf, tail = self._curve(state)(self._cells)
         return drawn(self.regime, self.simulator, self._cells, cdf, tail, self._density)
 

@@ -13,7 +13,7 @@ BURST_DEPLETION = 2.0
 
 
 class MarkovSampler(SteppingSampler[Lifted]):
-    """The state is a generator, followed by the length of the next burst.
+    """The state is a generator.
 
     Time is counted in units of `burst_time`, the longest burst.
     """

@@ -13,7 +13,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.csrc import _markov
 from eqfree_mpi.models.markov.base import BURST_DEPLETION, MarkovSampler
 from eqfree_mpi.models.markov.flux import Flux
-from eqfree_mpi.sampler import Keys
+from eqfree_mpi.sampler import Control, Keys
 
 #: The variance of a rate in a burst is about this · its length · the rate · its state's total, over
 #: the paths.
@@ -51,13 +51,13 @@ class ChainSampler(MarkovSampler[JumpTables]):
         self.width = len(self.lower[0]) + len(states)
 
     def initial_state(self) -> Array:
-        return np.append(self._initial[self.lower] / self.unit, 0.0)
+        return np.asarray(self._initial[self.lower] / self.unit)
 
-    def lift(self, state: Array) -> JumpTables:
+    def lift(self, state: Array, control: Control) -> JumpTables:
         rates = self.matrix(state)
         total = rates.sum(axis=1)
         weight = rates * _holding(total)[:, None]
-        flight = self.speeds * (state[-1] * self.burst_time * self.unit)
+        flight = self.speeds * (control.burst * self.burst_time * self.unit)
         # Half of the paths go where the noise is, and half are spread evenly.
         noise, possible = rates * rates.max(axis=1)[:, None], rates > 0
         share = (noise / noise.sum() + possible / possible.sum()) / 2
@@ -78,23 +78,23 @@ class ChainSampler(MarkovSampler[JumpTables]):
     def restrict(self, lifted: JumpTables, measures: Array) -> Array:
         rows = self.lower[0]
         counts, lengths = np.split(measures[0], [len(rows)])
-        return np.append(counts / np.where(lengths > 0, lengths, 1)[rows], 0.0)
+        return np.asarray(counts / np.where(lengths > 0, lengths, 1)[rows])
 
     def observe(self, state: Array) -> Array:
         """The rates, and then each state's total."""
-        return np.append(state[:-1], self.matrix(state).sum(axis=1))
+        return np.append(state, self.matrix(state).sum(axis=1))
 
     def bias(self, state: Array) -> Array:
         """A rate too small to have been counted may still be about the weight of one path."""
         total = self.matrix(state).sum(axis=1)
-        resolution = 0.3 * self._tol**2 * np.minimum(total, state[:-1].max())
+        resolution = 0.3 * self._tol**2 * np.minimum(total, state.max())
         return np.append(resolution[self.lower[0]], resolution)
 
-    def unit_variance(self, state: Array) -> Array:
+    def unit_variance(self, state: Array, burst: float) -> Array:
         rates = self.matrix(state)
         variance = VARIANCE * (rates.sum(axis=1) @ rates.max(axis=1)) / rates.max() ** 2
         least = LEAST_PATHS * len(self.lower[0]) * self._tol**2
-        return np.array([max(variance * state[-1] * np.sqrt(self._bursts), least)])
+        return np.array([max(variance * burst * np.sqrt(self._bursts), least)])
 
     def error_scale(self, observed: Array) -> Array:
         return observed[:, : len(self.lower[0])].max(axis=1, keepdims=True)

@@ -12,7 +12,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.markov.base import BURST_DEPLETION, MarkovSampler
 from eqfree_mpi.models.markov.flux import Flux
 from eqfree_mpi.models.markov.hopf_lax import Fan, overlaps
-from eqfree_mpi.sampler import Integers, Keys
+from eqfree_mpi.sampler import Control, Integers, Keys
 
 #: A path is watched for this many of the shortest mean gaps between jumps.
 WATCHED_GAPS = 3.0
@@ -89,13 +89,13 @@ class DriftSampler(MarkovSampler[LiftedField]):
         drift, rest = np.split(state, [self.cells])
         return np.append(np.maximum(drift, 1e-12), np.maximum(rest, 0))
 
-    def lift(self, state: Array) -> LiftedField:
+    def lift(self, state: Array, control: Control) -> LiftedField:
         drift, kernel = self.unpack(state)
-        paths, time = Paths(self.nodes, drift, kernel), state[-1] * self.burst_time
+        paths, time = Paths(self.nodes, drift, kernel), control.burst * self.burst_time
         fan = paths.fan.evolved(self.flux, time)
         watched = min(WATCHED_GAPS / self.busiest, 2 * float(np.ptp(fan.x)))
         # No characteristic from beyond this reaches the stretch that is watched.
-        length = watched + time * np.ptp(self.flux.speed(self.nodes))
+        length = watched + time * float(np.ptp(self.flux.speed(self.nodes)))
         return LiftedField(drift, kernel, paths, fan, watched, length)
 
     def evolve(self, lifted: LiftedField, stratum: int, particles: int, keys: Keys) -> Array:
@@ -128,7 +128,7 @@ class DriftSampler(MarkovSampler[LiftedField]):
         summed = np.maximum.accumulate(bend * self.reach[:-1], axis=1)
         return np.concatenate([_bend(drift, 0), bend.ravel(), summed.ravel()]) / 12
 
-    def unit_variance(self, state: Array) -> Array:
+    def unit_variance(self, state: Array, burst: float) -> Array:
         return np.array([VARIANCE * self.cells])
 
     def error_scale(self, observed: Array) -> Array:
@@ -180,12 +180,12 @@ class DriftSampler(MarkovSampler[LiftedField]):
         return observed[: self.cells], kernel, below
 
     def pack(self, drift: Array, kernel: Array) -> Array:
-        parts = drift / self._drift.max(), kernel[self.lower] / self._kernel.max(), [0.0]
+        parts = drift / self._drift.max(), kernel[self.lower] / self._kernel.max()
         return np.concatenate(parts)
 
     def unpack(self, state: Array) -> tuple[Array, Array]:
         kernel = np.zeros_like(self._kernel)
-        kernel[self.lower] = state[self.cells : -1] * self._kernel.max()
+        kernel[self.lower] = state[self.cells :] * self._kernel.max()
         return state[: self.cells] * self._drift.max(), kernel
 
 

@@ -13,7 +13,7 @@ from eqfree_mpi.models.markov.base import MarkovSampler
 from eqfree_mpi.models.markov.flux import Flux
 from eqfree_mpi.models.markov.hopf_lax import Fan, overlaps
 from eqfree_mpi.models.markov.views import FAN_KNOTS, VIEWS, View
-from eqfree_mpi.sampler import Keys
+from eqfree_mpi.sampler import Control, Keys, Layout
 
 STRIDES = (1, 4, 16)
 #: For Brownian data a bin's error counts this many times, so that the errors of all bins
@@ -26,7 +26,7 @@ LOOSEST = 0.05
 
 
 class RoughSampler(MarkovSampler[int]):
-    """The state is the statistics on each grid; the number of times reached; and a burst's length.
+    """The state is the statistics on each grid, and the number of times reached.
 
     The statistics are four moments, the variance, the mass in each bin of sizes, the drift in
     each cell, and the rates between the cells.
@@ -47,20 +47,21 @@ class RoughSampler(MarkovSampler[int]):
         self.bounded = self.cells > 1
         self.splits = np.cumsum([4, 1, self.bins, self.cells])
         self._size = int(self.splits[-1]) + self.cells**2
+        self.layout = Layout(statistics=len(STRIDES) * self._size, times_reached=1)
         self.width = len(STRIDES) * (self._size + 2 + self.cells)
 
     def clock(self, times: Array) -> Array:
         return np.arange(1.0, len(times) + 1)
 
     def initial_state(self) -> Array:
-        return np.zeros(len(STRIDES) * self._size + 2)
+        return np.zeros(self.layout.size)
 
     def admissible(self, state: Array) -> Array:
         return state
 
-    def lift(self, state: Array) -> int:
+    def lift(self, state: Array, control: Control) -> int:
         """Every burst starts from the data itself, so this only chooses the next time's view."""
-        return int(min(round(state[-2]), len(self.views) - 1))
+        return int(min(round(state[self.layout.index("times_reached")]), len(self.views) - 1))
 
     def evolve(self, lifted: int, stratum: int, particles: int, keys: Keys) -> Array:
         view = self.views[lifted]
@@ -69,15 +70,15 @@ class RoughSampler(MarkovSampler[int]):
         )
 
     def restrict(self, lifted: int, measures: Array) -> Array:
-        state = []
+        parts = []
         for sums in measures.reshape(len(STRIDES), -1):
             (length, first), lengths, rest = np.split(sums, [2, 2 + self.cells])
             moments, second, mass, rises, counts = np.split(rest, self.splits)
             lengths = np.maximum(lengths, 1e-300)
             rates = counts.reshape(self.cells, -1) / lengths[:, None]
             variance = second / length - (first / length) ** 2
-            state += [moments / length, variance, mass / length, rises / lengths, rates.ravel()]
-        return np.concatenate([*state, [lifted + 1, 0]])
+            parts += [moments / length, variance, mass / length, rises / lengths, rates.ravel()]
+        return self.layout.join(statistics=np.concatenate(parts), times_reached=lifted + 1)
 
     def observe(self, state: Array) -> Array:
         return self._extrapolated(state)[0]
@@ -85,7 +86,7 @@ class RoughSampler(MarkovSampler[int]):
     def bias(self, state: Array) -> Array:
         return np.abs(np.diff(self._extrapolated(state), axis=0))[0] / 3
 
-    def unit_variance(self, state: Array) -> Array:
+    def unit_variance(self, state: Array, burst: float) -> Array:
         return np.array([self._variance])
 
     def error_scale(self, observed: Array) -> Array:
@@ -158,5 +159,5 @@ class RoughSampler(MarkovSampler[int]):
         return np.concatenate([head, mass, rises, counts.ravel()])
 
     def _extrapolated(self, state: Array) -> Array:
-        grids = state[:-2].reshape(len(STRIDES), -1)
+        grids = state[self.layout["statistics"]].reshape(len(STRIDES), -1)
         return grids[:-1] + (grids[:-1] - grids[1:]) / (self.views[0].gain - 1)

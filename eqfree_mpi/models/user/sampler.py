@@ -13,7 +13,7 @@ from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.calls import Burst, run_once, vector
 from eqfree_mpi.models.user.program import watching_seeds
-from eqfree_mpi.sampler import Crew, Keys, SteppingSampler
+from eqfree_mpi.sampler import Control, Crew, Keys, SteppingSampler
 
 log = logging.getLogger(__name__)
 
@@ -64,21 +64,21 @@ class ModelSampler(SteppingSampler[Burst]):
         #: What the trials cost, and how many of them failed. Every team repeats the first.
         self.trial_runs = self.trial_particles = self.trial_failures = 0
         self._tried_from, self._trial_size = self.start, self.particle_range[0]
-        self._first_burst = self.lift(self.with_burst(self.initial_state(), 1.0))
+        self._first_burst = self.lift(self.initial_state(), Control())
 
     def initial_state(self) -> Array:
-        return self.admissible(np.append(self.start / self.scale, 0.0))
+        return self.admissible(self.start / self.scale)
 
     def admissible(self, state: Array) -> Array:
-        given = state[:-1] * self.scale
+        given = state * self.scale
         valid = vector(self.model, "admissible", len(given), given.copy())
-        return np.append(np.where(valid == given, state[:-1], valid / self.scale), state[-1])
+        return np.where(valid == given, state, valid / self.scale)
 
-    def lift(self, state: Array) -> Burst:
+    def lift(self, state: Array, control: Control) -> Burst:
         """Its realizations are lifted one by one, in `evolve`."""
-        repeats = max(math.ceil(state[-1] - 1e-6), 1)
-        time = float(state[-1] / repeats * self.model.burst_time)
-        return Burst(state[:-1] * self.scale, time, self._healing_time, repeats)
+        repeats = max(math.ceil(control.burst - 1e-6), 1)
+        time = float(control.burst / repeats * self.model.burst_time)
+        return Burst(state * self.scale, time, self._healing_time, repeats)
 
     def evolve(self, lifted: Burst, stratum: int, particles: int, keys: Keys) -> Array:
         return np.array([self._run(lifted, particles, int(key), self._each) for key in keys])
@@ -87,13 +87,13 @@ class ModelSampler(SteppingSampler[Burst]):
         return measures[0, : -self.notes]
 
     def rescale(self, restricted: Array) -> Array:
+        """The state after the burst. With healing, the healed state follows it."""
         parts = list(restricted.reshape(-1, self._each))
         if self.rescales:
             parts = [vector(self.model, "rescale", len(self.scale), part.copy()) for part in parts]
-        after, *healed = (part / self.scale for part in parts)
-        return np.concatenate([after, [0.0], *healed])
+        return np.concatenate([part / self.scale for part in parts])
 
-    def unit_variance(self, state: Array) -> Array:
+    def unit_variance(self, state: Array, burst: float) -> Array:
         spread = np.var(self.trials[:, : self._each] / self.scale, 0, ddof=1).max()
         return np.array([self._trial_size * spread])
 

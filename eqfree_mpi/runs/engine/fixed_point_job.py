@@ -8,7 +8,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.results.coarse import Linearised
-from eqfree_mpi.runs.engine.job import Job
+from eqfree_mpi.runs.engine.job import Job, LastCall
 from eqfree_mpi.runs.engine.strategy import Strategy
 from eqfree_mpi.sampler import FixedPointSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
@@ -45,7 +45,7 @@ class FixedPointJob(Job[F, SearchProgress, L]):
         return Stability(coarse_map, progress, self.goal, count, solver) if count else solver
 
     def result(self, coarse_map: CoarseMap[F], progress: SearchProgress) -> L:
-        state, _ = self.last_call(coarse_map, progress)
+        state = self.last_call(coarse_map, progress).state
         known = progress.covariance.size > 0
         covariance = progress.covariance if known else np.full((len(state),) * 2, np.nan)
         values, errors, _ = leading_eigenvalues(progress, self.strategy.eigenvalues)
@@ -56,5 +56,7 @@ class FixedPointJob(Job[F, SearchProgress, L]):
             eigenvalue_error=errors,
         )
 
-    def last_call(self, coarse_map: CoarseMap[F], progress: SearchProgress) -> tuple[Array, Array]:
-        return progress.answer if progress.answer.size else progress.state, progress.samples
+    def last_call(self, coarse_map: CoarseMap[F], progress: SearchProgress) -> LastCall:
+        return LastCall(
+            progress.answer if progress.answer.size else progress.state, progress.samples
+        )

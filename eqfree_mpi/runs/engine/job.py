@@ -3,11 +3,11 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from typing import Any, Generic, NamedTuple, TypeVar
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.results.stored import R, Stored
-from eqfree_mpi.sampler import Sampler
+from eqfree_mpi.sampler import DEFAULT_CONTROL, Control, Sampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.solver import Goal, Solver
@@ -16,6 +16,15 @@ S = TypeVar("S", bound=Sampler[Any])
 P = TypeVar("P", bound=Progress)
 
 FINEST_DIRECT_TOL = 1e-6
+
+
+class LastCall(NamedTuple):
+    """The evolver call whose realizations go into the result's file."""
+
+    state: Array
+    #: The particles of each stratum.
+    samples: Array
+    control: Control = DEFAULT_CONTROL
 
 
 @dataclass
@@ -67,5 +76,5 @@ class Job(ABC, Generic[S, P, R]):
         """The answer. The engine adds the verdict, the history, the settings and the cost."""
 
     @abstractmethod
-    def last_call(self, coarse_map: CoarseMap[S], progress: P) -> tuple[Array, Array]:
-        """The state and the samples of the call whose realizations go into the file."""
+    def last_call(self, coarse_map: CoarseMap[S], progress: P) -> LastCall:
+        """The call whose realizations go into the file."""

@@ -17,12 +17,25 @@ def migrated(saved: Checkpoint, start: Progress) -> dict[str, Any]:
     # Formats 1 and 2 hold an empty array for what was not measured yet.
     values = {name: value for name, value in saved.values.items() if np.size(value)}
     if isinstance(start, SteppingProgress):
-        return _renamed(values, lift_offset="offset", lift_mismatch="mismatch")
+        return _renamed(_without_burst(values), lift_offset="offset", lift_mismatch="mismatch")
     if isinstance(start, AdaptiveProgress):
         for name in ("answer", "error_estimate", "setbacks", "stretch_length"):
             values.pop(name, None)
         return _renamed(values, certified_answer="answer", certified_bound="error_estimate")
     return values
+
+
+def _without_burst(values: dict[str, Any]) -> dict[str, Any]:
+    """In formats 1 and 2, each state of an evolution ends with the length of a burst."""
+    replicas, width = np.atleast_2d(values["state"]).shape
+    bare = {"state": values["state"][..., : width - 1]}
+    # With healing, a mismatch follows each of the other states.
+    if "finished" in values:
+        bare["finished"] = np.delete(values["finished"], width - 1, axis=-1)
+    if "outputs" in values:
+        outputs = values["outputs"].reshape(len(values["outputs"]), replicas, -1)
+        bare["outputs"] = np.delete(outputs, width - 1, axis=-1).reshape(len(outputs), -1)
+    return values | bare
 
 
 def _renamed(values: dict[str, Any], **new_names: str) -> dict[str, Any]:

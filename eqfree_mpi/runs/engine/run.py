@@ -237,10 +237,10 @@ class _Run(Generic[S, P, R]):
         coarse_map: CoarseMap[S] = CoarseMap(ensemble, progress)
         Driver(coarse_map, job.solver(coarse_map, progress), save).run()
         result = job.result(coarse_map, progress)
-        state, samples = job.last_call(coarse_map, progress)
+        state, samples, control = job.last_call(coarse_map, progress)
         most = min(LAST_CALL, RESERVE / 2 * job.goal.max_particles / sampler.strata)
         plan = coarse_map.plan(np.minimum(samples, most), sampler.recorded)
-        ensemble.record(Call(state, plan, progress.evolver_calls))
+        ensemble.record(Call(state, plan, progress.evolver_calls, control))
         progress.count(plan)
 
         about = self._about(result)

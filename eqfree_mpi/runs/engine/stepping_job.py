@@ -10,8 +10,8 @@ import numpy as np
 from eqfree_mpi.errors import InputError, check_choice, check_number
 from eqfree_mpi.model import Array
 from eqfree_mpi.results.stored import R
-from eqfree_mpi.runs.engine.job import Job
-from eqfree_mpi.sampler import SteppingSampler
+from eqfree_mpi.runs.engine.job import Job, LastCall
+from eqfree_mpi.sampler import Control, SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.solver import Goal, Solver
 from eqfree_mpi.solvers.stepping import pilot
@@ -77,8 +77,7 @@ class SteppingJob(Job[E, SteppingProgress, R]):
         longest = float(max(halves, default=min(progress.step, self.longest_burst)))
         return replace(result, attributes=result.attributes | {"longest_step": longest})
 
-    def last_call(
-        self, coarse_map: CoarseMap[E], progress: SteppingProgress
-    ) -> tuple[Array, Array]:
-        state = coarse_map.sampler.with_burst(progress.finished[-1, 0, -1], self.longest_burst / 10)
-        return state, self.replicas(coarse_map, progress).plan(state).by_stratum.astype(np.float64)
+    def last_call(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> LastCall:
+        state, burst = progress.finished[-1, 0, -1], self.longest_burst / 10
+        plan = self.replicas(coarse_map, progress).plan(state, burst)
+        return LastCall(state, plan.by_stratum.astype(np.float64), Control(burst))

@@ -18,7 +18,6 @@ MOST_CALLS = 12
 
 
 class HealedBurst(NamedTuple):
-    #: As the sampler has it, with the length of a burst at its end.
     state: Array
     offset: Array
     #: By how much the healed state missed y, beyond what the secants could make up for.
@@ -31,18 +30,17 @@ def healed_burst(
     sampler: SteppingSampler[Any], call: Call, offset: Array, aim: float
 ) -> Task[HealedBurst]:
     """The search ends once the mismatch is below `aim`, or lost in the noise of a difference."""
-    state = call.state
-    wanted, size = state[:-1], len(state) - 1
+    wanted, size = call.state, len(call.state)
     lifts, samples = [], []
     for _ in range(MOST_CALLS):
-        lifted = sampler.admissible(np.append(wanted + offset, state[-1]))
-        lifts.append(lifted[:-1])
+        lifted = sampler.admissible(wanted + offset)
+        lifts.append(lifted)
         samples.append((yield call._replace(state=lifted)))
-        after, healed = samples[-1][0, :size], samples[-1][0, size + 1 :]
+        after, healed = samples[-1][0, :size], samples[-1][0, size:]
 
         differences = np.array(samples)[:-1] - samples[-1]
-        secants = differences[:, 0, size + 1 :]
-        noise = np.linalg.norm(differences[:, 1:, size + 1 :], axis=(1, 2))
+        secants = differences[:, 0, size:]
+        noise = np.linalg.norm(differences[:, 1:, size:], axis=(1, 2))
         # A secant counts as far as it stands above its noise.
         system = np.hstack([secants, np.diag(2 * noise)]).T
         mix = np.linalg.lstsq(system, np.append(wanted - healed, 0 * noise), rcond=1e-10)[0]
@@ -54,6 +52,4 @@ def healed_burst(
             break
     else:
         mismatch = wanted - healed
-    return HealedBurst(
-        np.append(after + mismatch, 0.0), offset, mismatch, samples[-1][1:, : size + 1]
-    )
+    return HealedBurst(after + mismatch, offset, mismatch, samples[-1][1:, :size])

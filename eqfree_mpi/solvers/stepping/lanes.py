@@ -8,7 +8,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel.batch import Call
-from eqfree_mpi.sampler import Plan
+from eqfree_mpi.sampler import Control, Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap, Task
 from eqfree_mpi.solvers.stepping.healing import healed_burst
 
@@ -23,7 +23,7 @@ class Lanes:
     def __init__(
         self,
         coarse_map: CoarseMap[Any],
-        plan: Callable[[Array], Plan],
+        plan: Callable[[Array, float], Plan],
         tol: float,
         with_noise: bool,
     ) -> None:
@@ -32,11 +32,12 @@ class Lanes:
         self._first_stream = coarse_map.progress.evolver_calls
         self._plans: dict[tuple[int, float], Plan] = {}
 
-    def call(self, state: Array, lane: int, burst: int) -> Call:
-        if (key := (burst, float(state[-1]))) not in self._plans:
-            plan = self._plan(state)
+    def call(self, state: Array, burst_time: float, lane: int, burst: int) -> Call:
+        if (key := (burst, float(burst_time))) not in self._plans:
+            plan = self._plan(state, burst_time)
             self._plans[key] = plan if self._with_noise else replace(plan, groups=1)
-        return Call(state, self._plans[key], self._first_stream + (lane + 1 << 64) + (burst << 96))
+        stream = self._first_stream + (lane + 1 << 64) + (burst << 96)
+        return Call(state, self._plans[key], stream, Control(burst_time))
 
 
 class Lane:
@@ -50,7 +51,7 @@ class Lane:
     def burst(self, state: Array, burst_time: float) -> Task[Array]:
         """The state after so long."""
         lanes, sampler = self._lanes, self._lanes.sampler
-        call = lanes.call(sampler.with_burst(state, burst_time), self._number, self._bursts)
+        call = lanes.call(state, burst_time, self._number, self._bursts)
         self._bursts += 1
         if sampler.healing:
             state, self.offset, missed, deviations = yield from healed_burst(

@@ -75,6 +75,8 @@ class LiftCheck:
         gaps = np.subtract(ends[::2], ends[1::2]) * max(
             progress.strides[:, 0].max() / CHECK_BURSTS, 1
         )
+        # An exact gap of zero is added, and is the one reported if none stands above its noise.
+        gaps = np.pad(gaps, [(0, 0), (0, 1)])
         deviations = (gaps - gaps.mean(axis=0)) / np.sqrt(max(len(gaps) * (len(gaps) - 1), 1))
         found = most_significant(np.abs(gaps.mean(axis=0)), deviations)
         progress.lift_bias, progress.lift_bias_error = found

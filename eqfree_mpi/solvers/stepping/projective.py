@@ -84,7 +84,7 @@ def _damped(state: Array, most: int, ahead: float, slack: float, lane: Burster) 
     """Until the rate could be projected so far ahead; or by default, to the end of `most`."""
     change, variance = np.full(len(state), np.inf), np.zeros(len(state))
     # Noise alone seldom passes this in any component.
-    doubt = 2 + np.sqrt(2 * np.log(len(state)))
+    doubt = 2 + np.sqrt(2 * np.log(len(state) + 1))
     for count in range(1, most + 1):
         after = yield from lane.burst(state, 1.0)
         gain, change, state = after - state - change, after - state, after

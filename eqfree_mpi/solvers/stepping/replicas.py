@@ -69,7 +69,7 @@ class Replicas:
         coarse_map.limited_by = replace(goal, max_particles=np.inf)
         self._start = self.sampler.initial_state()
         #: The length of a healed burst's offset, and of its mismatch.
-        self._carried = len(self._start) - 1 if self.sampler.healing else 0
+        self._carried = len(self._start) if self.sampler.healing else 0
 
     @property
     def method(self) -> str:
@@ -102,9 +102,9 @@ class Replicas:
             offsets, mismatches = progress.offset, progress.mismatch
         return [Lane(lanes, k, offsets[k], mismatches[k]) for k in range(count)]
 
-    def plan(self, state: Array) -> Plan:
+    def plan(self, state: Array, burst: float) -> Plan:
         """The first replica is finished whatever it costs, so it has to be near the limit."""
-        samples = self._samples(state)
+        samples = self._samples(state, burst)
         most = self._affordable(samples)
         alone = most < ANY_ERROR_BAR and not len(self.progress.finished)
         effort = most if alone else min(self.progress.effort, most)
@@ -130,9 +130,9 @@ class Replicas:
             bias += ROUNDING * np.linalg.norm(gains) * np.abs(mean).max()
         return estimated(runs, bias, self._error_scale(mean), order, self.exact)
 
-    def _samples(self, state: Array) -> Array:
+    def _samples(self, state: Array, burst: float) -> Array:
         """In proportion to the strata's standard deviations."""
-        variance, least = self.sampler.unit_variance(state), self.sampler.particle_range[0]
+        variance, least = self.sampler.unit_variance(state, burst), self.sampler.particle_range[0]
         shares = np.maximum(np.sqrt(variance / max(variance.max(), 1e-300)), LEAST_SHARE / 10)
         # A burst's noise lasts for a time of about 1, so that of short ones adds up.
         adding = max(1 / self.progress.step, 1)
@@ -165,8 +165,8 @@ class Replicas:
         if progress.replica_cost:
             room = (self._limit() - progress.particles) / progress.replica_cost
         else:
-            first = self.sampler.with_burst(self._start, min(progress.step, 1))
-            room = self._affordable(self._samples(first)) / COST_GROWTH
+            first = self._samples(self._start, min(progress.step, 1))
+            room = self._affordable(first) / COST_GROWTH
         return 1 if self.exact else max(int(min(wanted, room)), 1)
 
     def _crowd(self) -> int:

@@ -25,7 +25,7 @@ class Dice(Sampler):
     def initial_state(self):
         return np.zeros(1)
 
-    def lift(self, state):
+    def lift(self, state, control):
         return state
 
     def evolve(self, lifted, stratum, particles, keys):

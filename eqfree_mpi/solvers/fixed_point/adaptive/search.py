@@ -9,7 +9,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel.batch import Call
-from eqfree_mpi.sampler import Plan, SteppingSampler
+from eqfree_mpi.sampler import Control, Plan, SteppingSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.fixed_point.adaptive.linearisation import Linearisation
 from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
@@ -57,14 +57,14 @@ class ModelSearch(ABC):
         """Make the state the one whose lift heals to the answer, unless it is as good already."""
 
     def admissible(self, state: Array) -> Array:
-        return self.sampler.admissible(np.append(state, 0.0))[:-1]
+        return self.sampler.admissible(state)
 
     def samples(
         self, states: Sequence[Array], plan: Plan, stream: int | None = None, bursts: float = 1.0
     ) -> list[Array]:
         """At each state, in one batch and on the same random numbers: by default fresh ones."""
         stream = self.progress.evolver_calls if stream is None else stream
-        images = self.map.rows([Call(np.append(state, bursts), plan, stream) for state in states])
+        images = self.map.rows([Call(state, plan, stream, Control(bursts)) for state in states])
         return list(map(residual_rows, states, images))
 
     def sample(self, state: Array, plan: Plan, bursts: float = 1.0) -> Array:
@@ -107,7 +107,7 @@ class ModelSearch(ABC):
 
     @cached_property
     def _start(self) -> Array:
-        return self.sampler.initial_state()[:-1]
+        return self.sampler.initial_state()
 
 
 def residual_rows(state: Array, images: Array) -> Array:
@@ -115,7 +115,7 @@ def residual_rows(state: Array, images: Array) -> Array:
 
     A row is the residual y − y′. With healing, y − x follows it.
     """
-    after, healed = images[:, : len(state)], images[:, len(state) + 1 :]
+    after, healed = images[:, : len(state)], images[:, len(state) :]
     rows = np.hstack([healed - after, healed]) if healed.size else -after
     rows[0, -len(state) :] += -state if healed.size else state
     return rows
