@@ -225,6 +225,9 @@ class FixedPointSampler(Sampler[Lifted]):
     """A map whose fixed point is sought."""
 
     tuning: Tuning
+    #: The parts of the state. Some are outputs, such as log β, which the map writes and never
+    #: reads. As parts of the state they get their error bars in the same way as the profile.
+    layout: Layout
 
     def faint_mode(self, state: Array) -> FaintMode | None:
         return None

@@ -8,11 +8,11 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.kernels import Kernel
 from eqfree_mpi.models.coagulation.laws import PHYSICAL, Law, terms_of
-from eqfree_mpi.models.coagulation.profile_pilot import layout_for
+from eqfree_mpi.models.coagulation.profile_pilot import design_for
 from eqfree_mpi.models.coagulation.regimes import Regime, regime_of
 from eqfree_mpi.models.coagulation.self_preserving import SelfPreservingProfile
 from eqfree_mpi.models.coagulation.weighted import MOST_CELLS, Fineness, Simulator
-from eqfree_mpi.models.coagulation.weighted_profile import Layout, WeightedProfile
+from eqfree_mpi.models.coagulation.weighted_profile import Design, WeightedProfile
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.results.distributions import DISTRIBUTIONS, Result
 from eqfree_mpi.results.stored import Stored
@@ -84,28 +84,29 @@ class _WeightedSearch(FixedPointJob[WeightedProfile, Result]):
         super().__init__("solve", strategy, goal)
         self.settings |= settings | {"scheme": "weighted", "initial": "pilot"}
         self.title = f"{settings['kernel']} kernel, rho = {regime.rho:g}, by {strategy.method}"
-        self._regime, self._layout = regime, layout_for(law, regime, goal.tol)
-        low, high = self._layout.reach()
+        self._regime, self._design = regime, design_for(law, regime, goal.tol)
+        low, high = self._design.reach()
         fineness = Fineness.of(goal.tol)
         fineness = fineness if law.is_smooth else fineness._replace(cells=MOST_CELLS)
-        # With room for a checkpoint's layout.
+        # With room for a checkpoint's design.
         self._simulator = Simulator(law, low - 2, high + 2, fineness)
 
     def sampler(self, nodes: Array | None, finished: Stored | None) -> WeightedProfile:
-        layout = self._layout if nodes is None else Layout.unpacked(nodes)
-        layout = layout._replace(low=max(layout.low, self._simulator.low + 1e-6))
-        return WeightedProfile(self._regime, self._simulator, layout, self.goal.tol)
+        design = self._design if nodes is None else Design.unpacked(nodes)
+        design = design._replace(low=max(design.low, self._simulator.low + 1e-6))
+        return WeightedProfile(self._regime, self._simulator, design, self.goal.tol)
 
     def answer(
         self, sampler: WeightedProfile, state: Array, covariance: Array, error_estimate: float
     ) -> Result:
         error = Accuracy(sampler, state).standard_error(covariance)
-        beta = exponential_of(state[-1], covariance[-1, -1])
+        log_beta, cdf = sampler.layout.index("log_beta"), sampler.observed["cdf"]
+        beta = exponential_of(state[log_beta], covariance[log_beta, log_beta])
         return profile_result(
             self._regime,
             sampler.log_size,
-            {self._regime.power: (sampler.observe(state)[:-1], error[:-1])},
-            (beta[0], max(beta[1], error[-1])),
+            {self._regime.power: (sampler.observe(state)[cdf], error[cdf])},
+            (beta[0], max(beta[1], error[sampler.observed.index("beta")])),
             density=sampler.density(state),
             error_estimate=error_estimate,
         )
@@ -139,13 +140,14 @@ class _Unweighted(FixedPointJob[SelfPreservingProfile, Result]):
         self, sampler: SelfPreservingProfile, state: Array, covariance: Array, error_estimate: float
     ) -> Result:
         logarithm, variance = state * sampler.scale, np.diag(covariance) * sampler.scale**2
-        spread = exponential_of(logarithm[-1], variance[-1])
+        growth, width = map(sampler.layout.index, ("log_growth_exponent", "log_geometric_std"))
+        spread = exponential_of(logarithm[width], variance[width])
         by_mass = sampler.observe(state), Accuracy(sampler, state).standard_error(covariance)
         return profile_result(
             self._regime,
             sampler.log_size,
             {0: sampler.by_number(state, covariance), 1: by_mass},
-            exponential_of(-logarithm[-2], variance[-2]),
+            exponential_of(-logarithm[growth], variance[growth]),
             density=sampler.density(state),
             error_estimate=error_estimate,
             geometric_std=spread[0],

@@ -101,7 +101,8 @@ class _Solve(FixedPointJob[Profile, Result]):
     def answer(
         self, sampler: Profile, state: Array, covariance: Array, error_estimate: float
     ) -> Result:
-        beta, beta_error = exponential_of(state[-1], covariance[-1, -1])
+        log_beta = sampler.layout.index("log_beta")
+        beta, beta_error = exponential_of(state[log_beta], covariance[log_beta, log_beta])
         return Result(
             size=np.exp(sampler.log_size),
             mass_cdf=sampler.observe(state),

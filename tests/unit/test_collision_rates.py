@@ -37,7 +37,7 @@ def test_the_exact_profile_is_a_fixed_point_of_the_main_jobs_map(rho):
     answers = np.array([sampler.observe(state) for state in states])
     error = np.abs(answers.mean(axis=0) - profile(sampler.log_size)[0])
     assert np.all(error < 4 * answers.std(axis=0) / count**0.5 + 2e-4)
-    beta = np.exp(states[:, -1])
+    beta = np.exp(states[:, sampler.layout.index("log_beta")])
     assert abs(beta.mean() - rho / (1 + rho)) < 4 * beta.std() / count**0.5 + 2e-4
 
 

@@ -17,7 +17,7 @@ from eqfree_mpi.models.burgers.tuning import BURST_TIME, DUST_SHARE, RING_SIZES,
 from eqfree_mpi.models.distributions.grid import Curve, Grid
 from eqfree_mpi.models.distributions.pinning import pinning_shift
 from eqfree_mpi.models.distributions.spectra import Distribution, Smooth, density_of
-from eqfree_mpi.sampler import Control, FixedPointSampler, Integers, Keys
+from eqfree_mpi.sampler import Control, FixedPointSampler, Integers, Keys, Layout
 
 #: A burst is measured at sizes larger than the nodes by exp(2τ), the growth of the mean size
 #: of a unit of mass. Otherwise a light tail would run off the grid.
@@ -32,8 +32,7 @@ FAINTEST_TAIL = np.exp(-5.0)
 class BandedProfile(FixedPointSampler[Bands]):
     """The coarse map of the banded scheme.
 
-    The state is the log-odds of F at the grid's nodes, followed by log β. The map only writes
-    β, which thus gets its error bar in the same way as the profile.
+    The state is the log-odds of F at the grid's nodes, and the output log β.
     """
 
     particle_range, tuning = RING_SIZES, SHOCK_TUNING
@@ -43,6 +42,7 @@ class BandedProfile(FixedPointSampler[Bands]):
     ) -> None:
         self.grid = Grid.for_accuracy(rho, tol) if nodes is None else Grid(nodes, rho)
         self.nodes = self.grid.nodes
+        self.layout = Layout(log_odds=len(self.nodes), log_beta=1)
         self._columns = _band_columns(self.nodes, BAND_WIDTH)
         self.strata, self.width = self._columns.shape
         self._first = np.unique(self._columns, return_index=True)[1]
@@ -56,19 +56,20 @@ class BandedProfile(FixedPointSampler[Bands]):
 
     def initial_state(self) -> Array:
         grid = self.grid
-        state = grid.encode(*self._guess(grid.nodes + pinning_shift(self._guess)))
+        log_odds = grid.encode(*self._guess(grid.nodes + pinning_shift(self._guess)))
         # A guess with a cut-off has F = 0 or 1 beyond it, which has no log-odds. It is given
         # faint power-law skirts there.
-        for node in reversed(range(len(state) - 1)):
-            skirt = min(state[node + 1], -2) - grid.rho * grid.steps[node]
-            state[node] = max(state[node], skirt)
+        for node in reversed(range(len(log_odds) - 1)):
+            skirt = min(log_odds[node + 1], -2) - grid.rho * grid.steps[node]
+            log_odds[node] = max(log_odds[node], skirt)
         if grid.rho < 1:
             faintest = FIRST_AMPLITUDE if self._faint else FAINTEST_TAIL
-            state = np.minimum(state, grid.rho * np.maximum(grid.nodes, 0) - np.log(faintest))
-        return np.append(state, 0.0)
+            log_odds = np.minimum(log_odds, grid.rho * np.maximum(grid.nodes, 0) - np.log(faintest))
+        return self.layout.join(log_odds=log_odds)
 
     def admissible(self, state: Array) -> Array:
-        return np.concatenate([np.maximum.accumulate(state[:-1]), state[-1:]])
+        rising = np.maximum.accumulate(state[self.layout["log_odds"]])
+        return self.layout.join(log_odds=rising, log_beta=state[self.layout["log_beta"]])
 
     def lift(self, state: Array, control: Control) -> Bands:
         log_sizes = self.nodes[self._columns] + FRAME_SHIFT
@@ -86,7 +87,9 @@ class BandedProfile(FixedPointSampler[Bands]):
         evolved = Curve(self.grid, restricted)
         shift = pinning_shift(evolved)
         beta = BURST_TIME / max(FRAME_SHIFT + shift, BURST_TIME / 10)
-        return np.concatenate([evolved.log_odds(self.nodes + shift), [np.log(beta)]])
+        return self.layout.join(
+            log_odds=evolved.log_odds(self.nodes + shift), log_beta=np.log(beta)
+        )
 
     def observe(self, state: Array) -> Array:
         """F at the sizes exp(log_size)."""
@@ -100,7 +103,10 @@ class BandedProfile(FixedPointSampler[Bands]):
 
     @cached_property
     def _spline(self) -> Array:
-        return np.pad(self.grid.weights(self.log_size), ((0, 0), (0, 1)))
+        weights = self.grid.weights(self.log_size)
+        slopes = np.zeros_like(weights, shape=(len(weights), self.layout.size))
+        slopes[:, self.layout["log_odds"]] = weights
+        return slopes
 
     def bias(self, state: Array) -> Array:
         """That of the dust, the closure and the grid."""
@@ -114,14 +120,16 @@ class BandedProfile(FixedPointSampler[Bands]):
         return 2 * each_burst + upper
 
     def faint_mode(self, state: Array) -> FaintTail | None:
-        amplitude = float(np.exp(self.grid.rho * self.nodes[-1] - state[-2]))
-        return FaintTail(state, amplitude) if self._faint and amplitude < FAINT else None
+        log_odds = state[self.layout["log_odds"]]
+        amplitude = float(np.exp(self.grid.rho * self.nodes[-1] - log_odds[-1]))
+        is_faint = self._faint and amplitude < FAINT
+        return FaintTail(self.layout, state, amplitude) if is_faint else None
 
     def density(self, state: Array) -> Array:
         return density_of(self._curve(state), self.log_size)
 
     def _curve(self, state: Array) -> Curve:
-        return Curve(self.grid, state[:-1])
+        return Curve(self.grid, state[self.layout["log_odds"]])
 
 
 def _band_columns(nodes: Array, width: float) -> Integers:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Layout
 
 #: From this exponent up to 1, a tail counts as faint once its amplitude is below FAINT.
 FAINT_TAIL_RHO, FAINT = 0.985, 0.1
@@ -19,17 +20,21 @@ LEFT_BY_STEP, LEFT_IN_ANSWER = 0.25, 0.01
 
 
 class FaintTail:
-    """A `FaintMode`, of a state that is the log-odds of F followed by log β."""
+    """A `FaintMode`, of a state whose parts are `log_odds` of F and `log_beta`."""
 
-    def __init__(self, state: Array, amplitude: float) -> None:
-        self._state, self._amplitude, self._cdf = state, amplitude, scipy.special.expit(state[:-1])
-        self.slopes = np.append(self._cdf * scipy.special.expit(-state[:-1]), 1.0)
+    def __init__(self, layout: Layout, state: Array, amplitude: float) -> None:
+        self._layout, self._state, self._amplitude = layout, state, amplitude
+        log_odds = state[layout["log_odds"]]
+        self._cdf = scipy.special.expit(log_odds)
+        self.slopes = layout.join(log_odds=self._cdf * scipy.special.expit(-log_odds), log_beta=1)
 
     def moved(self, move: Array) -> Array:
-        factors = [1 + (1 - self._cdf) * move[:-1], 1 - self._cdf * move[:-1]]
+        log_odds, log_beta = move[self._layout["log_odds"]], move[self._layout["log_beta"]]
+        factors = [1 + (1 - self._cdf) * log_odds, 1 - self._cdf * log_odds]
         below, above = np.maximum(factors, LEFT_IN_ANSWER)
-        return self._state + np.append(np.log(below / above), move[-1])
+        return self._state + self._layout.join(log_odds=np.log(below / above), log_beta=log_beta)
 
     def share(self, move: Array) -> float:
         left = np.clip(LEAST_AMPLITUDE / self._amplitude, LEFT_BY_STEP, 1)
-        return float(min((1 - left) / move[-2], 1)) if move[-2] > 0 else 1.0
+        at_last_node = move[self._layout["log_odds"]][-1]
+        return float(min((1 - left) / at_last_node, 1)) if at_last_node > 0 else 1.0

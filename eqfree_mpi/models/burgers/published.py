@@ -13,7 +13,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers import sticky
 from eqfree_mpi.models.burgers.tuning import BURST_TIME, RING_SIZES, SHOCK_TUNING
 from eqfree_mpi.models.distributions.spectra import Distribution, density_of
-from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Plan
+from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Layout, Plan
 
 #: P, and the limits of N₀.
 TRIALS = 8
@@ -37,10 +37,11 @@ class Jumps(NamedTuple):
 
 
 class PublishedProfile(FixedPointSampler[Jumps]):
-    """H = R G R. The state is F at the nodes, in units of UNIT, followed by log β."""
+    """H = R G R. The state is F at the nodes, in units of UNIT, and the output log β."""
 
     width, particle_range, tuning = len(NODES), RING_SIZES, SHOCK_TUNING
     nodes = log_size = NODES
+    layout = Layout(cdf=len(NODES), log_beta=1)
 
     def __init__(self, rho: float, guess: Distribution) -> None:
         self.rho = rho
@@ -51,11 +52,11 @@ class PublishedProfile(FixedPointSampler[Jumps]):
         self._first, _ = _pin(cdf - cdf[0], rho)
 
     def initial_state(self) -> Array:
-        return np.append(self._first / UNIT, 0.0)
+        return self.layout.join(cdf=self._first / UNIT)
 
     def admissible(self, state: Array) -> Array:
-        cdf = np.maximum.accumulate(np.clip(state[:-1] * UNIT, 0, 1))
-        return np.append(cdf / cdf[-1] / UNIT, state[-1])
+        cdf = np.maximum.accumulate(np.clip(self.observe(state), 0, 1))
+        return self.layout.join(cdf=cdf / cdf[-1] / UNIT, log_beta=state[self.layout["log_beta"]])
 
     def lift(self, state: Array, control: Control) -> Jumps:
         """The first R, and the Lévy measure that it gives."""
@@ -72,10 +73,11 @@ class PublishedProfile(FixedPointSampler[Jumps]):
     def rescale(self, restricted: Array) -> Array:
         """The second R."""
         cdf, shift = _pin(restricted, self.rho)
-        return np.append(cdf / UNIT, np.log(BURST_TIME / max(shift, BURST_TIME / 10)))
+        beta = BURST_TIME / max(shift, BURST_TIME / 10)
+        return self.layout.join(cdf=cdf / UNIT, log_beta=np.log(beta))
 
     def observe(self, state: Array) -> Array:
-        return state[:-1] * UNIT
+        return state[self.layout["cdf"]] * UNIT
 
     def density(self, state: Array) -> Array:
         return density_of(_smoothed(self.observe(state)), NODES)

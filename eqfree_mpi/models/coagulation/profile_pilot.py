@@ -11,7 +11,7 @@ from eqfree_mpi.models.coagulation.regimes import Regime
 from eqfree_mpi.models.coagulation.weighted import Fineness, Simulator
 from eqfree_mpi.models.coagulation.weighted_profile import (
     BEYOND,
-    Layout,
+    Design,
     drawn,
     grid_for,
     importance,
@@ -60,7 +60,7 @@ class Sketch(NamedTuple):
         return odds / (1 + odds), 1 / (1 + odds)
 
 
-def layout_for(law: Law, regime: Regime, tol: float) -> Layout:
+def design_for(law: Law, regime: Regime, tol: float) -> Design:
     simulator = Simulator(law, -FARTHEST, FARTHEST, Fineness.of(PILOT_TOL))
     if regime.is_linear and regime.is_fat:
         _, time, shift = _settled(law, simulator, regime._replace(rho=1.0))
@@ -81,7 +81,7 @@ def layout_for(law: Law, regime: Regime, tol: float) -> Layout:
             "sectional scheme"
         )
     grid = grid_for(regime, nodes)
-    return Layout(
+    return Design(
         time,
         shift,
         nodes[0] if grid.lower_floor else min(low, nodes[0]),

@@ -14,7 +14,7 @@ from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.coagulation.kernels import LARGEST_BOX, Kernel
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.models.user.calls import Burst, run_once
-from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Tuning
+from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Layout, Tuning
 
 #: A burst multiplies the mean size by about this. A longer one keeps too few particles.
 GROWTH = 5.0
@@ -36,8 +36,8 @@ class Box(NamedTuple):
 
 
 class SelfPreserving(Model):
-    """The state ends with the logarithms of the growth exponent and of the geometric standard
-    deviation. The map only writes these, which thus get their error bars like the profile."""
+    """Besides the quantiles, the state has two outputs: the logarithms of the growth exponent and
+    of the geometric standard deviation."""
 
     def __init__(self, kernel: Kernel, tol: float, guess: Cells, levels: Array | None) -> None:
         self._kernel, self._guess = kernel, guess
@@ -46,11 +46,14 @@ class SelfPreserving(Model):
             count = int((top - LOWEST[-1]) / spacing) + 2
             levels = np.append(LOWEST[:-1], np.linspace(LOWEST[-1], top, count))
         self.levels = levels
+        self.layout = Layout(quantiles=len(levels), log_growth_exponent=1, log_geometric_std=1)
         self._curve = _spline_matrix(levels)
         self._coarser = _spline_matrix(levels[::-2][::-1])
         # The quantiles at the ends rest on few particles, so they may move further.
-        self.scale = np.append(
-            np.interp(levels, [-8, -4, 0, 1, 2.2], [5, 1.5, 0.5, 0.5, 1.5]), [4, 1]
+        self.scale = self.layout.join(
+            quantiles=np.interp(levels, [-8, -4, 0, 1, 2.2], [5, 1.5, 0.5, 0.5, 1.5]),
+            log_growth_exponent=4,
+            log_geometric_std=1,
         )
         rate = kernel.mean(np.exp(np.linspace(-1.5, 1, 50)))
         power = 1 - kernel.homogeneity
@@ -63,7 +66,7 @@ class SelfPreserving(Model):
         quantiles = log_size[np.searchsorted(below, -np.expm1(-np.exp(self.levels)))]
         # An atom is given some width, and a broad guess is cut to what a realization can hold.
         quantiles -= np.interp(0, self.levels, quantiles)
-        return np.append(np.clip(quantiles, -8, 3) + 0.1 * self.levels, [0, 0])
+        return self.layout.join(quantiles=np.clip(quantiles, -8, 3) + 0.1 * self.levels)
 
     def lift(self, state: Array, particles: int, random: np.random.Generator) -> Box:
         above = (np.arange(particles, 0, -1) - random.random(particles)) / particles
@@ -95,11 +98,15 @@ class SelfPreserving(Model):
         quantiles = np.interp(self.levels, y, EDGES) - np.log(mean)
         # That of the diameters, which aerosol science uses.
         log_spread = np.sqrt(max(log_square - log_mean**2, 0)) / 3
-        return np.append(quantiles, [np.log(_growth_exponent(survivors)), log_spread])
+        return self.layout.join(
+            quantiles=quantiles,
+            log_growth_exponent=np.log(_growth_exponent(survivors)),
+            log_geometric_std=log_spread,
+        )
 
     def log_quantiles(self, state: Array, coarser: bool = False) -> Array:
         """log s at FINE: from all quantiles, or from every other one."""
-        quantiles = state[:-2]
+        quantiles = state[self.layout["quantiles"]]
         curve = self._coarser @ quantiles[::-2][::-1] if coarser else self._curve @ quantiles
         return np.clip(curve, EDGES[0], EDGES[-1] + 2)
 
@@ -130,6 +137,7 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
     def __init__(self, kernel: Kernel, tol: float, guess: Cells, levels: Array | None) -> None:
         self.model = SelfPreserving(kernel, tol, guess, levels)
         self.nodes, self.scale = self.model.levels, np.asarray(self.model.scale)
+        self.layout = self.model.layout
         self.log_size = np.arange(-7, 4.5, 0.04 * min(np.sqrt(tol / 1e-3), 1))
 
     def initial_state(self) -> Array:
@@ -158,7 +166,7 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
         cdf, state = self.observe(state), state * self.scale
         curve = self.model.log_quantiles(state)
         spline = np.abs(_mass_cdf(self.model.log_quantiles(state, True), self.log_size) - cdf) / 15
-        lowest, highest = _mass_cdf(curve, state[[0, -3]])
+        lowest, highest = _mass_cdf(curve, state[self.layout["quantiles"]][[0, -1]])
         below, above = np.minimum(cdf, lowest) * (1 - cdf), np.minimum(1 - cdf, 1 - highest) * cdf
         return spline + below + above / 20
 

@@ -1,7 +1,6 @@
 """The self-similar profile of any homogeneous kernel, as a fixed point of weighted particles.
 
-The state is the log-odds of the regime's distribution G at the nodes, followed by log β. The map
-only writes β, which thus gets its error bar in the same way as the profile.
+The state is the log-odds of the regime's distribution G at the nodes, and the output log β.
 """
 
 from typing import NamedTuple
@@ -14,7 +13,7 @@ from eqfree_mpi.models.coagulation.regimes import Regime
 from eqfree_mpi.models.coagulation.weighted import LARGEST_CROWD, Population, Simulator, checked
 from eqfree_mpi.models.distributions.grid import LIGHT_TAIL_FLOOR, Curve, Grid
 from eqfree_mpi.models.distributions.spectra import Distribution, density_of
-from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Tuning
+from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Layout, Tuning
 
 #: A fat tail is lifted so far above the last size that is measured, in log s.
 BEYOND = 2.0
@@ -23,7 +22,7 @@ BEYOND = 2.0
 OWN_BIAS, FINITE_SIZE = 0.05, 4.0
 
 
-class Layout(NamedTuple):
+class Design(NamedTuple):
     """What a small first run has found. It decides where and how long to sample, and the guess."""
 
     time: float
@@ -37,7 +36,7 @@ class Layout(NamedTuple):
         return np.concatenate([self[:3], self.nodes, self.log_odds])
 
     @classmethod
-    def unpacked(cls, values: Array) -> "Layout":
+    def unpacked(cls, values: Array) -> "Design":
         time, shift, low = values[:3]
         return cls(time, shift, low, *np.split(values[3:], 2))
 
@@ -115,30 +114,35 @@ class WeightedProfile(FixedPointSampler[Draw]):
         secant_error=0.05,
     )
 
-    def __init__(self, regime: Regime, simulator: Simulator, layout: Layout, tol: float) -> None:
-        self.regime, self.simulator, self.layout, self._tol = regime, simulator, layout, tol
-        self.grid, nodes = grid_for(regime, layout.nodes), layout.nodes
-        # A checkpoint keeps all of the layout, since another machine's pilot may differ.
-        self.nodes, self.width = layout.packed(), len(nodes) + 1
+    def __init__(self, regime: Regime, simulator: Simulator, design: Design, tol: float) -> None:
+        self.regime, self.simulator, self.design, self._tol = regime, simulator, design, tol
+        self.grid, nodes = grid_for(regime, design.nodes), design.nodes
+        self.layout = Layout(log_odds=len(nodes), log_beta=1)
+        self._restricted = Layout(log_odds=len(nodes), log_total=1)
+        # A checkpoint keeps all of the design, since another machine's pilot may differ.
+        self.nodes, self.width = design.packed(), len(nodes) + 1
         least = 2 ** max(int(np.log2(30 * FINITE_SIZE / tol)), 13)
         self.particle_range = least, max(least, LARGEST_CROWD)
         self._density = importance(
-            regime, simulator, self._curve(self.initial_state()), layout.shift
+            regime, simulator, self._curve(self.initial_state()), design.shift
         )
         step, top = (
             min(0.6 * np.sqrt(tol), 0.05),
-            nodes[-1] + regime.is_fat * (layout.shift + BEYOND),
+            nodes[-1] + regime.is_fat * (design.shift + BEYOND),
         )
-        self._cells = np.append(np.arange(layout.low, top - step / 2, step), top)
+        self._cells = np.append(np.arange(design.low, top - step / 2, step), top)
         self.log_size = np.arange(nodes[0], nodes[-1], 2.5 * step / regime.rho)
+        #: The parts of what `observe` gives.
+        self.observed = Layout(cdf=len(self.log_size), beta=1)
         # The far tail is measured to a relative accuracy.
-        self.magnitude = 2 ** np.floor(-np.append(0, layout.log_odds).clip(0) / np.log(2))
+        self.magnitude = 2 ** np.floor(-np.append(0, design.log_odds).clip(0) / np.log(2))
 
     def initial_state(self) -> Array:
-        return np.append(self.layout.log_odds, 0)
+        return self.layout.join(log_odds=self.design.log_odds)
 
     def admissible(self, state: Array) -> Array:
-        return np.append(np.maximum.accumulate(state[:-1]), state[-1])
+        rising = np.maximum.accumulate(state[self.layout["log_odds"]])
+        return self.layout.join(log_odds=rising, log_beta=state[self.layout["log_beta"]])
 
     def lift(self, state: Array, control: Control) -> Draw:
         cdf, tail = self._curve(state)(self._cells)
@@ -146,36 +150,40 @@ class WeightedProfile(FixedPointSampler[Draw]):
 
     def evolve(self, lifted: Draw, stratum: int, particles: int, keys: Keys) -> Array:
         """Gives G's amount between the nodes, as they are once the sizes have grown."""
-        layout, bins = self.layout, (self.layout.nodes + self.layout.shift, self.regime.power)
-        return checked(self.simulator.burst(lifted.population, layout.time, *bins, particles, keys))
+        design, bins = self.design, (self.design.nodes + self.design.shift, self.regime.power)
+        return checked(self.simulator.burst(lifted.population, design.time, *bins, particles, keys))
 
     def restrict(self, lifted: Draw, measures: Array) -> Array:
         """The log-odds at those sizes, and the logarithm of G's total."""
         cdf, tail, total = summed(measures[0], lifted.excess)
-        return np.append(self.grid.encode(cdf, tail), np.log(total))
+        return self._restricted.join(log_odds=self.grid.encode(cdf, tail), log_total=np.log(total))
 
     def rescale(self, restricted: Array) -> Array:
-        evolved, layout = self._curve(restricted), self.layout
+        evolved, design = Curve(self.grid, restricted[self._restricted["log_odds"]]), self.design
         shift = self.regime.shift(evolved)
-        growth = max(layout.shift + shift, layout.shift / 10) / layout.time
-        beta = self.regime.beta(growth, restricted[-1] / layout.time)
-        return np.append(evolved.log_odds(layout.nodes + shift), np.log(max(beta, 1e-6)))
+        growth = max(design.shift + shift, design.shift / 10) / design.time
+        beta = self.regime.beta(
+            growth, restricted[self._restricted.index("log_total")] / design.time
+        )
+        log_odds = evolved.log_odds(design.nodes + shift)
+        return self.layout.join(log_odds=log_odds, log_beta=np.log(max(beta, 1e-6)))
 
     def observe(self, state: Array) -> Array:
         """G at the sizes exp(log_size); and β, if a tail does not force it."""
-        return np.append(self._curve(state)(self.log_size)[0], self._is_free * np.exp(state[-1]))
+        beta = self._is_free * np.exp(state[self.layout.index("log_beta")])
+        return self.observed.join(cdf=self._curve(state)(self.log_size)[0], beta=beta)
 
     def bias(self, state: Array) -> Array:
         """That of the simulator, of the tail's closure, and of the grid."""
         regime, curve = self.regime, self._curve(state)
         cdf, tail = curve(self.log_size)
         own = OWN_BIAS * self._tol + FINITE_SIZE / self.particle_range[0]
-        own += np.exp(-regime.approach * self.layout.nodes[-1]) if regime.is_fat else 0
+        own += np.exp(-regime.approach * self.design.nodes[-1]) if regime.is_fat else 0
         # Half of an error survives the next burst, so the fixed point holds twice one burst's.
         # On the way to gelation, it holds up to four times.
         own *= 1 + regime.gels
         each = own * np.sqrt(4 * cdf * tail) + curve.error(self.log_size)
-        return 2.0 * np.append(each, self._is_free * own)
+        return 2.0 * self.observed.join(cdf=each, beta=self._is_free * own)
 
     def density(self, state: Array) -> Array:
         per_mass = density_of(self._curve(state), self.log_size)
@@ -186,4 +194,4 @@ class WeightedProfile(FixedPointSampler[Draw]):
         return not (self.regime.is_fat or self.regime.homogeneity < 1 - EXPONENT_SLACK)
 
     def _curve(self, state: Array) -> Curve:
-        return Curve(self.grid, state[:-1])
+        return Curve(self.grid, state[self.layout["log_odds"]])
