@@ -84,7 +84,7 @@ def test_a_stored_result_opens_whole(path):
     result, h5py = ef.load(path), stack.h5py()
     with h5py.File(path) as file:
         for name, value in file.attrs.items():
-            assert (result.attributes | vars(result))[name] == value, name
+            np.testing.assert_equal((result.attributes | vars(result))[name], value, name)
         for name, item in file.items():
             if isinstance(item, h5py.Dataset) and not h5py.h5ds.is_scale(item.id):
                 np.testing.assert_array_equal(getattr(result, name), item[()], name)

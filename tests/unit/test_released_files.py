@@ -1,0 +1,72 @@
+"""What release 0cc4275 wrote still opens, and is still finished to the right answer.
+
+The files stand for those that users hold, so they are never written anew. tests/support/released.py
+has the calls that made them, and test_stored_files.py checks that every result is read whole.
+"""
+
+import logging
+import shutil
+
+import numpy as np
+import pytest
+from released import DATA, SAMPLES, Decay, stored
+
+import eqfree_mpi as ef
+from eqfree_mpi.files import journal
+
+
+def names_with(suffix):
+    return sorted(path.stem.removeprefix("0cc4275-") for path in DATA.glob(f"0cc4275-*{suffix}"))
+
+
+def assert_right(name, result):
+    assert result.converged, result.attributes["verdict"]
+    assert np.abs(SAMPLES[name].errors(result)).max() <= SAMPLES[name].tol
+
+
+def resumed(name, folder, suffixes):
+    """The sample's call, made again where copies of its files lie."""
+    folder.mkdir(exist_ok=True)
+    for suffix in suffixes:
+        copy = shutil.copytree if suffix == ".runs" else shutil.copy
+        copy(stored(name, suffix), folder / ("a.h5" if suffix == ".h5" else f"a.h5{suffix}"))
+    return SAMPLES[name].call(tol=SAMPLES[name].tol, output=folder / "a.h5", resume=True)
+
+
+def test_no_sample_has_lost_its_files():
+    assert {*names_with(".h5"), *names_with(".checkpoint")} == set(SAMPLES)
+    assert names_with(".runs") == sorted(name for name in SAMPLES if name.endswith("-journal"))
+
+
+@pytest.mark.parametrize("name", names_with(".h5"))
+def test_a_released_result_opens_and_counts_as_finished(name, tmp_path, caplog):
+    assert_right(name, ef.load(stored(name, ".h5")))
+    with caplog.at_level(logging.INFO, "eqfree_mpi"):
+        resumed(name, tmp_path, [".h5"])
+    assert "is finished already" in caplog.text
+
+
+@pytest.mark.parametrize("name", names_with(".checkpoint"))
+def test_a_released_checkpoint_is_finished(name, tmp_path, caplog):
+    suffixes = [suffix for suffix in (".checkpoint", ".runs") if stored(name, suffix).exists()]
+    with caplog.at_level(logging.INFO, "eqfree_mpi"):
+        result = resumed(name, tmp_path, suffixes)
+    assert "resuming after step" in caplog.text
+    assert ("finished runs were kept" in caplog.text) == (".runs" in suffixes)
+    assert_right(name, result)
+    assert [path.name for path in tmp_path.iterdir()] == ["a.h5"]
+
+
+@pytest.mark.parametrize("name", ["integrate-journal", "fixed-point-journal"])
+def test_the_runs_in_a_released_journal_are_not_made_again(name, tmp_path, monkeypatch):
+    """A run is known by what it measured, which its noise makes unique."""
+    journalled = {measures[0] for measures in journal.read(stored(name, ".runs")).values()}
+    made = set()
+    monkeypatch.setattr(Decay, "restrict", lambda self, x: made.add(x[0]) or x)
+
+    resumed(name, tmp_path / "without", [".checkpoint"])
+    assert made & journalled, "the checkpoint alone should lack some of the journal's runs"
+    made.clear()
+    resumed(name, tmp_path / "with", [".checkpoint", ".runs"])
+    assert made
+    assert not made & journalled
