@@ -28,9 +28,9 @@ def test_every_realization_has_one_owner_and_its_own_key(seed):
     pieces = [piece for chunk in chunks for piece in batch.pieces(*chunk)]
     found = [(p.call, *pair) for p in pieces for pair in zip(p.stratum, p.number, strict=True)]
     assert found == [
-        (call, stratum, number)
-        for call, (_, plan, _) in enumerate(batch.calls)
-        for stratum, count in enumerate(plan.realizations)
+        (index, stratum, number)
+        for index, call in enumerate(batch.calls)
+        for stratum, count in enumerate(call.plan.realizations)
         for number in range(count)
     ]
     keys = [sharing.keys(seed, p.call, p.stratum, p.number) for p in pieces for seed in (0, 1)]
