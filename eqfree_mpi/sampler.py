@@ -21,6 +21,8 @@ Keys = NDArray[np.uint64]
 Lifted = TypeVar("Lifted")
 T = TypeVar("T")
 
+#: The groups whose scatter gives a call's sampling error. Fewer would leave that error uncertain,
+#: and each one more adds a row to the sums that the ranks exchange.
 GROUPS = 16
 
 
@@ -30,7 +32,7 @@ class Plan:
 
     realizations: Integers
     particles: Integers
-    #: Realizations are summed in up to so many groups, whose scatter gives the sampling error.
+    #: Realizations are summed in at most this many groups, whose scatter gives the sampling error.
     groups: int = GROUPS
 
     @property
@@ -72,7 +74,7 @@ class Layout:
         return int(self._slices[name].start)
 
     def join(self, **parts: ArrayLike) -> Array:
-        """The vector with these parts. One that is not given is zero."""
+        """The vector with these parts. A part that is not given is zero."""
         vector = np.zeros(self.size)
         for name, values in parts.items():
             vector[self._slices[name]] = values
@@ -86,7 +88,7 @@ class Crew(Protocol):
     comm: Any
 
     def together(self) -> AbstractContextManager[None]:
-        """If the block fails on one rank of the team, it does on all."""
+        """If the block fails on one rank of the team, it fails on all."""
 
     def by_all(self, task: Callable[[], T]) -> T:
         """Collective. Every team does the task."""
@@ -104,19 +106,20 @@ class Sampler(ABC, Generic[Lifted]):
 
     strata = 1
     width: int
-    #: The points to which the state refers. A checkpoint keeps them with it.
+    #: The points to which the state refers. A checkpoint keeps them with the state.
     nodes: Array
     #: The fewest and the most particles of a realization.
     particle_range: tuple[int, int]
-    #: The measures are summed to 2⁻⁶⁴ of this power of two, and must stay below 2⁶³ of it.
+    #: The measures are summed to 2⁻⁶⁴ of this power of two, and must stay below 2⁶³ times it.
     magnitude: Array | float = 1.0
     #: The realizations of each stratum in the last call, which is made for the record.
     recorded = GROUPS
-    #: On (stratum, measure): whether `restrict` reads it.
+    #: On (stratum, measure): whether `restrict` reads that measure.
     used: Array | float = 1.0
     #: Whether a run's time is in proportion to its particles, and `restrict` is worth sharing out.
     built_in = True
-    #: 2 if the last measures are whether the run drew a random number, and how often it failed.
+    #: The number of diagnostic columns that end the measures: 0, or 2 for whether the run drew a
+    #: random number and how often it failed.
     notes = 0
 
     @abstractmethod
@@ -145,7 +148,7 @@ class Sampler(ABC, Generic[Lifted]):
         return state.tobytes()
 
     def admissible(self, state: Array) -> Array:
-        """A state near this one that `lift` accepts; the same one if it does already."""
+        """A state near this one that `lift` accepts; the state itself, if `lift` accepts that."""
         return state
 
     def observe(self, state: Array) -> Array:
@@ -165,7 +168,7 @@ class Sampler(ABC, Generic[Lifted]):
         return np.zeros_like(self.observe(state))
 
     def plan(self, samples: Array, realizations: int) -> Plan:
-        """Cut each stratum's particles into at least so many realizations, as large as can be."""
+        """Cut each stratum's particles into the largest realizations that give this many."""
         length = np.clip(samples / realizations, *self.particle_range)
         particles = np.maximum(
             2 ** np.floor(np.log2(length)).astype(np.int64), self.particle_range[0]
@@ -183,32 +186,36 @@ class Tuning:
     warm_up: int
     #: The particles for each stratum before anything is known of its noise.
     first_samples: float
-    #: The differencing step, which has to stand well above the noise; and the shorter of the two
-    #: that are extrapolated for eigenvalues.
+    #: The differencing step. A shorter one is lost in the noise, and a longer one feels curvature.
     step: float
+    #: Differences for eigenvalues are extrapolated from this step and from twice this step.
     eigenvalue_step: float
-    #: How far the Jacobian's weakest direction may be differenced, to each side.
-    weak_step: float
-    #: The noise of the state in a differencing call: far from the solution, and near it.
+    #: The longest differencing step along the Jacobian's weakest direction, to each side.
+    max_weak_step: float
+    #: The noise of the state in a differencing call far from the solution.
     rough_noise: float
+    #: The same near the solution, where the error bar depends on the Jacobian.
     fine_noise: float
-    #: The most particles of a stratum in such a call; a rare event is left noisy instead.
-    most_for_differencing: float
-    #: The fewest of a call for eigenvalues. Noise pushes small ones about by more than its size.
-    fewest_for_eigenvalues: float
-    #: The Jacobian is probed once the residual is below `near`, and again after a move of `stale`.
-    near: float
-    stale: float
+    #: The most particles of a stratum in a differencing call. A rare event is left noisy instead.
+    max_differencing_samples: float
+    #: The fewest particles of a call for eigenvalues. Noise moves small eigenvalues by more than
+    #: its own size.
+    min_eigenvalue_samples: float
+    #: The Jacobian is probed once the residual is below this. Earlier, it would soon be outdated.
+    max_probing_residual: float
+    #: The Jacobian is probed again once the state is this far from where it was probed.
+    max_jacobian_distance: float
     #: No component of the state moves further than this in one Newton step.
-    longest_move: float
-    #: What a step leaves of the error, at best, through the noise and curvature of its secants.
+    max_move: float
+    #: The least share of the error that a Newton step leaves, through the noise and the curvature
+    #: in its finite differences.
     secant_error: float
 
 
 class FaintMode(Protocol):
     """A slowest mode that is too faint to difference at the root, but linear in other coordinates.
 
-    So the solver keeps it thicker than it is, and extrapolates the answer from there.
+    So the solver keeps the mode's amplitude above its true value, and extrapolates from there.
     """
 
     #: The slope of each of those coordinates against its component of the state.
@@ -218,7 +225,7 @@ class FaintMode(Protocol):
         """The state after a move of the mode, on a path that is straight in those coordinates."""
 
     def share(self, move: Array) -> float:
-        """How much of the move leaves the mode thick enough."""
+        """The share of the move that leaves the mode's amplitude large enough to difference."""
 
 
 class FixedPointSampler(Sampler[Lifted]):
@@ -238,8 +245,8 @@ class SteppingSampler(Sampler[Lifted]):
 
     #: Why a run ends if `bias` alone is beyond the tolerance.
     too_biased = "the solution has sharper features than the grid resolves"
-    #: The time for which each lift heals before the burst, in the burst's units. If there is any,
-    #: `restrict` gives the healed state too, after the usual one.
+    #: The time for which each lift heals before the burst, in the burst's units. With healing, H
+    #: gives the state after the burst, followed by the healed state from before it.
     healing = 0.0
     #: Whether trial runs with different keys all gave the same bits.
     repeatable = False

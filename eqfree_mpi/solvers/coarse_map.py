@@ -12,18 +12,19 @@ from eqfree_mpi.parallel.batch import Batch, Call
 from eqfree_mpi.parallel.ensemble import Ensemble
 from eqfree_mpi.parallel.exact_sum import LIMBS, from_limbs
 from eqfree_mpi.parallel.tally import Sums, Tally
-from eqfree_mpi.sampler import GROUPS, FixedPointSampler, Plan, Sampler
+from eqfree_mpi.sampler import GROUPS, FixedPointSampler, Plan, Sampler, SteppingSampler
 from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.solver import RESERVE, Goal
 from eqfree_mpi.solvers.verdicts import Verdict
 
 S = TypeVar("S", bound=Sampler[Any], covariant=True)
 T = TypeVar("T")
-#: Work that needs one call after another. It yields each, and is sent its rows.
+#: Work that needs one call after another. A task yields each call, and is sent the call's rows.
 Task = Generator[Call, Array, T]
 
-#: A batch has no more sums than this, unless one call has; nor have those that a step keeps.
-MOST_SUMS = 2**21
+#: The most sums in a batch of several calls, and in the tallies that a step keeps for checkpoints.
+#: At 8 bytes each, this bounds an Allreduce and a checkpoint's tallies to 16 MiB.
+MAX_SUMS = 2**21
 
 
 class OverLimit(Exception):
@@ -45,9 +46,10 @@ class CoarseMap(Generic[S]):
         self.ensemble = ensemble
         self.sampler = cast(S, ensemble.sampler)
         self.progress = progress
-        #: Whether this start has yet to finish a step. Till then, its time limit loses no call.
+        #: Whether no step has finished since the program started. Until one has, the time limit
+        #: does not stop a step whose sums could not all be kept, or no restart would get further.
         self.first_step = True
-        #: No call is begun that would leave too little of this goal's limits for the last one.
+        #: No call is begun that would leave too little of this goal's limits for the recorded call.
         self.limited_by: Goal | None = None
         self._all_kept = True
 
@@ -77,7 +79,7 @@ class CoarseMap(Generic[S]):
         return answers
 
     def frozen(self, states: Sequence[Array], plan: Plan, stream: int) -> Array:
-        """H of each state on one stream of random numbers, which makes it a plain function."""
+        """H of each state on one stream of random numbers, which makes H deterministic."""
         plan = replace(plan, groups=1)
         calls = [Call(self.sampler.admissible(state), plan, stream) for state in states]
         return np.concatenate(self.rows(calls))
@@ -101,6 +103,7 @@ class CoarseMap(Generic[S]):
     def together(self, tasks: Sequence[Task[T]]) -> list[T]:
         """Run the tasks side by side: the next calls of all of them make one batch."""
         answers: dict[int, T] = {}
+        # A generator is started by sending None, which its type cannot express.
         replies: dict[int, Any] = dict.fromkeys(range(len(tasks)))
         while replies:
             calls = {}
@@ -124,21 +127,21 @@ class CoarseMap(Generic[S]):
         return particles, goal.max_runs - self.sampler.recorded - self.progress.simulator_runs
 
     def _summed(self, calls: Sequence[Call]) -> Iterator[tuple[Sequence[Call], list[Sums]]]:
-        """In as few batches as the memory allows."""
+        """Run the calls, in as few batches as MAX_SUMS allows, and give their sums."""
         particles, runs = self.room()
         too_many = sum(call.plan.runs for call in calls) > runs
         if self.limited_by and (too_many or sum(call.plan.cost for call in calls) > particles):
             raise OverLimit(self.limited_by.exceeded(too_many))
         row = self.sampler.strata * self.sampler.width * LIMBS
-        count = max(MOST_SUMS // (row * max((call.groups for call in calls), default=1)), 1)
+        count = max(MAX_SUMS // (row * max((call.groups for call in calls), default=1)), 1)
         for first in range(0, len(calls), count):
             part = calls[first : first + count]
             batch = Batch(part)
-            # Tallies stay in the progress, so a step that is made again goes on with them.
+            # Tallies stay in the progress, so a step that is made again reuses their sums.
             name = batch.digest(self.sampler.identity)
             tally = self.progress.tallies.setdefault(name, Tally())
             self.ensemble.measure(batch, tally, patient=self.first_step and not self._all_kept)
-            if sum(len(each.sums) for each in self.progress.tallies.values()) > MOST_SUMS:
+            if sum(len(each.sums) for each in self.progress.tallies.values()) > MAX_SUMS:
                 del self.progress.tallies[name]
                 self._all_kept = False
             limbs = tally.sums.reshape(-1, row)
@@ -161,3 +164,4 @@ class CoarseMap(Generic[S]):
 
 
 SearchMap = CoarseMap[FixedPointSampler[Any]]
+SteppingMap = CoarseMap[SteppingSampler[Any]]

@@ -8,16 +8,20 @@ from typing import Any
 import numpy as np
 
 from eqfree_mpi.errors import Interrupted
+from eqfree_mpi.sampler import Sampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.progress import Progress, snapshot
 from eqfree_mpi.solvers.solver import Solver
 
 log = logging.getLogger(__name__)
 
-#: Checkpoints take at most this share of the time.
-CHECKPOINT_SHARE = 0.02
-#: They also thin out as a run ages: a death loses this share of it, or so many seconds at most.
-LOSS_SHARE, LOSS_SECONDS = 0.05, 60.0
+#: Writing checkpoints takes at most this share of the time, however slow the file system is.
+MAX_CHECKPOINT_SHARE = 0.02
+#: Checkpoints thin out as a run ages, so that a kill loses up to this share of the time so far.
+#: A smaller share would write files that a short run never needs.
+MAX_LOSS_SHARE = 0.05
+#: The cap on that loss in a long run, unless MAX_CHECKPOINT_SHARE asks for a longer interval.
+MAX_LOSS_SECONDS = 60.0
 
 
 class Driver:
@@ -27,7 +31,7 @@ class Driver:
     """
 
     def __init__(
-        self, coarse_map: CoarseMap[Any], solver: Solver, save: Callable[[Progress], None]
+        self, coarse_map: CoarseMap[Sampler[Any]], solver: Solver, save: Callable[[Progress], None]
     ) -> None:
         self._map, self._solver = coarse_map, solver
         self._save = save
@@ -63,8 +67,8 @@ class Driver:
         self._snapshot.seconds = self._seconds()
         self._save(self._snapshot)
         now = time.monotonic()
-        affordable_loss = min(LOSS_SHARE * (now - self._began), LOSS_SECONDS)
-        self._due = now + max((now - before) / CHECKPOINT_SHARE, affordable_loss)
+        affordable_loss = min(MAX_LOSS_SHARE * (now - self._began), MAX_LOSS_SECONDS)
+        self._due = now + max((now - before) / MAX_CHECKPOINT_SHARE, affordable_loss)
 
     def _seconds(self) -> float:
         return self._earlier + time.monotonic() - self._began

@@ -9,28 +9,31 @@ from numpy.typing import NDArray
 
 from eqfree_mpi.model import Array
 
-#: Every stratum gets this share of the mean, in case its noise was underestimated.
-LEAST_SHARE = 0.05
+#: Every stratum gets at least this share of the mean samples, in case its noise was underestimated.
+#: The floor adds at most this share to the cost.
+MIN_STRATUM_SHARE = 0.05
 #: The error estimate is this quantile of the largest error.
 CONFIDENCE = 0.99
-#: For one normal error, that is so many standard deviations.
+#: The same quantile of one normal error, in standard deviations.
 Z = NormalDist().inv_cdf((1 + CONFIDENCE) / 2)
+#: The Monte Carlo draws that estimate the quantile. Ten lie beyond it; more would keep the other
+#: ranks waiting.
 DRAWS = 1000
 
 
 @lru_cache(maxsize=1)
 def _draws(count: int) -> NDArray[np.float32]:
-    """The same every time, so that an estimate is a smooth function of its arguments.
+    """Normal draws, the same every time, so that an estimate is smooth in its arguments.
 
-    The last row, of ones, multiplies the bias. That is a bound of unknown sign, and the draws
-    are symmetric.
+    The last row, of ones, multiplies the bias. The bias is a bound of unknown sign, and the
+    draws are symmetric.
     """
     normal = np.random.default_rng(0).standard_normal((count, DRAWS))
     return np.vstack([normal, np.ones(DRAWS)]).astype(np.float32)
 
 
 def largest_error(factor: Array, bias: Array) -> float:
-    """What max |factor · z + bias| stays under with probability CONFIDENCE, for normal z."""
+    """The CONFIDENCE quantile of max |factor · z + bias|, for standard normal z."""
     # The other ranks are waiting. So single precision will do, and a row is left out if at
     # five standard deviations it is below another at two, which is less than the quantile.
     spread, size = np.linalg.norm(factor, axis=1), np.abs(bias)
@@ -52,8 +55,8 @@ def exponential_of(logarithm: float, variance: float) -> tuple[float, float]:
 def most_significant(gaps: Array, deviations: Array) -> tuple[float, float]:
     """Of several gaps, the one that stands furthest above its noise; and its standard error.
 
-    That error is widened for the few groups and the many gaps, so that noise alone passes three of
-    it in about one case in three hundred.
+    That error is widened for the few groups and the many gaps, so that noise alone passes three
+    standard errors in about one case in three hundred.
     """
     groups = len(deviations)
     widening = -scipy.special.stdtrit(groups - 1, 1 / 600 / len(gaps)) / 3 if groups > 1 else 0.0

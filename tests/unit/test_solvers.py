@@ -132,7 +132,7 @@ def test_newton_certifies_a_root_and_no_bottleneck(gap, seed):
     newton = Newton(map_of(sampler, progress, seed), progress, Goal(3e-2, 3e7), NewtonStep())
     while not progress.verdict:
         newton.step()
-    assert (progress.verdict == "converged") == (gap < 0)
+    assert (str(progress.verdict) == "converged") == (gap < 0)
     if gap < 0:
         assert np.abs(np.abs(progress.answer) - [0.3, 0, 0]).max() <= progress.error_estimate
 

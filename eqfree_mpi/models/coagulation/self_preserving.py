@@ -18,15 +18,19 @@ from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Layout, Tuning
 
 #: A burst multiplies the mean size by about this. A longer one keeps too few particles.
 GROWTH = 5.0
-#: The shares of a burst after which the particles are counted. The first lets the lift heal.
+#: The shares of a burst after which the particles are counted. Three counts fix the growth law's
+#: three unknowns, and the first comes late enough to let the lift heal.
 COUNTED_AT = np.array([0.1, 0.4, 1.0])
-#: The y of the lowest quantiles, which hold no mass to speak of; and the spacing of the others at
-#: tol = 1e-3.
-LOWEST, SPACING = (-8.0, -6.4, -5.0, -3.9, -3.0), 0.55
-#: The edges in log s of the histogram that a realization measures. They are closest at the mass.
+#: The y of the lowest quantiles. They hold next to no mass, so they can be far apart.
+LOWEST_LEVELS = (-8.0, -6.4, -5.0, -3.9, -3.0)
+#: The spacing in y of the other quantiles at tol = 1e-3. The spline's error grows as its fourth
+#: power, while each quantile more costs an evolver call in every Jacobian.
+LEVEL_SPACING = 0.55
+#: The edges in log s of the histogram that a realization measures. They are closest
+#: together where most of the mass is.
 EDGES = 0.7 + 2.0 * np.sinh(np.linspace(-3.7, 1.6, 400))
 #: The y at which the state's curve is tabulated.
-FINE = np.linspace(-16, 3.3, 1931)
+FINE_LEVELS = np.linspace(-16, 3.3, 1931)
 
 
 class Box(NamedTuple):
@@ -42,9 +46,12 @@ class SelfPreserving(Model):
     def __init__(self, kernel: Kernel, tol: float, guess: Cells, levels: Array | None) -> None:
         self._kernel, self._guess = kernel, guess
         if levels is None:
-            top, spacing = np.log(np.log(8 / min(tol, 3e-3))), SPACING * min(tol / 1e-3, 1) ** 0.25
-            count = int((top - LOWEST[-1]) / spacing) + 2
-            levels = np.append(LOWEST[:-1], np.linspace(LOWEST[-1], top, count))
+            top, spacing = (
+                np.log(np.log(8 / min(tol, 3e-3))),
+                LEVEL_SPACING * min(tol / 1e-3, 1) ** 0.25,
+            )
+            count = int((top - LOWEST_LEVELS[-1]) / spacing) + 2
+            levels = np.append(LOWEST_LEVELS[:-1], np.linspace(LOWEST_LEVELS[-1], top, count))
         self.levels = levels
         self.layout = Layout(quantiles=len(levels), log_growth_exponent=1, log_geometric_std=1)
         self._curve = _spline_matrix(levels)
@@ -70,7 +77,7 @@ class SelfPreserving(Model):
 
     def lift(self, state: Array, particles: int, random: np.random.Generator) -> Box:
         above = (np.arange(particles, 0, -1) - random.random(particles)) / particles
-        log_size = np.interp(np.log(1e-300 - np.log(above)), FINE, self.log_quantiles(state))
+        log_size = np.interp(np.log(1e-300 - np.log(above)), FINE_LEVELS, self.log_quantiles(state))
         return Box(np.exp(log_size), np.zeros(0))
 
     def evolve(self, realization: Box, time: float, random: np.random.Generator) -> Box:
@@ -96,7 +103,7 @@ class SelfPreserving(Model):
         above = np.cumsum(counts[::-1])[::-1][1:]
         y = np.log(-np.log(np.clip(above, 1e-9, 1 - 1e-9)))
         quantiles = np.interp(self.levels, y, EDGES) - np.log(mean)
-        # That of the diameters, which aerosol science uses.
+        # The spread of the diameters, as aerosol science reports it.
         log_spread = np.sqrt(max(log_square - log_mean**2, 0)) / 3
         return self.layout.join(
             quantiles=quantiles,
@@ -105,7 +112,7 @@ class SelfPreserving(Model):
         )
 
     def log_quantiles(self, state: Array, coarser: bool = False) -> Array:
-        """log s at FINE: from all quantiles, or from every other one."""
+        """log s at FINE_LEVELS: from all quantiles, or from every other one."""
         quantiles = state[self.layout["quantiles"]]
         curve = self._coarser @ quantiles[::-2][::-1] if coarser else self._curve @ quantiles
         return np.clip(curve, EDGES[0], EDGES[-1] + 2)
@@ -122,14 +129,14 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
         first_samples=2.0**15,
         step=0.15,
         eigenvalue_step=0.08,
-        weak_step=0.15,
+        max_weak_step=0.15,
         rough_noise=0.012,
         fine_noise=0.004,
-        most_for_differencing=2**19,
-        fewest_for_eigenvalues=2.0**16,
-        near=0.1,
-        stale=0.3,
-        longest_move=2.0,
+        max_differencing_samples=2**19,
+        min_eigenvalue_samples=2.0**16,
+        max_probing_residual=0.1,
+        max_jacobian_distance=0.3,
+        max_move=2.0,
         secant_error=0.05,
     )
     width = len(COUNTED_AT) + 3 + len(EDGES) + 1
@@ -162,7 +169,7 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
         return _mass_cdf(self.model.log_quantiles(state * self.scale), self.log_size)
 
     def bias(self, state: Array) -> Array:
-        """That of the spline, which errs as the spacing to the fourth, and of its straight ends."""
+        """The bias of the spline, of fourth order in the spacing, and of its linear ends."""
         cdf, state = self.observe(state), state * self.scale
         curve = self.model.log_quantiles(state)
         spline = np.abs(_mass_cdf(self.model.log_quantiles(state, True), self.log_size) - cdf) / 15
@@ -175,7 +182,7 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
 
         def cdf(state: Array, coarser: bool = False) -> Array:
             curve = np.sort(self.model.log_quantiles(state * self.scale, coarser))
-            return np.asarray(-np.expm1(-np.exp(np.interp(self.log_size, curve, FINE))))
+            return np.asarray(-np.expm1(-np.exp(np.interp(self.log_size, curve, FINE_LEVELS))))
 
         slopes = np.array([cdf(state + 1e-4 * unit) - cdf(state) for unit in np.eye(len(state))])
         variance = np.einsum("np,nm,mp->p", slopes, covariance, slopes) / 1e-8
@@ -188,13 +195,15 @@ class SelfPreservingProfile(FixedPointSampler[Burst]):
 
 
 def _spline_matrix(levels: Array) -> Array:
-    """From values at the levels to values at FINE, with straight lines beyond the ends."""
+    """From values at the levels to values at FINE_LEVELS, with straight lines beyond the ends."""
     spline = scipy.interpolate.CubicSpline(levels, np.eye(len(levels)))
-    inside = np.clip(FINE, levels[0], levels[-1])
+    inside = np.clip(FINE_LEVELS, levels[0], levels[-1])
     curve = spline(inside)
     # By the last secants, which are less noisy than the spline's own end slopes.
     for end, before in ((0, 1), (-1, -2)):
-        beyond = np.where(inside == levels[end], FINE - inside, 0) / (levels[end] - levels[before])
+        beyond = np.where(inside == levels[end], FINE_LEVELS - inside, 0) / (
+            levels[end] - levels[before]
+        )
         curve[:, end] += beyond
         curve[:, before] -= beyond
     return np.asarray(curve)
@@ -202,7 +211,7 @@ def _spline_matrix(levels: Array) -> Array:
 
 def _mass_cdf(curve: Array, log_size: Array) -> Array:
     curve = np.sort(curve)
-    mass = np.exp(curve + FINE - np.exp(FINE))
+    mass = np.exp(curve + FINE_LEVELS - np.exp(FINE_LEVELS))
     below = np.cumsum(mass) - mass / 2
     return np.interp(log_size, curve, below / below[-1])
 

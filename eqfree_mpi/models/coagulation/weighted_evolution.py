@@ -16,28 +16,36 @@ from eqfree_mpi.models.coagulation.weighted import (
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.sampler import Control, Keys, Layout, Plan, SteppingSampler
 
-#: After so many collisions in a burst, next to nothing of an atom is left.
-MANY_HITS = 20
-#: Powers of the size: a kernel grows slowly below the first, and runs away above the second.
-SLOW, RUNAWAY = 0.5, 1.05
-#: The variance of F in a burst is at least about this times its change, over the particles.
+#: After this many collisions in a burst, the share exp(−20) of an atom is left, so its exact size
+#: no longer matters.
+MAX_ATOM_COLLISIONS = 20
+#: A kernel grows slowly if it rises by less than this power of the size.
+SLOW = 0.5
+#: Above this power of the size, the largest particles outgrow the rest. It is a little above 1, so
+#: that a linear kernel does not count.
+RUNAWAY = 1.05
+#: The variance of F in a burst is at least about this times the burst's change, over the particles.
+#: It only plans the samples; the error bars are measured.
 VARIANCE = 0.2
-#: The bias of the simulator's groups, turns and table, over the tolerance: under a kernel that
-#: grows slowly, and under any other.
-OWN_BIAS = 0.05, 0.3
-#: A realization errs by up to this much, over its particles: for each of the last four units of
-#: change, and for each e-fold by which the number has fallen. Under a kernel that grows slowly,
-#: only the last two units count.
-FINITE_SIZE = 2.0, 12.0
+#: The bias of the simulator's groups, turns and table, in units of the tolerance, under a kernel
+#: that grows slowly.
+SLOW_SIMULATOR_BIAS = 0.05
+#: The same under any other kernel.
+SIMULATOR_BIAS = 0.3
+#: A realization of N particles errs by up to this over N, for each of the last four units of
+#: change. Under a kernel that grows slowly, only the last two units count.
+FINITE_SIZE_PER_CHANGE = 2.0
+#: It also errs by up to this over N for each e-fold by which the number of particles has fallen.
+FINITE_SIZE_PER_FALL = 12.0
 
 
 class Forecast(NamedTuple):
-    """What a small first run has found. It decides where bursts end, and nothing of the answer."""
+    """What the pilot run found. It decides where bursts end, and nothing of the answer."""
 
-    #: On a clock that counts the changes; and the times at those readings.
+    #: Readings of a clock that counts the distribution's change, and the time at each reading.
     readings: Array
     times: Array
-    #: By then, noise from the start has faded by the exponential of minus this.
+    #: At each reading, the e-folds by which noise from the start has decayed.
     fading: Array
     #: The log s that the particles will not pass.
     top: float
@@ -107,9 +115,10 @@ class WeightedEvolution(SteppingSampler[Stage]):
         return np.append(cdf, self.grid.by_number(cdf))
 
     def bias(self, state: Array) -> Array:
-        """That of the grid, of the grouping, and of the realizations' finite size."""
+        """The bias of the grid, of the grouping, and of the realizations' finite size."""
         reading, cdf = self._parts(state)
-        own = OWN_BIAS[self.forecast.fall > 0] * self._tol * min(reading / 2, 1)
+        share = SIMULATOR_BIAS if self.forecast.fall > 0 else SLOW_SIMULATOR_BIAS
+        own = share * self._tol * min(reading / 2, 1)
         # The kernel's table has a limit, so beyond that it does not get finer with the tolerance.
         if (strictness := self.forecast.strictness) > 1:
             own += max(0.08 * strictness / self.simulator.cells**2 - 0.15 * self._tol, 0)
@@ -136,7 +145,8 @@ class WeightedEvolution(SteppingSampler[Stage]):
 
     def _finite_size(self, reading: float) -> float:
         fall = self.forecast.fall * min(reading / self.forecast.readings[-1], 1)
-        return float(np.dot(FINITE_SIZE, [min(reading, 4 if fall else 2), fall]))
+        rates = FINITE_SIZE_PER_CHANGE, FINITE_SIZE_PER_FALL
+        return float(np.dot(rates, [min(reading, 4 if fall else 2), fall]))
 
 
 def shares_below(masses: Array) -> Array:
@@ -158,9 +168,10 @@ def population_of(
     tail = np.cumsum((number * sizes)[::-1])[::-1] / (number @ sizes)
     tail = np.sqrt(tail * (np.append(tail[1:], 0) + tail / 100)) + 1e-5
     plain = 1 / number.sum() + 0.7 * sizes / (number @ sizes)
-    # A drift would move atoms off their sizes. It waits until they are summed or hit past telling.
+    # A drift would move atoms off their sizes. So an octave drifts only once its atoms can no
+    # longer be told apart, or have all collided.
     is_sharp = simulator.low + np.log(sizes / 2) < grid.largest_sum
-    is_sharp |= time * simulator.ceiling @ number < MANY_HITS
+    is_sharp |= time * simulator.ceiling @ number < MAX_ATOM_COLLISIONS
     single, cells = is_sharp & bool(len(grid.atoms)), (grid.nodes, grid.numbers(cdf))
     for power in (0.6, 0.3) if steepness > RUNAWAY else ():
         far = sizes * tail**-power

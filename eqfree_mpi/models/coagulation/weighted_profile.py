@@ -15,19 +15,23 @@ from eqfree_mpi.models.distributions.grid import LIGHT_TAIL_FLOOR, Curve, Grid
 from eqfree_mpi.models.distributions.spectra import Distribution, density_of
 from eqfree_mpi.sampler import Control, FixedPointSampler, Keys, Layout, Tuning
 
-#: A fat tail is lifted so far above the last size that is measured, in log s.
+#: A fat tail is lifted this far above the last size that is measured, in log s. The rest is one
+#: lump, which has to lie clear of the measured sizes.
 BEYOND = 2.0
-#: The bias of one burst: that of the simulator over the tolerance, and that of a realization's
-#: finite size times its particles. Tuned against the sectional scheme.
-OWN_BIAS, FINITE_SIZE = 0.05, 4.0
+#: The simulator's bias in one burst, in units of the tolerance. Tuned against the sectional scheme.
+SIMULATOR_BIAS = 0.05
+#: In one burst, a realization of N particles is biased by this over N. Tuned in the same way.
+FINITE_SIZE_BIAS = 4.0
 
 
 class Design(NamedTuple):
-    """What a small first run has found. It decides where and how long to sample, and the guess."""
+    """What the pilot run found: where and for how long to sample, and the first guess."""
 
+    #: The length of a burst.
     time: float
-    #: About what a burst adds to log s; and the least log s that is lifted.
+    #: About what a burst adds to log s.
     shift: float
+    #: The least log s that is lifted.
     low: float
     nodes: Array
     log_odds: Array
@@ -74,7 +78,7 @@ def drawn(
 ) -> Draw:
     """What lies beyond the sizes exp(x) goes into the first cell and the last."""
     shares = np.maximum(np.where(cdf[1:] < 0.5, np.diff(cdf), -np.diff(tail)), 0)
-    # That lump sweeps up smaller particles as fast as the whole tail would.
+    # The last cell sweeps up smaller particles as fast as the whole tail would.
     excess = (
         tail[-1] * (regime.rho / (regime.rho + regime.power - regime.large) - 1)
         if regime.is_fat
@@ -103,14 +107,14 @@ class WeightedProfile(FixedPointSampler[Draw]):
         first_samples=2.0**17,
         step=0.15,
         eigenvalue_step=0.08,
-        weak_step=0.4,
+        max_weak_step=0.4,
         rough_noise=0.012,
         fine_noise=0.004,
-        most_for_differencing=2**18,
-        fewest_for_eigenvalues=2.0**16,
-        near=0.1,
-        stale=0.3,
-        longest_move=2.0,
+        max_differencing_samples=2**18,
+        min_eigenvalue_samples=2.0**16,
+        max_probing_residual=0.1,
+        max_jacobian_distance=0.3,
+        max_move=2.0,
         secant_error=0.05,
     )
 
@@ -121,7 +125,7 @@ class WeightedProfile(FixedPointSampler[Draw]):
         self._restricted = Layout(log_odds=len(nodes), log_total=1)
         # A checkpoint keeps all of the design, since another machine's pilot may differ.
         self.nodes, self.width = design.packed(), len(nodes) + 1
-        least = 2 ** max(int(np.log2(30 * FINITE_SIZE / tol)), 13)
+        least = 2 ** max(int(np.log2(30 * FINITE_SIZE_BIAS / tol)), 13)
         self.particle_range = least, max(least, LARGEST_CROWD)
         self._density = importance(
             regime, simulator, self._curve(self.initial_state()), design.shift
@@ -169,15 +173,15 @@ class WeightedProfile(FixedPointSampler[Draw]):
         return self.layout.join(log_odds=log_odds, log_beta=np.log(max(beta, 1e-6)))
 
     def observe(self, state: Array) -> Array:
-        """G at the sizes exp(log_size); and β, if a tail does not force it."""
+        """G at the sizes exp(log_size); and β, or 0 if the tail or the kernel already fixes β."""
         beta = self._is_free * np.exp(state[self.layout.index("log_beta")])
         return self.observed.join(cdf=self._curve(state)(self.log_size)[0], beta=beta)
 
     def bias(self, state: Array) -> Array:
-        """That of the simulator, of the tail's closure, and of the grid."""
+        """The bias of the simulator, of the tail's closure, and of the grid."""
         regime, curve = self.regime, self._curve(state)
         cdf, tail = curve(self.log_size)
-        own = OWN_BIAS * self._tol + FINITE_SIZE / self.particle_range[0]
+        own = SIMULATOR_BIAS * self._tol + FINITE_SIZE_BIAS / self.particle_range[0]
         own += np.exp(-regime.approach * self.design.nodes[-1]) if regime.is_fat else 0
         # Half of an error survives the next burst, so the fixed point holds twice one burst's.
         # On the way to gelation, it holds up to four times.

@@ -7,7 +7,7 @@ import numpy as np
 from eqfree_mpi.files.checkpoint import FORMAT_VERSION, Checkpoint
 from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
 from eqfree_mpi.solvers.progress import Progress
-from eqfree_mpi.solvers.stepping.progress import SteppingProgress
+from eqfree_mpi.solvers.stepping.progress import Projection, SteppingProgress, SteppingStage
 
 
 def migrated(saved: Checkpoint, start: Progress) -> dict[str, Any]:
@@ -17,12 +17,33 @@ def migrated(saved: Checkpoint, start: Progress) -> dict[str, Any]:
     # Formats 1 and 2 hold an empty array for what was not measured yet.
     values = {name: value for name, value in saved.values.items() if np.size(value)}
     if isinstance(start, SteppingProgress):
-        return _renamed(_without_burst(values), lift_offset="offset", lift_mismatch="mismatch")
+        return _stepping(values)
     if isinstance(start, AdaptiveProgress):
         for name in ("answer", "error_estimate", "setbacks", "stretch_length"):
             values.pop(name, None)
         return _renamed(values, certified_answer="answer", certified_bound="error_estimate")
     return values
+
+
+def _stepping(values: dict[str, Any]) -> dict[str, Any]:
+    """Formats 1 and 2 hold an evolution's stages as flags, and 0 for a cost that is not known."""
+    if values.get("plain"):
+        projection = Projection.ABANDONED
+    elif values.get("piloting"):
+        projection = Projection.PILOT
+    else:
+        projection = Projection.CHOSEN if values.get("looseness") else Projection.NOT_BEGUN
+    stage = SteppingStage.CHECKING_LIFT if values.get("checking_lift") else SteppingStage.EVOLVING
+    values = _without_burst(values) | {"projection": projection.name, "stage": stage.name}
+    if not values.get("replica_cost"):
+        values.pop("replica_cost", None)
+    return _renamed(
+        values,
+        lift_offset="offset",
+        lift_mismatch="mismatch",
+        effort="sample_factor",
+        looseness="local_tol",
+    )
 
 
 def _without_burst(values: dict[str, Any]) -> dict[str, Any]:

@@ -2,7 +2,7 @@
 
 Healing moves the coarse state too. So the lift starts from another state x, which is sought such
 that healing takes it to the wanted one, y. Anderson's secant method does that, on frozen random
-numbers. The offset x − y changes slowly, so that of the last burst is a good first guess.
+numbers. The offset x − y changes slowly, so the last burst's offset is a good first guess.
 """
 
 from typing import Any, NamedTuple
@@ -14,11 +14,14 @@ from eqfree_mpi.parallel.batch import Call
 from eqfree_mpi.sampler import SteppingSampler
 from eqfree_mpi.solvers.coarse_map import Task
 
-MOST_CALLS = 12
+#: The secant iteration costs an evolver call a turn. If it has not converged after this many, the
+#: mismatch that is left goes into the error estimate.
+MAX_CALLS = 12
 
 
 class HealedBurst(NamedTuple):
     state: Array
+    #: x − y, as the first guess for the next burst.
     offset: Array
     #: By how much the healed state missed y, beyond what the secants could make up for.
     mismatch: Array
@@ -27,12 +30,12 @@ class HealedBurst(NamedTuple):
 
 
 def healed_burst(
-    sampler: SteppingSampler[Any], call: Call, offset: Array, aim: float
+    sampler: SteppingSampler[Any], call: Call, offset: Array, mismatch_tol: float
 ) -> Task[HealedBurst]:
-    """The search ends once the mismatch is below `aim`, or lost in the noise of a difference."""
+    """Iterates until the mismatch is below `mismatch_tol`, or lost in the noise."""
     wanted, size = call.state, len(call.state)
     lifts, samples = [], []
-    for _ in range(MOST_CALLS):
+    for _ in range(MAX_CALLS):
         lifted = sampler.admissible(wanted + offset)
         lifts.append(lifted)
         samples.append((yield call._replace(state=lifted)))
@@ -41,13 +44,13 @@ def healed_burst(
         differences = np.array(samples)[:-1] - samples[-1]
         secants = differences[:, 0, size:]
         noise = np.linalg.norm(differences[:, 1:, size:], axis=(1, 2))
-        # A secant counts as far as it stands above its noise.
+        # Ridge regression: the noisier a secant, the less weight it gets.
         system = np.hstack([secants, np.diag(2 * noise)]).T
         mix = np.linalg.lstsq(system, np.append(wanted - healed, 0 * noise), rcond=1e-10)[0]
         mismatch = wanted - healed - mix @ secants
         offset = lifts[-1] + mix @ (np.array(lifts)[:-1] - lifts[-1]) + mismatch - wanted
         miss = np.abs(wanted - healed).max()
-        if miss <= aim or (len(noise) > 1 and miss <= 2 * noise[-1]):
+        if miss <= mismatch_tol or (len(noise) > 1 and miss <= 2 * noise[-1]):
             after = after + mix @ differences[:, 0, :size]
             break
     else:

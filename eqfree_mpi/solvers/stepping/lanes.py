@@ -2,19 +2,21 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.parallel.batch import Call
 from eqfree_mpi.sampler import Control, Plan
-from eqfree_mpi.solvers.coarse_map import CoarseMap, Task
+from eqfree_mpi.solvers.coarse_map import SteppingMap, Task
 from eqfree_mpi.solvers.stepping.healing import healed_burst
 
-#: A healed state is to be within this share of the tolerance. What it misses acts for as long as
-#: the state remembers, so it is averaged over a few bursts, each new one with this weight.
-HEALING_SHARE, MISMATCH_WEIGHT = 0.05, 0.3
+#: A healed state may miss the wanted one by this share of the tolerance. The mismatch adds to the
+#: error estimate, while a smaller share costs more calls in every burst.
+MAX_MISMATCH_SHARE = 0.05
+#: The weight of the newest burst in the running mean of the mismatch. A mismatch acts for as long
+#: as the state remembers it, so the mean spans a few bursts.
+MISMATCH_WEIGHT = 0.3
 
 
 class Lanes:
@@ -22,12 +24,13 @@ class Lanes:
 
     def __init__(
         self,
-        coarse_map: CoarseMap[Any],
+        coarse_map: SteppingMap,
         plan: Callable[[Array, float], Plan],
         tol: float,
         with_noise: bool,
     ) -> None:
-        self.sampler, self.aim, self._plan = coarse_map.sampler, HEALING_SHARE * tol, plan
+        self.sampler, self._plan = coarse_map.sampler, plan
+        self.mismatch_tol = MAX_MISMATCH_SHARE * tol
         self._with_noise = with_noise or self.sampler.healing
         self._first_stream = coarse_map.progress.evolver_calls
         self._plans: dict[tuple[int, float], Plan] = {}
@@ -41,7 +44,7 @@ class Lanes:
 
 
 class Lane:
-    """With healing, `offset` and `mismatch` are what each burst hands on to the next."""
+    """One replica. With healing, each burst hands `offset` and `mismatch` on to the next."""
 
     def __init__(self, lanes: Lanes, number: int, offset: Array, mismatch: Array) -> None:
         self._lanes, self._number, self._bursts = lanes, number, 0
@@ -49,13 +52,13 @@ class Lane:
         self.admissible = lanes.sampler.admissible
 
     def burst(self, state: Array, burst_time: float) -> Task[Array]:
-        """The state after so long."""
+        """The state after one burst of this length."""
         lanes, sampler = self._lanes, self._lanes.sampler
         call = lanes.call(state, burst_time, self._number, self._bursts)
         self._bursts += 1
         if sampler.healing:
             state, self.offset, missed, deviations = yield from healed_burst(
-                sampler, call, self.offset, lanes.aim
+                sampler, call, self.offset, lanes.mismatch_tol
             )
             self.mismatch = self.mismatch + MISMATCH_WEIGHT * (missed - self.mismatch)
         else:
@@ -65,7 +68,7 @@ class Lane:
         return sampler.admissible(state)
 
     def bursts(self, state: Array, time: float, count: int) -> Task[Array]:
-        """The state after so long, in so many equal bursts."""
+        """The state after `time`, reached in `count` equal bursts."""
         for _ in range(count):
             state = yield from self.burst(state, time / count)
         return state

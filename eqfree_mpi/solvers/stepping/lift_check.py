@@ -1,4 +1,4 @@
-"""A check of a model's lift: the same course with longer bursts, and so with fewer lifts."""
+"""A check of a model's lift: the same run with longer bursts, and so with fewer lifts."""
 
 import logging
 
@@ -10,13 +10,18 @@ from eqfree_mpi.solvers.coarse_map import OverLimit, Task
 from eqfree_mpi.solvers.sampling import most_significant
 from eqfree_mpi.solvers.solver import CHECK_BURSTS
 from eqfree_mpi.solvers.stepping.lanes import Lane
+from eqfree_mpi.solvers.stepping.progress import SteppingStage
 from eqfree_mpi.solvers.stepping.replicas import Replicas
 from eqfree_mpi.solvers.verdicts import CONVERGED
 
 log = logging.getLogger(__name__)
 
-#: The check's replicas, unless the simulator has no noise; and its pairs after projective steps.
-REPLICAS, LOCAL_PAIRS = 2, 8
+#: The replicas that repeat the run with long bursts, if the simulator has noise. Their noise is
+#: estimated from the main replicas, so a few will do; more would reveal a smaller bias.
+CHECK_REPLICAS = 2
+#: After projective steps, the pairs of one long burst and several short ones that are compared.
+#: Their own scatter is the only estimate of their noise, so there have to be more of them.
+LOCAL_CHECK_PAIRS = 8
 
 
 class LiftCheck:
@@ -27,10 +32,10 @@ class LiftCheck:
 
     def step(self) -> None:
         progress = self._replicas.progress
-        if not progress.checking_lift:
+        if progress.stage is SteppingStage.EVOLVING:
             self._replicas.step()
             if progress.verdict == CONVERGED:
-                progress.verdict, progress.checking_lift = None, True
+                progress.verdict, progress.stage = None, SteppingStage.CHECKING_LIFT
             return
         try:
             (self._check_locally if self._replicas.method else self._check)()
@@ -53,7 +58,7 @@ class LiftCheck:
             return
 
         answers = replicas.answers()[:, 0, kept].reshape(len(progress.finished), -1)
-        count = 1 if replicas.exact else REPLICAS
+        count = 1 if replicas.exact else CHECK_REPLICAS
         longer = np.mean(self._courses([self._times[kept]] * count), axis=0)
         mean = answers.mean(axis=0)
         # A replica of the check has about the noise of the others.
@@ -63,11 +68,11 @@ class LiftCheck:
         progress.record("lift check", progress.lift_bias)
 
     def _check_locally(self) -> None:
-        """A whole course would cost more than the projective one did. So one long burst is compared
-        with short ones, at the end. What they differ by gathers over a step at least."""
+        """A whole run of bursts would cost more than the projective run did. So one long burst is
+        compared with short ones at the final state, and their gap is scaled up to a step."""
         replicas, progress = self._replicas, self._replicas.progress
         state = progress.finished[-1, 0, -1, : len(replicas.sampler.initial_state())]
-        counts = [1, CHECK_BURSTS] * (1 if replicas.exact else LOCAL_PAIRS)
+        counts = [1, CHECK_BURSTS] * (1 if replicas.exact else LOCAL_CHECK_PAIRS)
         lanes = replicas.lanes(len(counts))
         ends = replicas.map.together(
             [lane.bursts(state, CHECK_BURSTS, n) for lane, n in zip(lanes, counts, strict=True)]
@@ -100,6 +105,6 @@ class LiftCheck:
         )
 
     def _one_lift(self) -> float:
-        """What lifting anew after the first burst changes. For an exact lift that is all."""
+        """The change that one more lift makes, after the first burst. An exact lift makes none."""
         once, twice = self._courses([np.array([2.0]), np.array([1.0, 2.0])])
         return float(np.abs(once - twice[-1]).max())

@@ -12,10 +12,12 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.coarse_map import Task
 
-#: In the length of a step.
+#: Each method's order of accuracy in the step size.
 ORDERS = {"euler": 1, "rk2": 2}
-#: A growth counts if its pace at the start of a step is within this share of that over all of it.
-EVEN = 0.7
+#: Growth counts as exponential if its rate at the start of a step is within this share of its mean
+#: rate over the step. A wider margin takes a fast mode's remains for growth; a narrower one misses
+#: true growth.
+MAX_GROWTH_VARIATION = 0.7
 
 
 class Burster(Protocol):
@@ -28,20 +30,20 @@ class Burster(Protocol):
 
 
 class Rate(NamedTuple):
-    """After some bursts."""
+    """The rate of change, as measured by some damping bursts."""
 
     state: Array
-    #: The change over the last of them, and its standard error.
+    #: The change over the last burst, and its standard error.
     change: Array
     noise: Array
-    #: What that change gained over the one before.
-    gain: Array
+    #: That change minus the change over the burst before.
+    acceleration: Array
     bursts: int
     steady: bool
 
 
-class Stride(NamedTuple):
-    """One step."""
+class ProjectiveStep(NamedTuple):
+    """The outcome of one step."""
 
     state: Array
     #: What the rate at its end would add to Euler's step, and the noise of the projection.
@@ -49,28 +51,36 @@ class Stride(NamedTuple):
     noise: Array
     #: The fastest exponential growth of a component's rate, over the whole step.
     growth: float
-    #: The bursts that it took, and the most that one damping did.
+    #: The bursts of the whole step, and those of its longest damping.
     bursts: int
     damping: int
 
 
 def advance(
-    state: Array, length: int, method: str, slack: float, lane: Burster, judged: bool = False
-) -> Task[Stride]:
-    """Fast modes may move a projection by `slack`. Euler's correction is found only if `judged`."""
-    first = yield from _damped(state, length, 0, slack, lane)
+    state: Array,
+    length: int,
+    method: str,
+    fast_mode_tol: float,
+    lane: Burster,
+    with_error: bool = False,
+) -> Task[ProjectiveStep]:
+    """One step, which fast modes may move by `fast_mode_tol`. For Euler's method the correction
+    takes more bursts, and so is found only `with_error`."""
+    first = yield from _damped(state, length, 0, fast_mode_tol, lane)
     ahead: float = length - first.bursts
     if not ahead:
-        return Stride(first.state, 0 * state, 0 * state, 0.0, length, 0)
+        return ProjectiveStep(first.state, 0 * state, 0 * state, 0.0, length, 0)
     predicted = lane.admissible(first.state + ahead * first.change)
-    if method == "euler" and not judged:
-        return Stride(predicted, 0 * state, ahead * first.noise, 0.0, first.bursts, first.bursts)
-    second = yield from _damped(predicted, length, ahead, slack, lane)
+    if method == "euler" and not with_error:
+        return ProjectiveStep(
+            predicted, 0 * state, ahead * first.noise, 0.0, first.bursts, first.bursts
+        )
+    second = yield from _damped(predicted, length, ahead, fast_mode_tol, lane)
     # The two rates, interpolated to the middle of the projection.
     later = ahead * (ahead + 1) / 2 / (ahead + second.bursts)
     correction = later * (second.change - first.change)
     end = lane.admissible(first.state + ahead * first.change + correction)
-    return Stride(
+    return ProjectiveStep(
         predicted if method == "euler" else end,
         correction if second.steady else np.full(len(state), np.inf),
         ahead * np.maximum(first.noise, second.noise),
@@ -80,30 +90,39 @@ def advance(
     )
 
 
-def _damped(state: Array, most: int, ahead: float, slack: float, lane: Burster) -> Task[Rate]:
-    """Until the rate could be projected so far ahead; or by default, to the end of `most`."""
+def _damped(
+    state: Array, max_bursts: int, ahead: float, fast_mode_tol: float, lane: Burster
+) -> Task[Rate]:
+    """Take up to `max_bursts`, until the rate is steady enough to be projected `ahead` bursts; or
+    if that is 0, over the rest of `max_bursts`."""
     change, variance = np.full(len(state), np.inf), np.zeros(len(state))
-    # Noise alone seldom passes this in any component.
-    doubt = 2 + np.sqrt(2 * np.log(len(state) + 1))
-    for count in range(1, most + 1):
+    # Noise alone seldom passes this many standard errors in any component.
+    threshold = 2 + np.sqrt(2 * np.log(len(state) + 1))
+    for count in range(1, max_bursts + 1):
         after = yield from lane.burst(state, 1.0)
-        gain, change, state = after - state - change, after - state, after
+        acceleration, change, state = after - state - change, after - state, after
         variance += (lane.noise**2 - variance) / count
-        unsteady = np.abs(gain) - doubt * np.sqrt(2 * variance)
-        if steady := bool(unsteady.max() * max(ahead or most - count, 1) <= slack):
+        unsteady = np.abs(acceleration) - threshold * np.sqrt(2 * variance)
+        if steady := bool(unsteady.max() * max(ahead or max_bursts - count, 1) <= fast_mode_tol):
             break
-    return Rate(state, change, np.sqrt(variance), gain, count, steady)
+    return Rate(state, change, np.sqrt(variance), acceleration, count, steady)
 
 
 def _growth(first: Rate, second: Rate, ahead: float) -> float:
-    """What is left of a fast mode changes a rate too, but not at one pace all through a step. And a
-    rate that only rises from 0 grows more slowly at the step's end."""
+    """The fastest exponential growth of a component's rate over the step.
+
+    Two other changes are left out. The remains of a fast mode do not change a rate evenly through
+    the step, and a rate that only rises from 0 grows more slowly at the step's end.
+    """
     noise = 4 * np.hypot(first.noise, second.noise)
-    clear = np.minimum(np.abs(first.change), np.abs(second.change)) > np.maximum(
+    significant = np.minimum(np.abs(first.change), np.abs(second.change)) > np.maximum(
         noise, 1e-14 * np.abs(first.state) + 1e-300
     )
-    before, after, noise = first.change[clear], second.change[clear], noise[clear]
-    across, doubt = after / before - 1, ahead * noise / np.abs(before)
-    even = np.abs(ahead * first.gain[clear] / before - across) <= EVEN * across + doubt
-    later = ahead * second.gain[clear] / after + doubt
-    return float(np.max(np.minimum(across - doubt / ahead, later)[even], initial=0))
+    before, after, noise = first.change[significant], second.change[significant], noise[significant]
+    across, uncertainty = after / before - 1, ahead * noise / np.abs(before)
+    even = (
+        np.abs(ahead * first.acceleration[significant] / before - across)
+        <= MAX_GROWTH_VARIATION * across + uncertainty
+    )
+    later = ahead * second.acceleration[significant] / after + uncertainty
+    return float(np.max(np.minimum(across - uncertainty / ahead, later)[even], initial=0))

@@ -66,5 +66,5 @@ def faulty(*arguments):
 if os.environ.get("OMPI_COMM_WORLD_RANK", os.environ.get("PMI_RANK", "0")) == rank:
     setattr(owner, attribute, faulty)
 # A checkpoint after every round, so that the n-th write comes on a machine of any speed.
-driver.CHECKPOINT_SHARE, driver.LOSS_SHARE = float("inf"), 0
+driver.MAX_CHECKPOINT_SHARE, driver.MAX_LOSS_SHARE = float("inf"), 0
 sys.exit(main(words))

@@ -1,4 +1,4 @@
-"""How wrong an answer may be, and how many samples would put that right.
+"""An answer's error bound, and the samples that would bring the bound down to a goal.
 
 At the fixed point, noise ξ in the coarse map becomes the error J⁻¹ξ, where J is the Jacobian of
 the residual. A rough J, probed on small samples, is good enough for an error bar.
@@ -10,10 +10,11 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Sampler
-from eqfree_mpi.solvers.sampling import LEAST_SHARE, largest_error
+from eqfree_mpi.solvers.sampling import MIN_STRATUM_SHARE, largest_error
 
-#: So many points of the answer for each unknown are enough to share out the samples.
-THINNED = 4
+#: The allocation of samples looks at about this many points of the answer for each unknown. The
+#: answer is interpolated from the unknowns, so more points would only take longer.
+POINTS_PER_UNKNOWN = 4
 
 
 class Accuracy:
@@ -21,7 +22,9 @@ class Accuracy:
 
     def __init__(self, sampler: Sampler[Any], state: Array) -> None:
         self._slopes = sampler.observed_slopes(state)
-        self._thinned = self._slopes[:: max(len(self._slopes) // (THINNED * len(state)), 1)]
+        self._thinned = self._slopes[
+            :: max(len(self._slopes) // (POINTS_PER_UNKNOWN * len(state)), 1)
+        ]
         self.bias = sampler.bias(state)
 
     def observed(self, error: Array) -> Array:
@@ -31,7 +34,7 @@ class Accuracy:
         return float(np.abs(self.observed(error)).max())
 
     def variance(self, covariance: Array, thinned: bool = False) -> Array:
-        """At each point of the answer; or, thinned, at just enough of them to show its shape."""
+        """The variance at each point of the answer; or at just enough points to show its shape."""
         slopes = self._thinned if thinned else self._slopes
         return np.maximum(np.einsum("...pn,pn->...p", slopes @ covariance, slopes), 0)
 
@@ -74,5 +77,5 @@ class Budget:
         for _ in range(4):
             total = (variance / shares[:, None]).sum(axis=0)
             shares = np.sqrt(variance @ np.sqrt(total / max(total.max(), 1e-300))) + 1e-150
-            shares = np.maximum(shares / shares.mean(), LEAST_SHARE)
+            shares = np.maximum(shares / shares.mean(), MIN_STRATUM_SHARE)
         return shares * (self._accuracy.noise(self.covariance(shares)) / goal) ** 2

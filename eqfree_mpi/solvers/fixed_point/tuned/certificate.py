@@ -17,14 +17,19 @@ from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.sampling import Z
 
-#: The share by which the weakest slope may be off. Beyond a fold it is at least 1/2.
-LARGEST_KAPPA = 0.4
-#: The noise of a slope that counts as known; and how far a fresh difference may be off.
-RESOLVED, MISFIT = 0.25, 0.5
+#: The largest relative error of the weakest slope, from noise and curvature, that still certifies a
+#: root. Beyond a fold that error is at least 1/2, so this leaves a margin below it.
+MAX_SLOPE_ERROR = 0.4
+#: With more relative noise than this the weakest slope counts as unknown, and so does the
+#: curvature that is measured against it.
+MAX_SLOPE_NOISE = 0.25
+#: A fresh difference contradicts the probed Jacobian if their slopes differ by more than this
+#: share. A smaller share would take the differences' own noise for a contradiction.
+MAX_MISFIT = 0.5
 
 
 class ProbeCertificate:
-    """For the residual that was measured at a state."""
+    """The certificate for a state, given the residual that was measured there."""
 
     def __init__(
         self, secants: Secants, progress: SearchProgress, state: Array, residual: Array
@@ -38,12 +43,12 @@ class ProbeCertificate:
 
     @cached_property
     def step(self) -> Array:
-        """Newton's, by the probed Jacobian."""
+        """Newton's step, by the probed Jacobian."""
         return -self.inverse @ self._residual
 
     def product(self, move: Array, longest: float = 0.0) -> Array:
-        """The Jacobian by a fresh difference. Along the weakest direction that would be all noise,
-        so there it is the long difference that `probing` took."""
+        """The Jacobian times the move, by a fresh difference. Along the weakest direction such a
+        difference would be all noise, so the long difference from `probing` is used there."""
         rest = self.across(move)
         along = self._progress.jacobian @ (move - rest)
         if min(np.abs(rest).max(), longest) > self._secants.step:
@@ -52,13 +57,13 @@ class ProbeCertificate:
         return along + self._secants.centred(rest)
 
     def holds(self, answer: Array, covariance: Array) -> bool:
-        return self._progress.weakest_error + self._variation(answer, covariance) < LARGEST_KAPPA
+        return self._progress.weakest_error + self._variation(answer, covariance) < MAX_SLOPE_ERROR
 
     def _variation(self, answer: Array, covariance: Array) -> float:
         """The share by which the weakest slope falls, from where it was measured to the far end
         of the error; infinite if that slope is not known."""
         progress, weakest = self._progress, self._weakest
-        if progress.weakest_error > RESOLVED:
+        if progress.weakest_error > MAX_SLOPE_NOISE:
             return np.inf
         reach = Z * np.sqrt(abs(weakest @ covariance @ weakest))
         # Only where the slope falls can the root be lost, or be further off than it seems.
@@ -68,10 +73,10 @@ class ProbeCertificate:
         return float(2 * abs(progress.weakest_bend) * far * np.abs(weakest).max())
 
     def widened(self, answer: Array, covariance: Array) -> Array:
-        """With the weakest slope's noise and variation, as far as they leave a bound."""
-        noise = min(self._progress.weakest_error, RESOLVED)
+        """The covariance, widened for the weakest slope's noise and variation, up to their caps."""
+        noise = min(self._progress.weakest_error, MAX_SLOPE_NOISE)
         factor = (
-            np.hypot(1, Z * noise) + min(self._variation(answer, covariance), LARGEST_KAPPA) / 2
+            np.hypot(1, Z * noise) + min(self._variation(answer, covariance), MAX_SLOPE_ERROR) / 2
         )
         weakest = self._weakest
         stretch = np.eye(len(weakest)) + (factor - 1) * np.outer(weakest, weakest)
@@ -83,7 +88,7 @@ class ProbeCertificate:
 
         def differs(move: Array, weighted: Callable[[Array], Array]) -> bool:
             first, second = weighted(move), weighted(self.across(self.inverse @ self.product(move)))
-            return bool(abs(first @ (second - first)) > MISFIT * (first @ first))
+            return bool(abs(first @ (second - first)) > MAX_MISFIT * (first @ first))
 
         last, way = self.across(self.step), self.across(self._state - self._progress.probed_at)
         way *= np.abs(way).max() > self._secants.step / 2
@@ -91,5 +96,5 @@ class ProbeCertificate:
         return differs(last, errors.observed) or differs(way, np.asarray)
 
     def across(self, move: Array) -> Array:
-        """What is left of a move without its part along the weakest direction."""
+        """The move, less its part along the weakest direction."""
         return move - (self._weakest @ move) * self._weakest

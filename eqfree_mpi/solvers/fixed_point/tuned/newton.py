@@ -4,7 +4,7 @@ Each step measures the residual once, on fresh samples that grow as the error fa
 Jacobian–vector products and its line search use small samples with frozen random numbers.
 
 Near the fixed point, a probed Jacobian is GMRES's preconditioner and does most of the converging.
-GMRES's own products correct it, and show how far it is off.
+GMRES's own products correct that Jacobian, and show how far off it is.
 """
 
 from functools import partial
@@ -24,18 +24,23 @@ from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.verdicts import Status
 
-#: Each measurement aims to cut the error by the first factor, which one step can do. The last
-#: aims lower, since the Jacobian's error times its step stays in the answer.
-GAIN, LAST_GAIN = 5.0, 2.5
-#: The noise is aimed at all that it may be. After a near miss, one small step more cuts it to this.
-AFTER_A_MISS = 0.97
-#: GMRES leaves this share of the residual. Its products' noise is not far below.
-KRYLOV_SHARE = 0.3
-#: The warm-up goes on, while the residual is large, for up to so many times its length.
-LONGEST_WARM_UP = 5
-#: If the probed Jacobian's step is this many moves away from GMRES's, it is probed again. As a
-#: preconditioner it could stall the state, and so never grow stale.
-CONTRADICTED = 5.0
+#: Each measurement is planned to cut the error by this factor, which one Newton step can achieve.
+#: A larger factor would buy samples that the step cannot use; a smaller one takes more steps.
+ERROR_REDUCTION = 5.0
+#: The last step plans for less, since the Jacobian's error times that step stays in the answer.
+LAST_ERROR_REDUCTION = 2.5
+#: A step plans for at most this share of the present noise, so that it makes progress even if the
+#: noise already meets its target. Close to 1, a near miss of the tolerance costs few samples.
+MAX_NOISE_RATIO = 0.97
+#: GMRES's relative tolerance. The noise of its products is not far below, so a tighter one would
+#: spend iterations on noise.
+KRYLOV_RTOL = 0.3
+#: While the residual is large, the warm-up goes on for up to this many times its usual length.
+#: Plain iteration need not converge, so Newton's method has to take over at some point.
+MAX_WARM_UP_RATIO = 5
+#: The Jacobian is probed again if its step differs from GMRES's by this many times the latter. As
+#: a poor preconditioner it could stall the state, which then never moves far enough to renew it.
+MAX_STEP_DISAGREEMENT = 5.0
 
 
 class Newton(Search):
@@ -50,19 +55,19 @@ class Newton(Search):
         if progress.steps("newton") >= self._newton_step.max_steps:
             progress.verdict = Status.OUT_OF_STEPS.verdict(limit=self._newton_step.max_steps)
             return
-        if not progress.image.size:
-            # A step of its own, so that a checkpoint can keep this, the costly part.
+        if progress.image is None:
+            # A step of its own, so that a checkpoint can keep the costly measurement.
             progress.image = self.measure(self.map.plan(progress.samples), memory=0.3)
             return
-        image, progress.image = progress.image, np.zeros(0)
+        image, progress.image = progress.image, None
         residual = state - image
-        longest = self.tuning.longest_move
+        longest = self.tuning.max_move
         spread = np.sqrt(np.einsum("snn,s->n", progress.unit_noise, 1 / progress.samples))
         near = (
-            np.all(np.abs(residual) < np.maximum(self.tuning.near, 3 * spread))
+            np.all(np.abs(residual) < np.maximum(self.tuning.max_probing_residual, 3 * spread))
             or progress.jacobian.size > 0
         )
-        if not near and progress.steps("warm-up") < LONGEST_WARM_UP * self.tuning.warm_up:
+        if not near and progress.steps("warm-up") < MAX_WARM_UP_RATIO * self.tuning.warm_up:
             self._warm_up_further(image)
             return
         if near:
@@ -81,12 +86,12 @@ class Newton(Search):
             len(state),
             preconditioner,
             offset=residual,
-            ksp_rtol=KRYLOV_SHARE,
+            ksp_rtol=KRYLOV_RTOL,
         )
         move = np.clip(outcome.move, -longest, longest)
         change = self.map.change(state, image)
         if near:
-            estimate = self._weigh(move, certificate)
+            estimate = self._take_step(move, certificate)
         else:
             estimate = np.nan
             progress.state = self.sampler.admissible(state + move)
@@ -95,7 +100,7 @@ class Newton(Search):
             )
         # A residual of exactly zero leaves no step to take, but its noise is still to be judged.
         if outcome.refusal and residual.any():
-            progress.probed_at = np.full(len(state), np.inf)
+            progress.distrust_jacobian()
             if outcome.refusal.startswith("CONVERGED") and not progress.verdict:
                 progress.verdict = Status.SNES_STOPPED.verdict(reason=outcome.refusal)
         progress.record("newton", change, estimate, outcome.krylov_iterations)
@@ -113,14 +118,14 @@ class Newton(Search):
             progress.record("warm-up", self.map.change(progress.state, image))
             progress.state = self.sampler.admissible(image)
 
-    def _weigh(self, move: Array, certificate: ProbeCertificate) -> float:
+    def _take_step(self, move: Array, certificate: ProbeCertificate) -> float:
         """Take the move, as far as it is to be trusted; estimate the error; plan the next."""
         progress, state = self.progress, self.progress.state
-        faint = self.sampler.faint_mode(state) if progress.faint_mode.size else None
+        faint = self.sampler.faint_mode(state) if progress.faint_mode is not None else None
         errors = Accuracy(self.sampler, state if faint else self.sampler.admissible(state + move))
         budget = Budget(certificate.inverse, progress.unit_noise, errors)
 
-        # The probed Jacobian's step is the yardstick, so nothing rests on what PETSc's options did.
+        # The probed Jacobian's step is the reference, so PETSc's options cannot spoil the bound.
         step = certificate.step
         curved = certificate.across(step) if faint else step
         curvature = np.minimum(self.tuning.secant_error + np.abs(curved), 1) * curved
@@ -131,8 +136,9 @@ class Newton(Search):
 
         # The last answer is an independent estimate. If the step bears out its error bar, the
         # two are averaged by their precisions, so that no sample is wasted.
-        weight, last = 1.0, progress.held_back if faint and progress.held_back.size else 0 * state
-        if (known := progress.state_covariance).size:
+        weight = 1.0
+        last = progress.held_back if faint and progress.held_back is not None else 0 * state
+        if (known := progress.state_covariance) is not None:
             old, new = (errors.noise(c) for c in (known, covariance))
             if errors.size(step - last) < np.hypot(old, new):
                 weight = old**2 / (old**2 + new**2)
@@ -150,29 +156,38 @@ class Newton(Search):
             answer = self._extrapolate(faint, weak, taken - weak)
         weak *= np.hypot(progress.weakest_error, self.tuning.secant_error)
         estimate = self.offer(answer, covariance + np.outer(weak, weak), errors, certificate)
-        if errors.size(move - step) > CONTRADICTED * errors.size(move):
-            progress.probed_at = np.full(len(state), np.inf)
+        if errors.size(move - step) > MAX_STEP_DISAGREEMENT * errors.size(move):
+            progress.distrust_jacobian()
         if not progress.verdict:
-            self._plan_next(errors, budget, certificate.widened(answer, covariance))
+            self._plan_next(errors, budget, covariance, certificate.widened(answer, covariance))
         return estimate
 
-    def _plan_next(self, errors: Accuracy, budget: Budget, widened: Array) -> None:
-        """The noise may have what the bias and the Jacobian's own error leave of the tolerance."""
-        progress, tol, covariance = self.progress, self.goal.tol, self.progress.state_covariance
+    def _plan_next(
+        self, errors: Accuracy, budget: Budget, covariance: Array, widened: Array
+    ) -> None:
+        """Let the noise use all the tolerance that the bias and the Jacobian's error leave."""
+        progress, tol = self.progress, self.goal.tol
         now = errors.noise(covariance)
         widening = np.sqrt(errors.variance(widened).max() / errors.variance(covariance).max())
-        aim = max(tol - errors.bias_share(covariance), tol / 2) / widening
-        # Plan backwards from the aim, so that the last two samples are not both large.
-        stages = np.ceil(np.log(now / (LAST_GAIN * aim)) / np.log(GAIN) - 0.2)
-        goal = min(aim, AFTER_A_MISS * now)
+        target = max(tol - errors.bias_share(covariance), tol / 2) / widening
+        # Plan backwards from the target, so that the last two samples are not both large.
+        stages = np.ceil(
+            np.log(now / (LAST_ERROR_REDUCTION * target)) / np.log(ERROR_REDUCTION) - 0.2
+        )
+        goal = min(target, MAX_NOISE_RATIO * now)
         if stages > 0:
-            goal = LAST_GAIN * aim * (now / (LAST_GAIN * aim)) ** (1 - 1 / stages)
+            goal = (
+                LAST_ERROR_REDUCTION
+                * target
+                * (now / (LAST_ERROR_REDUCTION * target)) ** (1 - 1 / stages)
+            )
         samples = budget.samples_for((goal**-2 - now**-2) ** -0.5)
         least = probing.differencing_samples(self.tuning, progress, self.tuning.fine_noise)
         progress.samples = self.affordable(np.maximum(samples, least))
 
     def _extrapolate(self, faint: FaintMode, weak: Array, rest: Array) -> Array:
-        """The answer after these two parts of a move. The state makes what it may of the first."""
+        """The answer after a move, given as its part along the faint mode and the rest. The state
+        takes only the share of the first part that keeps the mode measurable."""
         progress, share = self.progress, faint.share(weak)
         progress.state = self.sampler.admissible(faint.moved(share * weak) + rest)
         there = self.sampler.faint_mode(progress.state) or faint

@@ -1,7 +1,7 @@
 """Dynamic renormalization: u ← H(u), with the iterates averaged over stretches.
 
-A stretch's mean residual telescopes to (first − last)/length. Carried through the Jacobian, it
-is the error of an unfinished iteration. It only enters the estimate and never moves the state.
+A stretch's mean residual telescopes to (first − last)/length. Times the inverse Jacobian, it is
+the error of an unfinished iteration. That error enters the estimate, and never moves the state.
 """
 
 from functools import cached_property
@@ -12,16 +12,20 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.fixed_point.tuned import probing
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy, Budget
 from eqfree_mpi.solvers.fixed_point.tuned.certificate import ProbeCertificate
-from eqfree_mpi.solvers.fixed_point.tuned.search import AIM, Search
+from eqfree_mpi.solvers.fixed_point.tuned.search import NOISE_SHARE, Search
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.verdicts import Status
 
-#: The length of a stretch doubles, between these, while drift outweighs noise.
-SHORTEST_STRETCH, LONGEST_STRETCH = 16, 256
-#: Each stretch aims to cut the noise by this factor.
-GAIN = 3.0
+#: The iterations that are averaged at first. The length doubles while drift outweighs noise, since
+#: a stretch has to outlast the slowest mode.
+MIN_STRETCH = 16
+#: The doubling ends here, or a map that never settles would take ever longer between verdicts.
+MAX_STRETCH = 256
+#: Each stretch is planned to cut the noise by this factor. A larger factor would spend samples on
+#: iterates that are still drifting; a smaller one takes more stretches.
+NOISE_REDUCTION = 3.0
 #: The iteration is given up this far from its start, well before the sums would overflow.
-RUNAWAY = 1e9
+MAX_DISTANCE = 1e9
 
 
 class Renormalization(Search):
@@ -31,14 +35,14 @@ class Renormalization(Search):
 
     def iterate(self) -> None:
         progress = self.progress
-        progress.stretch_length = progress.stretch_length or SHORTEST_STRETCH
+        progress.stretch_length = progress.stretch_length or MIN_STRETCH
         done = len(progress.stretch)
         if done == progress.stretch_length:
             self._average()
             return
         image = self.measure(self.map.plan(progress.samples), memory=done / (done + 1))
         progress.record("renormalize", self.map.change(progress.state, image))
-        if np.abs(image - self._start).max() > RUNAWAY:
+        if np.abs(image - self._start).max() > MAX_DISTANCE:
             progress.verdict = Status.RAN_AWAY.verdict()
             return
         progress.stretch = np.vstack([*progress.stretch, progress.state])
@@ -67,14 +71,14 @@ class Renormalization(Search):
         if progress.verdict:
             return
 
-        now, aim = errors.noise(noise), AIM * self.goal.tol
+        now, target = errors.noise(noise), NOISE_SHARE * self.goal.tol
         if errors.size(drift) > now / 2:
-            length = min(2 * length, LONGEST_STRETCH)
-            goal = max(min(now, errors.size(drift)), aim)
+            length = min(2 * length, MAX_STRETCH)
+            goal = max(min(now, errors.size(drift)), target)
         else:
             progress.state = mean
-            stages = max(np.ceil(np.log(now / aim) / np.log(GAIN)), 1)
-            goal = min(aim * (now / aim) ** (1 - 1 / stages), 0.9 * now)
+            stages = max(np.ceil(np.log(now / target) / np.log(NOISE_REDUCTION)), 1)
+            goal = min(target * (now / target) ** (1 - 1 / stages), 0.9 * now)
         least = length * probing.differencing_samples(
             self.tuning, progress, self.tuning.rough_noise
         )

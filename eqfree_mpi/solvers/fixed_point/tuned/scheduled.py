@@ -15,12 +15,14 @@ from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.verdicts import Status
 
-#: The samples for a state after so many steps, and whether the schedule ends there.
+#: The samples for a state after this many steps, and whether the schedule ends there.
 Schedule = Callable[[Array, int], tuple[Plan, bool]]
 
-#: A Krylov vector adds small shocks, which shortens a trial. Products get this many times the
-#: particles, up to the limit, to make up for it.
-PRODUCT_FACTOR, MOST_FOR_PRODUCTS = 16, 2**17
+#: A Krylov vector adds small shocks, which shortens a trial. Jacobian–vector products get this many
+#: times the particles to make up for that.
+PRODUCT_FACTOR = 16
+#: The cap on those particles. The schedule doubles at each step, and GMRES takes many products.
+MAX_PRODUCT_PARTICLES = 2**17
 
 
 class Scheduled(Search):
@@ -44,7 +46,7 @@ class Scheduled(Search):
             self.progress.verdict = Status.UNCONTROLLED.verdict(reason=verdict)
 
     def warming_up(self) -> bool:
-        """Its warm-up follows the schedule too, and so is part of `iterate`."""
+        """The warm-up follows the schedule too, and so is part of `iterate`."""
         return False
 
     def iterate(self) -> None:
@@ -55,7 +57,7 @@ class Scheduled(Search):
         if self._newton_step is None or progress.steps("warm-up") < self.tuning.warm_up:
             progress.record("warm-up" if self._newton_step else "renormalize", change)
         else:
-            particles = np.minimum(PRODUCT_FACTOR * plan.particles, MOST_FOR_PRODUCTS)
+            particles = np.minimum(PRODUCT_FACTOR * plan.particles, MAX_PRODUCT_PARTICLES)
             secants = Secants(self.map, state, Plan(plan.realizations, particles))
             residual = state - image
             outcome = self._newton_step(

@@ -15,11 +15,12 @@ from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.solver import RESERVE, Goal
 from eqfree_mpi.solvers.verdicts import CONVERGED, Status
 
-#: The noise is aimed at this share of the tolerance. The rest is for the other errors.
-AIM = 0.8
-#: The solver gives up after this many estimates in a row that are no better than the best.
-PATIENCE = 12
-#: A few strata make most of the noise, so each needs many groups to tell its own.
+#: Renormalization plans for noise of this share of the tolerance. The rest is for bias and drift.
+NOISE_SHARE = 0.8
+#: The solver gives up after this many estimates in a row that are no better than the best. The
+#: estimates are noisy, so a smaller number would end searches that are still converging.
+MAX_SETBACKS = 12
+#: A few strata make most of the noise, so each needs many groups to estimate its own variance.
 MEASURED_GROUPS = 64
 
 
@@ -49,7 +50,8 @@ class Search:
         raise NotImplementedError
 
     def measure(self, plan: Plan, memory: float) -> Array:
-        """H(state) on fresh samples. The known noise keeps the weight `memory` in the new."""
+        """H(state) on fresh samples. The noise estimate is a running mean, in which the
+        earlier estimate has the weight `memory`."""
         progress = self.progress
         image, noise = self.map.measure(progress.state, replace(plan, groups=MEASURED_GROUPS))
         # Student's correction. An error has the groups of one or two strata behind it.
@@ -75,15 +77,16 @@ class Search:
                 progress.weakest_span = 0.0
             estimate = np.inf
         if estimate <= tol and certificate.contradicted(errors):
-            progress.probed_at, estimate = np.full(len(state), np.inf), np.inf
+            progress.distrust_jacobian()
+            estimate = np.inf
 
         if estimate < progress.error_estimate:
             progress.answer, progress.covariance = state, widened
             progress.error_estimate, progress.setbacks = estimate, 0
         if estimate <= tol:
             progress.verdict = CONVERGED
-        elif progress.setbacks >= PATIENCE:
-            stalled = Status.STALLED.verdict(attempts=PATIENCE)
+        elif progress.setbacks >= MAX_SETBACKS:
+            stalled = Status.STALLED.verdict(attempts=MAX_SETBACKS)
             progress.verdict = stalled if estimate < np.inf else Status.UNCERTIFIED.verdict()
         return estimate if estimate < np.inf else np.nan
 

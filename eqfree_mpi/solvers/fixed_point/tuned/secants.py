@@ -8,8 +8,9 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import SearchMap
 
-#: A move is put together from earlier ones if their terms are at most this many times as long.
-MOST_CANCELLING = 5.0
+#: A product is combined from earlier differences only if the coefficients are at most this many
+#: times the move's length. Larger ones amplify the noise; a lower limit takes more fresh calls.
+MAX_CANCELLATION = 5.0
 
 
 class Secants:
@@ -25,7 +26,8 @@ class Secants:
         self.step = coarse_map.sampler.tuning.step
         #: The directions of the centred differences so far, and the change along each.
         self._taken = np.zeros((2, 0, len(state)))
-        self._image = np.zeros(0)
+        #: H(state) on these random numbers, once a one-sided difference has needed it.
+        self._image: Array | None = None
 
     def __call__(self, move: Array, longest: float = 0.0) -> Array:
         """The change of the residual over the move: exact if it is between the step and `longest`.
@@ -36,25 +38,18 @@ class Secants:
         if length == 0:
             return move
         stretch = max(min(length, longest), self.step) / length
-        image, *centre = self._map.frozen(
-            [self._state + stretch * move, *self._centre()], self._plan, self._stream
-        )
-        self._image = centre[0] if centre else self._image
-        return move - (image - self._image) / stretch
+        return move - self._image_changes([stretch * move])[0] / stretch
 
     def changes(self, moves: Sequence[Array]) -> Array:
-        """Of the residual, over each whole move. They are one batch."""
-        ends = self._state + np.array(moves)
-        images = self._map.frozen([*ends, *self._centre()], self._plan, self._stream)
-        self._image = images[-1] if len(images) > len(moves) else self._image
-        return np.array(moves) - (images[: len(moves)] - self._image)
+        """The change of the residual over each whole move, from one batch."""
+        return np.array(moves) - self._image_changes(moves)
 
     def prepare(self, moves: Sequence[Array]) -> None:
-        """Difference along these in one batch, over half the step to each side.
+        """Difference along these moves in one batch, over half the step to each side.
 
         Near a fixed point a one-sided difference errs by the map's curvature. Successive Newton
-        steps would then all err the same way, which their average does not remove. None is taken
-        for a sum of earlier moves, as those of the line search and the certificate are.
+        steps would then all err the same way, which their average does not remove. No difference
+        is taken for a combination of earlier moves, such as the line search's or the certificate's.
         """
         if new := [move / np.abs(move).max() for move in moves if not self._known(move)[0]]:
             ends = [self._state + side * self.step / 2 * each for each in new for side in (1, -1)]
@@ -66,8 +61,14 @@ class Secants:
         """The change of the residual over a move that has been prepared."""
         return self._known(move)[1]
 
-    def _centre(self) -> list[Array]:
-        return [] if self._image.size else [self._state]
+    def _image_changes(self, moves: Sequence[Array]) -> Array:
+        """H(state + move) − H(state) for each move, from one batch."""
+        ends = list(self._state + np.array(moves))
+        centre = [self._state] if self._image is None else []
+        images = self._map.frozen(ends + centre, self._plan, self._stream)
+        if self._image is None:
+            self._image = images[-1]
+        return images[: len(moves)] - self._image
 
     def _known(self, move: Array) -> tuple[bool, Array]:
         directions, changes = self._taken
@@ -75,4 +76,4 @@ class Secants:
         length = np.abs(move).max()
         # A sum with large terms would have their noise.
         fits = np.abs(mix @ directions - move).max() <= 1e-9 * length
-        return bool(fits and np.linalg.norm(mix) <= MOST_CANCELLING * length), mix @ changes
+        return bool(fits and np.linalg.norm(mix) <= MAX_CANCELLATION * length), mix @ changes

@@ -19,10 +19,13 @@ from eqfree_mpi.solvers.verdicts import CONVERGED
 
 log = logging.getLogger(__name__)
 
+#: Independent projections of the Jacobian. Their scatter gives the eigenvalues' errors, which fewer
+#: would leave uncertain; each costs four evolver calls for every row of the basis.
 PROJECTIONS = 12
-#: The subspace has twice the wanted eigenvalues, and this many more dimensions. A state up to
-#: three times as large is taken whole: a subspace can mislead if the Jacobian is far from normal.
-SPARE = 16
+#: The subspace has twice as many dimensions as the eigenvalues wanted, and this many more. A state
+#: up to three times that size is taken whole, as a subspace can mislead if the Jacobian is far from
+#: normal.
+SPARE_DIMENSIONS = 16
 
 
 class Stability:
@@ -39,7 +42,7 @@ class Stability:
         self._map, self._progress, self._goal, self._solver = coarse_map, progress, goal, solver
         self._tuning = coarse_map.sampler.tuning
         self._step = self._tuning.eigenvalue_step
-        size, needed = len(progress.state), 2 * count + SPARE
+        size, needed = len(progress.state), 2 * count + SPARE_DIMENSIONS
         self._dimension = needed if size > 3 * needed else size
 
     def step(self) -> None:
@@ -61,7 +64,7 @@ class Stability:
 
     def _first_basis(self) -> Array:
         size = len(self._progress.state)
-        # A small state needs no subspace. The turn spreads each probe over all components.
+        # A small state needs no subspace. The rotation spreads each probe over all components.
         rows = size if size == self._dimension else 1
         return np.linalg.qr(np.random.default_rng(0).standard_normal((size, rows)))[0].T
 
@@ -92,11 +95,11 @@ class Stability:
         samples = probing.differencing_samples(
             self._tuning, self._progress, self._tuning.fine_noise
         )
-        share = max(2.5e-4 / self._goal.tol, self._tuning.fewest_for_eigenvalues / samples.sum())
+        share = max(2.5e-4 / self._goal.tol, self._tuning.min_eigenvalue_samples / samples.sum())
         return self._map.plan(factor * min(share, 4) * samples, realizations=4)
 
     def _products(self, wanted: list[tuple[Array, float]], plan: Plan, stream: int) -> Array:
-        """For each direction and step."""
+        """The Jacobian times each direction, by a centred difference with its step."""
         ends = []
         for direction, step in wanted:
             centre = self._progress.answer + self._inward(reach := _stretched(direction, step))
@@ -121,10 +124,10 @@ def _stretched(direction: Array, step: float) -> Array:
 
 
 def leading_eigenvalues(progress: SearchProgress, count: int) -> Eigenvalues:
-    """Empty, unless all projections were made.
+    """The eigenvalues of largest modulus; or none, unless all projections were made.
 
-    The error joins that of the samples, that of the differences' step, and the residual that
-    the subspace leaves.
+    Their error combines the sampling error, the truncation error of the differences, and the
+    residual that the subspace leaves.
     """
     if len(progress.projections) < PROJECTIONS:
         return Eigenvalues(np.zeros(0, complex), np.zeros(0))
