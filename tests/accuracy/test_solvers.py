@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from coverage_bounds import fewest_within_claim
 from launching import true_error
 
 import eqfree_mpi as ef
@@ -30,11 +31,12 @@ def test_newton_settles_the_slow_mode(rho):
 
 
 @pytest.mark.parametrize("kind", ["ngmres", "qn", "anderson", "nrichardson"])
-def test_no_kind_of_snes_converges_outside_the_tolerance(kind):
+def test_every_kind_of_snes_ends_with_a_finite_bound_that_holds(kind):
+    """These kinds often stall before the tolerance, and must then say so."""
     for seed in range(4):
         options = {"seed": seed, "max_particles": 1e9, "petsc_options": f"-snes_type {kind}"}
         result = ef.self_similar(ef.BurgersLevy(0.6), **options)
-        assert true_error(result) <= result.error_estimate
+        assert true_error(result) <= result.error_estimate <= (1e-3 if result.converged else 0.05)
 
 
 def test_a_jacobian_that_noise_made_singular_does_not_stall_newton():
@@ -42,10 +44,11 @@ def test_a_jacobian_that_noise_made_singular_does_not_stall_newton():
     assert true_error(result) < result.error_estimate < 3e-3
 
 
-def test_a_slow_mode_that_is_not_yet_resolved_counts_as_error():
+def test_a_slow_mode_that_is_not_yet_resolved_leaves_no_bound():
     result = ef.self_similar(ef.BurgersLevy(0.995), tol=2e-3, max_particles=1e9)
     assert not result.converged
-    assert true_error(result) < result.error_estimate
+    assert "limit of 1e+09 particles" in result.attributes["verdict"]
+    assert result.error_estimate == np.inf
 
 
 def test_error_estimates_hold_over_forty_runs():
@@ -54,12 +57,14 @@ def test_error_estimates_hold_over_forty_runs():
     for seed in range(40):
         rho, method = random.uniform(0.1, 0.7), ("newton", "renormalize")[seed % 2]
         result = ef.self_similar(ef.BurgersLevy(rho), method=method, seed=seed)
+        assert result.converged, (seed, result.attributes["verdict"])
+        assert result.error_estimate <= 1e-3
         error = np.abs(result.mass_cdf - ef.exact.mass_cdf(rho, result.size))
         ratios.append(result.error_estimate / error.max())
-        within.append(error.max() <= 1e-3)
+        within.append(error.max() <= result.error_estimate)
         bulk = np.abs(result.mass_cdf - 0.5) < 0.49
         covered.append(np.mean(error[bulk] < 2 * result.mass_cdf_error[bulk]))
-    assert np.mean(within) >= 0.9
+    assert sum(within) >= fewest_within_claim(40)
     assert 1 <= np.median(ratios) <= 3
     assert np.mean(covered) > 0.95 - 3 * np.std(covered) / 40**0.5
 

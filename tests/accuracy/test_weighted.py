@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from coverage_bounds import fewest_within_claim
 from kernels import OWN, power_product
 from scenarios import URBAN, cloud, curve, gap, mittag_leffler, profile_gap, random_case
 
@@ -67,7 +68,7 @@ def test_particles_agree_with_the_sectional_scheme_in_number_and_mass(data, time
 
 
 def held(seeds, scheme, tolerances):
-    """For each random case: whether the estimate holds, and whether the run converged."""
+    """For each random case: whether a finite estimate holds, and whether the run converged."""
     for seed in seeds:
         (data, times, kernel), tol = random_case(seed), tolerances[seed // 9 % len(tolerances)]
         result = ef.evolve(data, times, kernel=kernel, scheme=scheme, tol=tol)
@@ -75,14 +76,16 @@ def held(seeds, scheme, tolerances):
         error = gap(result, ef.evolve(data, times, kernel=kernel, scheme="sectional", tol=finer))
         assert error <= tol or not result.converged
         np.testing.assert_allclose(result.mass, result.total_mass, rtol=1e-10)
-        yield error <= result.error_estimate, result.converged
+        yield error <= result.error_estimate < np.inf, result.converged
 
 
 @pytest.mark.parametrize("count", [9, pytest.param(100, marks=study)])
 def test_the_sectional_estimates_hold(count):
     holds, converged = np.sum(list(held(range(count), "sectional", [1e-2, 3e-3, 1e-3])), axis=0)
     print(f"of {count}: {holds} within the estimate, {converged} converged")
-    assert min(holds, converged) >= 0.97 * count
+    assert holds >= fewest_within_claim(count)
+    # Rough data can need more unknowns than a grid may have.
+    assert converged >= 0.97 * count
 
 
 @study
@@ -91,7 +94,8 @@ def test_the_estimates_of_weighted_evolutions_hold():
     seeds = [seed for seed in range(100, 160) if random_case(seed)[2] != "additive"]
     holds, converged = np.sum(list(held(seeds, "particles", [2e-2, 1e-2])), axis=0)
     print(f"of {len(seeds)}: {holds} within the estimate, {converged} converged")
-    assert holds >= 0.95 * len(seeds)
+    assert converged == len(seeds)
+    assert holds >= fewest_within_claim(len(seeds))
 
 
 @study
@@ -111,10 +115,12 @@ def test_the_estimates_of_weighted_evolutions_hold():
         (OWN["negative homogeneity"], 0.5),
     ],
 )
-def test_no_weighted_profile_is_wrongly_called_converged(kernel, rho):
+def test_weighted_profiles_converge_to_the_sectional_ones(kernel, rho):
     judge = ef.self_similar(ef.Coagulation(kernel, rho=rho, scheme="sectional"), tol=2e-4)
+    assert judge.converged
     for seed in range(3):
         problem = ef.Coagulation(kernel, rho=rho)
         result = ef.self_similar(problem, tol=5e-3, seed=seed, max_particles=6e7)
         print(kernel, rho, result.converged, result.error_estimate, profile_gap(result, judge))
-        assert profile_gap(result, judge) <= 5e-3 or not result.converged
+        assert result.converged
+        assert profile_gap(result, judge) <= 5e-3

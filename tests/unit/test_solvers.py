@@ -21,6 +21,7 @@ from eqfree_mpi.solvers.fixed_point.tuned.probing import measure_weakest
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
 from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
 from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.verdicts import CONVERGED
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -132,9 +133,10 @@ def test_newton_certifies_a_root_and_no_bottleneck(gap, seed):
     newton = Newton(map_of(sampler, progress, seed), progress, Goal(3e-2, 3e7), NewtonStep())
     while not progress.verdict:
         newton.step()
-    assert (progress.verdict == "converged") == (gap < 0)
+    assert (progress.verdict == CONVERGED) == (gap < 0)
     if gap < 0:
-        assert np.abs(np.abs(progress.answer) - [0.3, 0, 0]).max() <= progress.error_estimate
+        error = np.abs(np.abs(progress.answer) - [0.3, 0, 0]).max()
+        assert error <= progress.error_estimate <= 3e-2
 
 
 def test_gmres_multiplies_by_the_map_itself_and_not_by_its_preconditioner():
