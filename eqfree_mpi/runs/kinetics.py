@@ -32,10 +32,12 @@ if TYPE_CHECKING:
 
 Data = MarkovChain | MarkovField | str | os.PathLike[str]
 
-BUDGET = 5e10
-MOST_BURSTS = 1000
-#: Beyond these times the natural units of white noise and Brownian data leave floating point.
-ROUGH_TIMES = (1e-30, 1e30)
+#: The default limit on particles. Every burst needs its own samples, so this is above a profile's.
+PARTICLE_BUDGET = 5e10
+#: A longer run is refused before it starts, with the time that it could reach.
+MAX_BURSTS = 1000
+#: Outside these times, the scales of white noise and Brownian data overflow or underflow.
+ROUGH_TIME_RANGE = (1e-30, 1e30)
 
 
 @verb
@@ -59,7 +61,7 @@ def kinetics(
     """
     options = Options(**keywords)
     moments, method = check_stepping(times, projective)
-    goal = options.goal(tol, BUDGET)
+    goal = options.goal(tol, PARTICLE_BUDGET)
 
     def describe() -> _Kinetics:
         return _Kinetics(data, Flux(flux), moments, method, goal)
@@ -77,11 +79,11 @@ class _Kinetics(SteppingJob[MarkovSampler[Any], Kinetics]):
         self.clock = self._sampler.clock(times)
         if projective and isinstance(self._sampler, RoughSampler):
             raise InputError(f"projective steps need a generator to start from; {name} has none")
-        if self.clock[-1] > MOST_BURSTS:
+        if self.clock[-1] > MAX_BURSTS:
             raise InputError(
                 f"t = {times[-1]:g} would take {self.clock[-1]:.3g} bursts, and the limit is "
-                f"{MOST_BURSTS}: with these rates and speeds, t = "
-                f"{MOST_BURSTS * self._sampler.burst_time:.3g}"
+                f"{MAX_BURSTS}: with these rates and speeds, t = "
+                f"{MAX_BURSTS * self._sampler.burst_time:.3g}"
             )
         self.settings |= {"initial": name, "flux": flux.text}
         self.title = f"{name}, with f = {flux.text}, until t = {times[-1]:g}"
@@ -106,12 +108,12 @@ class _Kinetics(SteppingJob[MarkovSampler[Any], Kinetics]):
 
 
 def _sampler_of(data: Data, flux: Flux, times: Array, tol: float) -> tuple[str, MarkovSampler[Any]]:
-    """The sampler, and a name made from what it holds."""
+    """The data's name, which is a digest for a table, and its sampler."""
     if isinstance(data, str) and data in VIEWS:
-        if not ROUGH_TIMES[0] <= times[0] <= times[-1] <= ROUGH_TIMES[1]:
+        if not ROUGH_TIME_RANGE[0] <= times[0] <= times[-1] <= ROUGH_TIME_RANGE[1]:
             raise InputError(
-                f"{data} has no generator at t = 0; give times from {ROUGH_TIMES[0]:g} to "
-                f"{ROUGH_TIMES[1]:g}"
+                f"{data} has no generator at t = 0; give times from {ROUGH_TIME_RANGE[0]:g} to "
+                f"{ROUGH_TIME_RANGE[1]:g}"
             )
         return data, RoughSampler(data, flux, times, tol)
     if isinstance(data, MarkovField):

@@ -13,16 +13,18 @@ from eqfree_mpi.runs.engine.stepping_job import check_stepping
 
 _QUANTITY = re.compile(r"\s*([+-]?(?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*(/?)\s*([a-z]*)\s*")
 _UNITS = SECONDS | {"": 1.0, "ms": 1e-3, "us": 1e-6, "d": 86400.0, "hour": 3600.0, "minute": 60.0}
+#: Stands for the steady state while the times are checked, as the check takes only finite ones.
+_STEADY = 1e300
 
 
 class Times(NamedTuple):
-    #: Ascending. The steady state's is infinite.
+    #: Ascending. An infinite time stands for the steady state.
     values: Array
     have_units: bool
 
 
 def in_seconds(text: str, is_rate: bool = False) -> tuple[float, bool] | None:
-    """A time or a rate, and whether it had a unit; or None if it is neither."""
+    """A time or a rate in seconds, and whether the text had a unit. None if it cannot be read."""
     if not (found := _QUANTITY.fullmatch(text.lower())):
         return None
     number, slash, unit = found.groups()
@@ -50,5 +52,5 @@ def check_times(times: Iterable[float | str]) -> Times:
             raise InputError(
                 f"a time must be like 90, 1.5e3, 30s, 30min, 2h or steady, not {time!r}"
             )
-    values = check_stepping([*finite, 1e300] if is_steady else finite, None)[0]
-    return Times(np.where(is_steady & (values == 1e300), np.inf, values), have_units)
+    values = check_stepping([*finite, _STEADY] if is_steady else finite, None)[0]
+    return Times(np.where(is_steady & (values == _STEADY), np.inf, values), have_units)

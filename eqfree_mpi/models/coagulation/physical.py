@@ -6,12 +6,23 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 
-BOLTZMANN, GAS_CONSTANT, MOLAR_MASS_OF_AIR, GRAVITY = 1.380649e-23, 8.314462, 0.028965, 9.80665
+BOLTZMANN = 1.380649e-23  # J/K
+GAS_CONSTANT = 8.314462  # J/(mol K)
+MOLAR_MASS_OF_AIR = 0.028965  # kg/mol
+GRAVITY = 9.80665  # m/s²
+
+#: The radius of the larger drop, in m, at which Long's kernel changes from quadratic to linear.
+LONG_THRESHOLD_RADIUS = 50e-6
+#: The radii, in m, that bound Beard's three regimes of fall: Stokes flow with slip, spherical
+#: drops, and flattened drops. His fits end at the last radius.
+MAX_STOKES_RADIUS = 9.5e-6
+MAX_SPHERICAL_RADIUS = 535e-6
+MAX_DROP_RADIUS = 3.5e-3
 
 #: Collision efficiencies in thousandths: a row for each radius of the larger drop, in µm, and a
 #: column for each ratio of the radii from 0 to 1. They are Hall's (1980), with those of Davis
-#: (1972) and Jonas (1972) for small drops, as Bott (1998) combines them. Beyond the table none
-#: exceeds 1.
+#: (1972) and Jonas (1972) for small drops, as Bott (1998) combines them. The last row, which
+#: holds for all larger drops, has no efficiency above 1.
 _HALL = {
     6: "1 3 7 9 14 17 30 25 27 30 40 35 37 37 37 37 37 36 40 33 27",
     8: "1 3 7 9 14 17 30 25 27 30 40 35 37 37 37 37 37 36 40 33 27",
@@ -46,7 +57,7 @@ class Conditions(NamedTuple):
 
     @property
     def viscosity(self) -> float:
-        """By Sutherland's law."""
+        """The dynamic viscosity of the air, by Sutherland's law."""
         return float(1.458e-6 * self.temperature**1.5 / (self.temperature + 110.4))
 
     @property
@@ -55,6 +66,7 @@ class Conditions(NamedTuple):
 
     @property
     def free_path(self) -> float:
+        """The mean free path of the air's molecules."""
         speed = np.sqrt(8 * GAS_CONSTANT * self.temperature / (np.pi * MOLAR_MASS_OF_AIR))
         return float(2 * self.viscosity / (self.air_density * speed))
 
@@ -72,13 +84,14 @@ def fuchs(x: Array, y: Array, conditions: Conditions) -> Array:
 
 
 def _brownian(volume: Array, conditions: Conditions) -> tuple[Array, Array, Array, Array]:
-    """The radius, the diffusivity, the mean speed, and Fuchs' distance of free flight."""
+    """The radius, the diffusivity, the mean thermal speed, and Fuchs' transition distance g."""
     r, energy = radius(volume), BOLTZMANN * conditions.temperature
     knudsen = conditions.free_path / r
     slip = 1 + knudsen * (1.257 + 0.4 * np.exp(-1.1 / knudsen))
     diffusion = energy * slip / (6 * np.pi * conditions.viscosity * r)
     speed = np.sqrt(8 * energy / (np.pi * conditions.density * volume))
-    # The path over the diameter. This form of ((1 + q)³ − (1 + q²)^1.5)/3q − 1 does not cancel.
+    # q is the particle's mean free path over its diameter. This form of
+    # ((1 + q)³ − (1 + q²)^1.5)/3q − 1 avoids cancellation.
     q = 4 * diffusion / (np.pi * speed * r)
     cubes = (6 + q * (12 + q * (20 + q * (12 + 6 * q)))) / ((1 + q) ** 3 + (1 + q * q) ** 1.5)
     return r, diffusion, speed, 2 * r * np.maximum(cubes / 3 - 1, 0)
@@ -86,12 +99,12 @@ def _brownian(volume: Array, conditions: Conditions) -> tuple[Array, Array, Arra
 
 def long(x: Array, y: Array, conditions: Conditions) -> Array:
     """Long's (1974) polynomials for cloud drops."""
-    is_small = np.maximum(x, y) <= 4 / 3 * np.pi * 50e-6**3
+    is_small = np.maximum(x, y) <= 4 / 3 * np.pi * LONG_THRESHOLD_RADIUS**3
     return np.where(is_small, 9.44e15 * (x**2 + y**2), 5780 * (x + y))
 
 
 def hall(x: Array, y: Array, conditions: Conditions) -> Array:
-    """Drops that fall at different speeds, with Hall's (1980) efficiencies."""
+    """Gravitational collection of drops, with Hall's (1980) efficiencies."""
     first, second = radius(x), radius(y)
     larger = np.maximum(first, second)
     row = np.interp(larger, _RADII, np.arange(len(_RADII)))
@@ -109,19 +122,22 @@ def hall(x: Array, y: Array, conditions: Conditions) -> Array:
 
 
 def fall_speed(r: Array, conditions: Conditions) -> Array:
-    """Of water drops, by Beard (1976). It stays the same above a radius of 3.5 mm."""
-    viscosity, air, r = conditions.viscosity, conditions.air_density, np.minimum(r, 3.5e-3)
+    """The terminal velocity of water drops, by Beard (1976). It is constant beyond his fits."""
+    viscosity, air = conditions.viscosity, conditions.air_density
+    r = np.minimum(r, MAX_DROP_RADIUS)
     weight = (conditions.density - air) * GRAVITY
     tension = 0.0761 - 1.55e-4 * (conditions.temperature - 273.15)
     slip = 1 + 1.255 * conditions.free_path / r
-    middle = np.clip(r, 9.5e-6, 535e-6)
+    middle = np.clip(r, MAX_STOKES_RADIUS, MAX_SPHERICAL_RADIUS)
     davies = np.log(32 * air * weight * middle**3 / (3 * viscosity**2))
     properties = (tension**3 * air**2 / (viscosity**4 * weight)) ** (1 / 6)
-    bond = np.log(16 * weight * np.maximum(r, 535e-6) ** 2 / (3 * tension) * properties)
+    bond = np.log(
+        16 * weight * np.maximum(r, MAX_SPHERICAL_RADIUS) ** 2 / (3 * tension) * properties
+    )
     reynolds = np.where(
-        r < 535e-6,
+        r < MAX_SPHERICAL_RADIUS,
         slip * np.exp(np.polyval(_SMALL_DROPS[::-1], davies)),
         properties * np.exp(np.polyval(_LARGE_DROPS[::-1], bond)),
     )
     stokes = 2 * weight * r**2 * slip / (9 * viscosity)
-    return np.where(r < 9.5e-6, stokes, reynolds * viscosity / (2 * air * r))
+    return np.where(r < MAX_STOKES_RADIUS, stokes, reynolds * viscosity / (2 * air * r))

@@ -1,4 +1,4 @@
-"""A small first run of weighted particles, to find where a profile lies and how fast it moves."""
+"""A pilot run of weighted particles, which finds a profile's range of sizes and its speed."""
 
 from typing import NamedTuple
 
@@ -18,21 +18,42 @@ from eqfree_mpi.models.coagulation.weighted_profile import (
     summed,
 )
 
-PARTICLES, PILOT_TOL, SPACING = 2**14, 0.02, 0.125
-#: The bursts that let the guess settle, and those that are averaged.
-SETTLING, AVERAGED = 14, 10
-#: A burst adds about this much to log s, over the distance of G's quartiles.
-SHIFT = 0.55
-#: The pilot resolves G between these log-odds. Beyond them it goes on as its ends do.
-RESOLVED = 5.0
-#: The share by which the pilot may misjudge the speed of a light tail's profile.
-DOUBT = 0.01
-#: All that is lifted lies within this of the profile's middle, in log s.
-FARTHEST = 75.0
+#: The pilot gives only the nodes and the first guess, so it is small and coarse.
+PILOT_PARTICLES = 2**14
+PILOT_TOL = 0.02
+#: The width in log s of the pilot's histogram bins.
+BIN_WIDTH = 0.125
+#: The bursts in which the first guess is forgotten and the burst length is adapted.
+SETTLING_BURSTS = 14
+#: The further bursts that are averaged, to lower the noise of the result.
+AVERAGED_BURSTS = 10
+#: A burst that overshoots is repeated with a shorter length. The pilot gives up after so many.
+MAX_ATTEMPTS = 8 * (SETTLING_BURSTS + AVERAGED_BURSTS)
+#: A burst should add this share of G's interquartile range to log s. A shorter burst contracts
+#: less, so noise and bias are amplified; a longer one leaves the sizes for which the weights hold.
+SHIFT_PER_WIDTH = 0.55
+#: The limit of that shift, for very wide profiles.
+MAX_SHIFT = 8.0
+#: A burst is too long if more than this share of G ends above the histogram.
+MAX_ESCAPED_SHARE = 1e-2
+#: The pilot resolves G up to these log-odds to either side. Further out it has too few particles,
+#: and G is extrapolated.
+MAX_LOG_ODDS = 5.0
+#: The relative error that the pilot's speed of a light-tailed profile may have. A ρ so near to the
+#: critical one is not refused.
+SPEED_UNCERTAINTY = 0.01
+#: The pilot lifts sizes up to this far from the profile's middle, in log s. The kernel's table,
+#: which has at most MOST_OCTAVES, must hold that range.
+MAX_LOG_SIZE = 75.0
+#: The spacing of the nodes in log-odds, at the median and for tol = 1e-3. Closer nodes cost more
+#: Jacobian probes, and wider ones add interpolation error to the bound.
+NODE_SPACING = 0.36
+#: Beyond about these log-odds the spacing grows, as an error there changes G less and less.
+EVEN_LOG_ODDS = 2.5
 
 
 class Sketch(NamedTuple):
-    """G, as rising log-odds at some sizes. Beyond them the lower end is a power law."""
+    """A rough G, as its log-odds at some sizes. Below those sizes G is a power law."""
 
     log_size: Array
     log_odds: Array
@@ -49,10 +70,12 @@ class Sketch(NamedTuple):
 
     @property
     def slope(self) -> float:
+        """The exponent of G's power law at small sizes."""
         x, y = self.log_size, self.log_odds
         return float(1.5 / max(np.interp(y[0] + 1.5, y, x) - x[0], 0.05))
 
     def shares(self, log_size: Array) -> tuple[Array, Array]:
+        """G and 1 − G."""
         levels = np.concatenate(
             [[-300], self.log_odds, self.log_odds[-1] + np.geomspace(0.3, 300, 40)]
         )
@@ -61,21 +84,22 @@ class Sketch(NamedTuple):
 
 
 def layout_for(law: Law, regime: Regime, tol: float) -> Layout:
-    simulator = Simulator(law, -FARTHEST, FARTHEST, Fineness.of(PILOT_TOL))
+    simulator = Simulator(law, -MAX_LOG_SIZE, MAX_LOG_SIZE, Fineness.of(PILOT_TOL))
     if regime.is_linear and regime.is_fat:
         _, time, shift = _settled(law, simulator, regime._replace(rho=1.0))
-        regime.check_below_critical(shift / time, DOUBT)
+        regime.check_below_critical(shift / time, SPEED_UNCERTAINTY)
     sketch, time, shift = _settled(law, simulator, regime)
-    # Nodes lie closest where G is steepest. A cubic errs as the fourth power of their spacing.
-    spacing, depth = 0.36 * min(tol / 1e-3, 4) ** 0.25, np.log(10 / tol)
+    # Nodes lie closest where G is steepest. A cubic's error goes as the spacing to the fourth.
+    spacing, depth = NODE_SPACING * min(tol / 1e-3, 4) ** 0.25, np.log(10 / tol)
     top = np.log(300 / tol)
     if regime.is_fat:
-        top = min(np.log(30 / tol) / regime.approach, FARTHEST) * regime.rho
-    ends = np.arcsinh(np.array([-depth, top]) / 2.5)
-    levels = 2.5 * np.sinh(np.linspace(ends[0], ends[1], int(np.ptp(ends) * 2.5 / spacing) + 2))
+        top = min(np.log(30 / tol) / regime.approach, MAX_LOG_SIZE) * regime.rho
+    ends = np.arcsinh(np.array([-depth, top]) / EVEN_LOG_ODDS)
+    count = int(np.ptp(ends) * EVEN_LOG_ODDS / spacing) + 2
+    levels = EVEN_LOG_ODDS * np.sinh(np.linspace(ends[0], ends[1], count))
     nodes = sketch.quantiles(levels)
     low = _lowest(regime, sketch, tol)
-    if low < -1.25 * FARTHEST:
+    if low < -1.25 * MAX_LOG_SIZE:
         raise InputError(
             "this profile is too wide for the particles at this tolerance; loosen it, or take the "
             "sectional scheme"
@@ -91,45 +115,54 @@ def layout_for(law: Law, regime: Regime, tol: float) -> Layout:
 
 
 def _lowest(regime: Regime, sketch: Sketch, tol: float) -> float:
-    """Under a kernel that gels, the smallest particles count for more than their share of G."""
+    """The least log s to lift, such that the particles below it have a negligible effect."""
     low = float(sketch.quantiles(np.log([tol / 50]))[0])
     return low * regime.dust_factor(sketch.slope)
 
 
 def _settled(law: Law, simulator: Simulator, regime: Regime) -> tuple[Sketch, float, float]:
-    """By plain renormalization: the profile, a burst's time, and what that adds to log s."""
-    levels = np.linspace(-RESOLVED, RESOLVED, 31)
+    """The profile, a burst's length and its shift of log s, by fixed-point iteration."""
+    levels = np.linspace(-MAX_LOG_ODDS, MAX_LOG_ODDS, 31)
     first = levels / regime.rho if regime.is_fat else np.log(np.logaddexp(0, levels))
     sketch, kept = Sketch(first, levels, regime.rho), []
     time = 0.2 / float(law(np.ones(1), np.array([0.3, 3])).mean())
-    for key in range(8 * (SETTLING + AVERAGED)):
+    for key in range(MAX_ATTEMPTS):
         quartiles = sketch.quantiles(np.array([-1.1, 1.1]))
-        aim = min(SHIFT * float(np.ptp(quartiles)), 8.0)
-        top = sketch.quantiles(np.array([2 * RESOLVED]))[0] + regime.is_fat * (aim + BEYOND)
-        low = max(_lowest(regime, sketch, PILOT_TOL), -FARTHEST)
-        x = np.arange(low, min(top, FARTHEST - aim - 2), SPACING)
+        target_shift = min(SHIFT_PER_WIDTH * float(np.ptp(quartiles)), MAX_SHIFT)
+        top = sketch.quantiles(np.array([2 * MAX_LOG_ODDS]))[0] + regime.is_fat * (
+            target_shift + BEYOND
+        )
+        low = max(_lowest(regime, sketch, PILOT_TOL), -MAX_LOG_SIZE)
+        x = np.arange(low, min(top, MAX_LOG_SIZE - target_shift - 2), BIN_WIDTH)
         lifted = drawn(
             regime,
             simulator,
             x,
             *sketch.shares(x),
-            importance(regime, simulator, sketch.shares, aim),
+            importance(regime, simulator, sketch.shares, target_shift),
         )
-        edges, keys = np.arange(low, x[-1] + 2 * aim, SPACING), np.array([key], np.uint64)
-        sums = simulator.burst(lifted.population, time, edges, regime.power, PARTICLES, keys)[0]
+        edges, keys = (
+            np.arange(low, x[-1] + 2 * target_shift, BIN_WIDTH),
+            np.array([key], np.uint64),
+        )
+        sums = simulator.burst(lifted.population, time, edges, regime.power, PILOT_PARTICLES, keys)[
+            0
+        ]
         cdf, tail, _ = summed(sums, lifted.excess)
-        if not tail[-1] < 1e-2:
+        if not tail[-1] < MAX_ESCAPED_SHARE:
             time /= 2
             continue
         odds = np.log(np.maximum(cdf, 1e-30) / np.maximum(tail, 1e-30))
         quantiles = np.maximum.accumulate(np.interp(levels, odds, edges)) + 1e-6 * levels
         shift = regime.shift(Sketch(quantiles, levels, regime.rho).shares)
-        if shift < 2 * aim:
+        if shift < 2 * target_shift:
             sketch = Sketch(quantiles - shift, levels, regime.rho)
             kept.append((time, shift, *sketch.log_size))
-        if len(kept) == SETTLING + AVERAGED:
-            time, shift, *quantiles = np.mean(kept[SETTLING:], axis=0)
+        if len(kept) == SETTLING_BURSTS + AVERAGED_BURSTS:
+            time, shift, *quantiles = np.mean(kept[SETTLING_BURSTS:], axis=0)
             return Sketch(np.array(quantiles), levels, regime.rho), time, shift
-        if len(kept) < SETTLING or shift >= 2 * aim:
-            time *= np.clip(aim / max(shift, 1e-9), 0.25, 3) ** (0.5 if regime.gels else 0.7)
+        if len(kept) < SETTLING_BURSTS or shift >= 2 * target_shift:
+            time *= np.clip(target_shift / max(shift, 1e-9), 0.25, 3) ** (
+                0.5 if regime.gels else 0.7
+            )
     raise RunError("the first bursts of weighted particles did not settle to a profile")

@@ -12,12 +12,19 @@ from eqfree_mpi.models.distributions.features import PROBE, narrowest
 from eqfree_mpi.models.distributions.pinning import pinning_shift
 from eqfree_mpi.models.distributions.spectra import Distribution
 
+#: A user's kernel is searched for bumps and notches over the ratios of sizes up to e to this power.
+PROBED_LOG_RATIO = 30
+#: A floor under the exponent with which the smallest particles' effect vanishes. As that exponent
+#: goes to 0, the range of sizes would otherwise grow without bound.
+MIN_DUST_EXPONENT = 0.2
+
 
 class Regime(NamedTuple):
     """A profile is described by G(s), the share of ∫ s^power n ds that lies below s."""
 
-    #: λ; and ν, such that K grows as y^ν for a large partner y.
+    #: λ, such that K(ax, ay) = a^λ K(x, y).
     homogeneity: float
+    #: ν, such that K grows as y^ν for a large partner y.
     large: float
     #: 1 − G falls as s^(−ρ), or faster than any power if ρ is 1.
     rho: float
@@ -25,7 +32,7 @@ class Regime(NamedTuple):
     power: int
     #: For λ = 1, the limit of K(x, y)/y for a small x.
     sweep: float
-    #: In the log of the ratio of the sizes: the width of the kernel's narrowest bump or notch.
+    #: The width of the kernel's narrowest bump or notch, in the log of the ratio of the sizes.
     narrowest: float
 
     @property
@@ -42,7 +49,7 @@ class Regime(NamedTuple):
 
     @property
     def approach(self) -> float:
-        """A fat tail differs from its power law by a share that falls as s to minus this."""
+        """The a for which a fat tail's relative gap from its power law falls as s^(−a)."""
         if self.is_linear:
             return self.rho
         return min(self.rho - max(self.homogeneity, 0), 1 - self.large)
@@ -53,7 +60,7 @@ class Regime(NamedTuple):
         return self.sweep * (1 + self.rho) / self.rho
 
     def beta(self, speed: float, gain: float) -> float:
-        """From the rates at which log s and the logarithm of G's total grow.
+        """β, from the rates at which log s and the logarithm of G's total grow.
 
         Sizes grow as exp(τ/β). τ is log t for λ < 1, the time at unit mass for λ = 1, and minus the
         logarithm of the time left to gelation for λ > 1.
@@ -63,13 +70,19 @@ class Regime(NamedTuple):
         return abs(self.power - gain / speed - self.homogeneity)
 
     def dust_factor(self, slope: float) -> float:
-        """G falls to 0 as s^slope. Under a kernel that gels, the smallest particles count for more
-        than that share, so the sizes have to reach so many times further down, in log s."""
-        effect = max(slope - 1 + self.homogeneity - self.large, 0.2)
+        """The factor by which the range of log s must be extended towards small sizes.
+
+        G falls to 0 as s^slope. Under a kernel that gels, the smallest particles affect the profile
+        by more than their share of G, so a cut that is chosen from G alone would be too high.
+        """
+        effect = max(slope - 1 + self.homogeneity - self.large, MIN_DUST_EXPONENT)
         return max(slope / effect, 1) if self.gels else 1.0
 
     def check_below_critical(self, light_speed: float, doubt: float) -> None:
-        """For λ = 1 a fat tail is overrun, unless it moves faster than the light tail's profile."""
+        """For λ = 1, a fat tail persists only if it moves faster than the light-tailed profile.
+
+        `doubt` is the relative uncertainty of that profile's speed.
+        """
         if self.fat_speed < light_speed * (1 - doubt):
             critical = self.sweep / (light_speed - self.sweep)
             raise InputError(
@@ -96,7 +109,11 @@ def regime_of(law: Law, rho: float) -> Regime:
         )
     gels, large = law.gels, round(law.exponents().large, 4)
     width = (
-        np.inf if law.is_named else narrowest(law(np.exp(np.arange(-30, 30, PROBE)), np.ones(1)))
+        np.inf
+        if law.is_named
+        else narrowest(
+            law(np.exp(np.arange(-PROBED_LOG_RATIO, PROBED_LOG_RATIO, PROBE)), np.ones(1))
+        )
     )
     regime = Regime(total, large, rho, 2 if gels else 1, 0.0, width)
     if gels:
@@ -127,8 +144,12 @@ def regime_of(law: Law, rho: float) -> Regime:
 
 
 def _piles_up(law: Law, total: float, small: float) -> bool:
-    """The smallest particles must be lost faster than the number as a whole. If K(0, y) = c y^λ,
-    the two rates are equal for K = c (x^λ + y^λ), and a larger K tips the balance the wrong way."""
+    """Whether the number of small particles diverges, where K grows as x^small for a small x.
+
+    The number is finite only if the smallest particles are lost at a higher rate than the average
+    particle. If K(0, y) = c y^λ, the two rates are equal for K = c (x^λ + y^λ), and any larger K
+    makes the number diverge.
+    """
     if abs(small) > EXPONENT_SLACK or total <= EXPONENT_SLACK:
         return small > EXPONENT_SLACK
     x: Array = 0.5 ** np.arange(200)

@@ -1,5 +1,6 @@
-"""The process of csrc/weighted.h and csrc/drift.h, written to be read: all pairs, and equal turns.
+"""The process of csrc/weighted.h and csrc/drift.h in plain NumPy, as a reference for tests.
 
+It looks at all pairs, and takes `turns` equal substeps of Strang splitting: drift, collide, drift.
 Sizes are at least 1. `weight` is by octave, and `group` by the larger octave and the smaller.
 """
 
@@ -24,7 +25,7 @@ def evolve(
         return np.repeat(after, (copies + random.random(len(after))).astype(int))
 
     def speed(sizes: Array, weights: Array) -> Array:
-        """Of log s. Groups bring 1/g of what small partners add, and this is the rest."""
+        """The drift of log s. Groups of g bring 1/g of the mean growth, and the drift the rest."""
         taken = group[_octave(sizes)[:, None], _octave(sizes)]
         return (kernel(sizes[:, None], sizes) * (1 - 1 / taken)) @ (weights * sizes) / sizes
 
@@ -34,8 +35,8 @@ def evolve(
         return promoted(sizes, sizes * np.exp(time * speed(halfway, weights)))
 
     def collided(sizes: Array, time: float) -> Array:
-        """By Gillespie's method. The lighter side always takes part, and the heavier one with the
-        ratio of the weights."""
+        """By Gillespie's method. The partner with the smaller weight always takes part in a
+        collision, and the other one with a probability equal to the ratio of the weights."""
         while len(sizes) > 1:
             sizes = np.sort(sizes)
             octave, (large, small) = _octave(sizes), np.tril_indices(len(sizes), -1)
