@@ -32,8 +32,8 @@ if TYPE_CHECKING:
     from eqfree_mpi.runs.integrate import integrate
     from eqfree_mpi.runs.kinetics import kinetics
     from eqfree_mpi.runs.load import load
-    from eqfree_mpi.runs.problems import BurgersLevy, Coagulation
     from eqfree_mpi.runs.self_similar import self_similar
+    from eqfree_mpi.runs.self_similar_inputs import BurgersLevy, Coagulation
 
 __all__ = [
     "Bifurcation",
@@ -80,8 +80,8 @@ _PLACES = {
         "readers.tables:read_distribution",
         "results.branch:Bifurcation",
         "runs.load:load",
-        "runs.problems:BurgersLevy",
-        "runs.problems:Coagulation",
+        "runs.self_similar_inputs:BurgersLevy",
+        "runs.self_similar_inputs:Coagulation",
     )
 }
 

@@ -16,8 +16,8 @@ from eqfree_mpi.runs.evolve import evolve
 from eqfree_mpi.runs.fixed_point import fixed_point
 from eqfree_mpi.runs.integrate import integrate
 from eqfree_mpi.runs.kinetics import kinetics
-from eqfree_mpi.runs.problems import Coagulation
 from eqfree_mpi.runs.self_similar import self_similar
+from eqfree_mpi.runs.self_similar_inputs import Coagulation
 
 #: A sleeper's run takes this long, give or take this share.
 SLEEP_SECONDS, SLEEP_SPREAD = 0.2, 0.7

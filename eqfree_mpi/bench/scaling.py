@@ -3,8 +3,8 @@
 from eqfree_mpi.bench.ranks import BYTES_A_SECOND, LATENCY_SECONDS, Trace, trace
 from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.agreement import Comm, on_root
-from eqfree_mpi.runs.problems import BurgersLevy
 from eqfree_mpi.runs.self_similar import self_similar
+from eqfree_mpi.runs.self_similar_inputs import BurgersLevy
 from eqfree_mpi.solvers.solver import SMALLEST_TOL
 
 #: One rank and all take turns this often, and each keeps its best time.

@@ -8,8 +8,8 @@ from eqfree_mpi.cli.exit_codes import DONE
 from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.agreement import Comm, on_root
 from eqfree_mpi.runs.engine.options import Options
-from eqfree_mpi.runs.problems import BurgersLevy
 from eqfree_mpi.runs.self_similar import self_similar
+from eqfree_mpi.runs.self_similar_inputs import BurgersLevy
 
 #: The default tolerance. A solve to it warms everything up, and gives the bands that are timed.
 PILOT_TOL = 1e-3

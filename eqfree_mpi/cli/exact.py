@@ -9,7 +9,7 @@ from eqfree_mpi.cli.exit_codes import DONE
 from eqfree_mpi.cli.export import as_csv
 from eqfree_mpi.errors import check_number
 from eqfree_mpi.files import atomic
-from eqfree_mpi.runs.problems import SMALLEST_RHO
+from eqfree_mpi.runs.self_similar_inputs import SMALLEST_RHO
 
 
 def run(arguments: argparse.Namespace, comm: None) -> int:

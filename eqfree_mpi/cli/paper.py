@@ -19,8 +19,8 @@ from eqfree_mpi.report.plots import profiles
 from eqfree_mpi.results.distributions import Result
 from eqfree_mpi.runs.engine.options import Options
 from eqfree_mpi.runs.engine.strategy import METHODS
-from eqfree_mpi.runs.problems import SCHEMES, BurgersLevy
 from eqfree_mpi.runs.self_similar import self_similar
+from eqfree_mpi.runs.self_similar_inputs import SCHEMES, BurgersLevy
 
 log = logging.getLogger(__name__)
 

@@ -7,8 +7,8 @@ from eqfree_mpi.cli.long_runs import conclude, shared_options
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.parallel.agreement import Comm, on_root
 from eqfree_mpi.readers.tables import read_distribution
-from eqfree_mpi.runs.problems import SCHEMES, BurgersLevy, Coagulation
 from eqfree_mpi.runs.self_similar import self_similar
+from eqfree_mpi.runs.self_similar_inputs import SCHEMES, BurgersLevy, Coagulation
 
 
 def run(arguments: argparse.Namespace, comm: Comm) -> int:

@@ -6,8 +6,7 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.models.coagulation.laws import Law, Scales
-from eqfree_mpi.models.coagulation.physical import Conditions
+from eqfree_mpi.models.coagulation.laws import Law, Physics
 from eqfree_mpi.models.coagulation.regimes import regime_of
 from eqfree_mpi.report.judge import data_of
 from eqfree_mpi.results.distributions import DISTRIBUTIONS, Evolution, Result, SizeResult
@@ -15,8 +14,11 @@ from eqfree_mpi.sectional.evolution import evolved
 from eqfree_mpi.sectional.level import Equation
 from eqfree_mpi.sectional.profile import self_similar_shape
 
-#: It aims at this share of the run's tolerance, with no more unknowns than take a second or two.
-FINER, MOST_UNKNOWNS = 0.25, 700
+#: The sectional scheme aims at this share of the run's tolerance, so that the distance between the
+#: two answers is mostly the particles' error.
+TOL_SHARE = 0.25
+#: A larger grid would delay a summary or a plot by more than a second or two.
+MAX_UNKNOWNS = 700
 
 
 class Opinion(NamedTuple):
@@ -32,7 +34,7 @@ def on_evolution(result: Evolution) -> Opinion | None:
     power, tol = law.homogeneity, result.attributes["tol"]
     unit = 1 if power is None else result.total_mass**power * result.total_number ** (1 - power)
     equation = Equation(lambda x, y: law(x, y) / unit, data, gels=law.gels, is_smooth=law.is_smooth)
-    solution = evolved(equation, result.tau, FINER * tol, MOST_UNKNOWNS)
+    solution = evolved(equation, result.tau, TOL_SHARE * tol, MAX_UNKNOWNS)
     if not solution.bound <= tol or np.isnan(solution.totals).any():
         return None
     x, values = np.log(result.size), {"number": solution.totals[0]}
@@ -46,7 +48,7 @@ def on_profile(result: Result) -> Opinion | None:
         return None
     try:
         shape = self_similar_shape(
-            law, regime_of(law, result.rho), FINER * result.attributes["tol"]
+            law, regime_of(law, result.rho), TOL_SHARE * result.attributes["tol"]
         )
     except InputError:
         return None
@@ -60,7 +62,15 @@ def _law(result: SizeResult) -> Law | None:
     about = result.attributes
     if about.get("scheme") == "sectional" or "function" in about.get("kernel", ""):
         return None
-    numbers = [float(part.split()[1]) for part in about.get("conditions", "").split(",") if part]
-    return Law(
-        about.get("kernel", "additive"), (1, 1), Scales(*numbers[3:]), Conditions(*numbers[:3])
-    )
+    return Law(about.get("kernel", "additive"), (1, 1), _physics(result))
+
+
+def _physics(result: SizeResult) -> Physics | None:
+    """None if the kernel is not physical."""
+    about = result.attributes
+    if set(Physics._fields) <= set(about):
+        return Physics(*(about[name] for name in Physics._fields))
+    # Older files have these numbers only in a text, as "temperature 298.15, pressure 101325, …".
+    if text := about.get("conditions"):
+        return Physics(*(float(part.split()[1]) for part in text.split(",")))
+    return None

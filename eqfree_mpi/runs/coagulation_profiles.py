@@ -1,4 +1,4 @@
-"""`self_similar` for a `Coagulation`: which scheme serves it, and what its result holds."""
+"""`self_similar` for a `Coagulation`: the choice of the scheme, and the jobs of particles."""
 
 from typing import Any
 
@@ -14,21 +14,30 @@ from eqfree_mpi.models.coagulation.self_preserving import SelfPreservingProfile
 from eqfree_mpi.models.coagulation.weighted import MOST_CELLS, Fineness, Simulator
 from eqfree_mpi.models.coagulation.weighted_profile import Layout, WeightedProfile
 from eqfree_mpi.models.distributions import tabulated
-from eqfree_mpi.results.distributions import DISTRIBUTIONS, Result
+from eqfree_mpi.results.distributions import Result
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.fixed_point_job import FixedPointJob
+from eqfree_mpi.runs.engine.job import DirectJob
 from eqfree_mpi.runs.engine.strategy import Strategy
-from eqfree_mpi.runs.inputs import kernel_name, named_data, table_of
-from eqfree_mpi.runs.problems import Coagulation
+from eqfree_mpi.runs.inputs import Settings, kernel_name, named_data, table_of
+from eqfree_mpi.runs.profile_result import profile_result
+from eqfree_mpi.runs.self_similar_inputs import Coagulation
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
 from eqfree_mpi.solvers.sampling import exponential_of
 from eqfree_mpi.solvers.solver import Goal
 
-#: In log s: some ten cells of the particles' table of a kernel.
-NARROWEST = 0.25
+#: Each scheme has a sampler of its own type.
+ProfileJob = FixedPointJob[Any, Result] | DirectJob[Result]
+
+#: The particles refuse a kernel with a narrower bump or notch, in log s. This is some ten cells of
+#: their table of the kernel, and fewer would not resolve the feature.
+MIN_FEATURE_WIDTH = 0.25
+#: The table reaches this far beyond the pilot's sizes, in log s, since a checkpoint from another
+#: machine may have a slightly different range.
+TABLE_MARGIN = 2
 
 
-def coagulation_job(problem: Coagulation, strategy: Strategy, goal: Goal) -> Any:
+def coagulation_job(problem: Coagulation, strategy: Strategy, goal: Goal) -> ProfileJob:
     for _, name in terms_of(problem.kernel):
         if isinstance(name, str) and name in PHYSICAL:
             raise InputError(
@@ -36,50 +45,29 @@ def coagulation_job(problem: Coagulation, strategy: Strategy, goal: Goal) -> Any
             )
     law = Law(problem.kernel)
     regime = regime_of(law, float(problem.rho))
-    settings = {"kernel": kernel_name(law, (1, 1)), "rho": regime.rho}
-    if problem.scheme == "particles" and regime.narrowest < NARROWEST:
+    settings: Settings = {"kernel": kernel_name(law, (1, 1)), "rho": regime.rho}
+    if problem.scheme == "particles" and regime.narrowest < MIN_FEATURE_WIDTH:
         raise InputError(
             f"the kernel has a bump or a notch only {regime.narrowest:.2g} wide in log s, which "
             "the particles' table cannot hold; take the sectional scheme"
         )
     if problem.scheme == "particles" and not (regime.power or regime.is_fat):
-        return _Unweighted(problem, law, regime, settings, strategy, goal)
+        return _UnweightedProfileJob(problem, law, regime, settings, strategy, goal)
     if problem.initial is not None:
         raise InputError("this scheme finds its own first guess, so leave out --initial")
     if problem.scheme == "particles":
-        return _WeightedSearch(law, regime, settings, strategy, goal)
+        return _WeightedProfileJob(law, regime, settings, strategy, goal)
     if strategy.eigenvalues or strategy.petsc_options or strategy.method != "newton":
         raise InputError("--eigenvalues, --method and PETSc's options apply to particles only")
-    # The particle schemes run without it.
+    # Imported only here, so that the particle schemes provably run without the sectional one.
     from eqfree_mpi.runs.sectional_jobs import profile_job
 
     return profile_job(law, regime, settings, goal.tol)
 
 
-def profile_result(
-    regime: Regime,
-    log_size: Array,
-    curves: dict[int, tuple[Array, Array]],
-    beta: tuple[float, float],
-    **more: Any,
-) -> Result:
-    """`curves` has each distribution with its error, by the power of s."""
-    for power, pair in curves.items():
-        more |= zip((DISTRIBUTIONS[power], f"{DISTRIBUTIONS[power]}_error"), pair, strict=True)
-    if regime.gels:
-        more |= {"gel_exponent": 1 + regime.homogeneity - beta[0], "gel_exponent_error": beta[1]}
-    elif not regime.is_linear:
-        more |= {"growth_exponent": 1 / beta[0], "growth_exponent_error": beta[1] / beta[0] ** 2}
-    more["attributes"] = more.get("attributes", {}) | {
-        "homogeneity": regime.homogeneity,
-        "rho_uncertainty": 0.0,
-    }
-    return Result(size=np.exp(log_size), rho=regime.rho, beta=beta[0], beta_error=beta[1], **more)
-
-
-class _WeightedSearch(FixedPointJob[WeightedProfile, Result]):
+class _WeightedProfileJob(FixedPointJob[WeightedProfile, Result]):
     def __init__(
-        self, law: Law, regime: Regime, settings: dict[str, Any], strategy: Strategy, goal: Goal
+        self, law: Law, regime: Regime, settings: Settings, strategy: Strategy, goal: Goal
     ) -> None:
         super().__init__("solve", strategy, goal)
         self.settings |= settings | {"scheme": "weighted", "initial": "pilot"}
@@ -88,8 +76,7 @@ class _WeightedSearch(FixedPointJob[WeightedProfile, Result]):
         low, high = self._layout.reach()
         fineness = Fineness.of(goal.tol)
         fineness = fineness if law.is_smooth else fineness._replace(cells=MOST_CELLS)
-        # With room for a checkpoint's layout.
-        self._simulator = Simulator(law, low - 2, high + 2, fineness)
+        self._simulator = Simulator(law, low - TABLE_MARGIN, high + TABLE_MARGIN, fineness)
 
     def sampler(self, nodes: Array | None, finished: Stored | None) -> WeightedProfile:
         layout = self._layout if nodes is None else Layout.unpacked(nodes)
@@ -111,15 +98,15 @@ class _WeightedSearch(FixedPointJob[WeightedProfile, Result]):
         )
 
 
-class _Unweighted(FixedPointJob[SelfPreservingProfile, Result]):
-    """A light tail with a finite number is narrow, and needs no weights."""
+class _UnweightedProfileJob(FixedPointJob[SelfPreservingProfile, Result]):
+    """A light-tailed profile with a finite number of particles is narrow, and needs no weights."""
 
     def __init__(
         self,
         problem: Coagulation,
         law: Law,
         regime: Regime,
-        settings: dict[str, Any],
+        settings: Settings,
         strategy: Strategy,
         goal: Goal,
     ) -> None:

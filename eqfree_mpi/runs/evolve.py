@@ -1,7 +1,7 @@
 """`evolve`: a user's own distribution, evolved in time."""
 
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from numpy.typing import ArrayLike
 
@@ -9,13 +9,15 @@ from eqfree_mpi.errors import InputError, check_choice, check_number
 from eqfree_mpi.models.coagulation.laws import KernelChoice
 from eqfree_mpi.readers.scans import Choices
 from eqfree_mpi.results.distributions import Evolution
-from eqfree_mpi.runs.engine.job import FINEST_DIRECT_TOL
+from eqfree_mpi.runs.air import AirOptions
+from eqfree_mpi.runs.engine.job import FINEST_DIRECT_TOL, DirectJob
 from eqfree_mpi.runs.engine.options import LARGEST_TOL, Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.stepping_job import check_stepping
 from eqfree_mpi.runs.inputs import Initial
-from eqfree_mpi.runs.particle_evolution import particle_job
-from eqfree_mpi.runs.scenario import Loss, Scenario
+from eqfree_mpi.runs.open_box import Loss
+from eqfree_mpi.runs.particle_evolution import ParticleJob, particle_job
+from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.runs.times import check_times
 
 if TYPE_CHECKING:
@@ -81,17 +83,17 @@ def evolve(
     if rate is not None:
         rate = check_number("rate", rate, 1e-300, 1e300)
 
-    def describe() -> Any:
-        air = temperature, pressure
+    def describe() -> ParticleJob | DirectJob[Evolution]:
+        air = AirOptions(temperature, pressure, density)
         scenario = Scenario(initial, choices, kernel, moments, rate, air, source, loss, tol)
-        is_plain = scenario.law.homogeneity is not None and not scenario.is_open
-        if scheme == "particles" or (scheme is None and is_plain):
+        prefers_particles = scenario.law.homogeneity is not None and not scenario.is_open
+        if scheme == "particles" or (scheme is None and prefers_particles):
             if scenario.is_open:
                 raise InputError("a source or a loss needs the sectional scheme")
             return particle_job(scenario, method, tol, options)
         if method:
             raise InputError("projective steps apply to particles only")
-        # The particle schemes run without it.
+        # Imported only here, so that the particle schemes provably run without the sectional one.
         from eqfree_mpi.runs.sectional_jobs import evolution_job
 
         return evolution_job(scenario, tol)

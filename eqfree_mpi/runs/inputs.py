@@ -1,4 +1,4 @@
-"""A user's tables and kernels, each with a name made from what it holds, for `--resume`."""
+"""A user's tables and kernels, each named by a digest of its contents, which `--resume` checks."""
 
 import hashlib
 import logging
@@ -21,9 +21,11 @@ from eqfree_mpi.results.distributions import Result
 log = logging.getLogger(__name__)
 
 Initial = layouts.Source | SizeDistribution
+#: What a resumed run must share with the run that wrote the file.
+Settings = dict[str, str | float]
 
 NAMED_DATA = ("monodisperse", "exponential")
-#: The sizes of the data, within which the density stays in the range of floating point.
+#: Data must lie between these sizes, or its number density would overflow or underflow.
 SIZE_RANGE = (1e-100, 1e100)
 NO_CHOICES = Choices()
 
@@ -44,7 +46,7 @@ class Data(NamedTuple):
 def named_table(
     initial: Initial, other_names: tuple[str, ...], choices: Choices = NO_CHOICES
 ) -> tuple[str, SizeDistribution]:
-    """A table, and a name made from what it holds: a resumed job may find it at another path."""
+    """A table and its name, which is a digest since a resumed job may find it at another path."""
     if isinstance(initial, str | os.PathLike) and not os.path.lexists(initial):
         others = f", nor {' or '.join(other_names)}" * bool(other_names)
         raise InputError(f"{str(initial)!r} is not a file{others}")
@@ -65,7 +67,7 @@ def _are_halfway(edges: Array, middles: Array) -> bool:
 
 
 def named_data(initial: Initial, choices: Choices = NO_CHOICES, tol: float = 1e-3) -> Data:
-    # A cell errs as the square of its width.
+    # The error of a cell goes as the square of its width.
     width = min(tabulated.CELL_WIDTH, 0.8 * np.sqrt(tol))
     is_named = isinstance(initial, str) and initial in NAMED_DATA
     for option in choices.given() if is_named or isinstance(initial, SizeDistribution) else ():
@@ -90,6 +92,7 @@ def table_of(result: Result) -> Table:
 
 
 def kernel_name(law: Law, sizes: tuple[float, float]) -> str:
+    """A user's function has no name, so it gets a digest of some of its values."""
     if law.is_named:
         return law.name
     if law.homogeneity is None:
@@ -100,6 +103,6 @@ def kernel_name(law: Law, sizes: tuple[float, float]) -> str:
 
 
 def digest(*tables: Array) -> str:
-    """In single precision, so that one machine's last digits do not make another problem."""
+    """A short hash in single precision, so that machines whose last digits differ agree on it."""
     parts = [part for table in tables for part in np.frexp(table + 0.0)]
     return hashlib.sha256(b"".join(part.astype("<f4").tobytes() for part in parts)).hexdigest()[:12]

@@ -9,13 +9,19 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.burgers.banded_evolution import BandedEvolution
 from eqfree_mpi.models.coagulation.evolution_pilot import (
-    CHANGE,
-    Beyond,
+    BURST_CHANGE,
+    OutOfReach,
     forecast,
     table_error,
     unit_of,
 )
-from eqfree_mpi.models.coagulation.weighted import LONG_STRIDE, MOST_CELLS, Fineness, Simulator
+from eqfree_mpi.models.coagulation.laws import Law
+from eqfree_mpi.models.coagulation.weighted import (
+    MOST_CELLS,
+    SLOW_KERNEL_SUBSTEP_FACTOR,
+    Fineness,
+    Simulator,
+)
 from eqfree_mpi.models.coagulation.weighted_evolution import WeightedEvolution
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.results.distributions import Evolution
@@ -30,55 +36,65 @@ from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 
 E = TypeVar("E", BandedEvolution, WeightedEvolution)
 
-#: By this τ, the number of shocks has fallen by 9 decades.
-LONGEST_TIME = 20.0
-#: Every burst needs its samples, so an evolution may cost more than a profile.
-BUDGET = 5e10
-#: A weighted particle costs some ten times as much as a shock.
+#: Each scheme has a sampler of its own type.
+ParticleJob = SteppingJob[Any, Evolution]
+
+#: A later τ is refused, as it most likely comes from a slip in the units. By then the number of
+#: shocks has fallen by 9 decades.
+MAX_SHOCK_TAU = 20.0
+#: The default limit on shocks. Every burst needs its own samples, so this is above a profile's.
+SHOCK_BUDGET = 5e10
+#: The default limit on weighted particles, each of which costs some ten times as much as a shock.
 WEIGHTED_BUDGET = 5e9
-#: One replica needs no more, for a quick look.
-LEAST_BUDGET = 1e6
+#: The lowest limit that a user may set. It is enough for a quick look, with a single replica.
+MIN_BUDGET = 1e6
+#: The kernel's table is refined until its measured bias is below the tolerance over this. The rest
+#: of the tolerance is left for the noise and the other biases.
+TOL_PER_TABLE_ERROR = 20
 
 
-def particle_job(scenario: Scenario, projective: str, tol: float, options: Options) -> Any:
+def particle_job(scenario: Scenario, projective: str, tol: float, options: Options) -> ParticleJob:
     if scenario.law.name == "additive":
-        return _Shocks(scenario, projective, options.goal(tol, BUDGET, LEAST_BUDGET))
-    return _Weighted(scenario, projective, options.goal(tol, WEIGHTED_BUDGET, LEAST_BUDGET))
+        return _ShockEvolutionJob(scenario, projective, options.goal(tol, SHOCK_BUDGET, MIN_BUDGET))
+    return _WeightedEvolutionJob(
+        scenario, projective, options.goal(tol, WEIGHTED_BUDGET, MIN_BUDGET)
+    )
 
 
-class _Particles(SteppingJob[E, Evolution]):
+class _ParticleEvolutionJob(SteppingJob[E, Evolution]):
     def __init__(self, scenario: Scenario, projective: str, goal: Goal) -> None:
         super().__init__("evolve", scenario.times, projective, goal)
-        self.report = scenario.report
-        self.data = scenario.data._replace(mass=scenario.data.mass / self.report.mass)
+        self.header = scenario.header
+        self.data = scenario.data._replace(mass=scenario.data.mass / self.header.mass)
         self.settings |= scenario.settings | {"scheme": "particles"}
         self.title = scenario.title
         self._hint = f"; check the units, as the data has {scenario.totals}" * bool(scenario.rate)
 
     def answer(self, sampler: E, estimate: Estimate) -> Evolution:
-        """The estimate has F, the number distribution and the logarithm of the number."""
-        grid, mass = sampler.grid, np.full(len(self.times), self.report.mass)
+        """The estimate has F, the number distribution and the log of the number per unit mass."""
+        grid, mass = sampler.grid, np.full(len(self.times), self.header.mass)
         cdfs, errors = (np.split(each[:, :-1], 2, axis=1)[::-1] for each in estimate[:2])
         number = mass * np.exp(estimate.mean[:, -1])
-        return self.report.result(
+        return self.header.result(
             grid.nodes,
             np.array(cdfs),
             np.array(errors),
-            np.array([number, mass, number * estimate.standard_error[:, -1], 0 * mass]),
-            density=self.report.mass * np.array([grid.density(cdf) for cdf in cdfs[1]]),
+            np.array([number, mass]),
+            np.array([number * estimate.standard_error[:, -1], 0 * mass]),
+            density=self.header.mass * np.array([grid.density(cdf) for cdf in cdfs[1]]),
             error_estimate=estimate.bound,
         )
 
 
-class _Shocks(_Particles[BandedEvolution]):
+class _ShockEvolutionJob(_ParticleEvolutionJob[BandedEvolution]):
     longest_burst = BandedEvolution.longest_burst
 
     def __init__(self, scenario: Scenario, projective: str, goal: Goal) -> None:
         super().__init__(scenario, projective, goal)
-        self.clock = self.report.tau
-        if not self.clock[-1] <= LONGEST_TIME:
+        self.clock = self.header.tau
+        if not self.clock[-1] <= MAX_SHOCK_TAU:
             raise InputError(
-                f"the last time, tau = {self.clock[-1]:.4g}, is beyond {LONGEST_TIME:.3g}"
+                f"the last time, tau = {self.clock[-1]:.4g}, is beyond {MAX_SHOCK_TAU:.3g}"
                 + self._hint
             )
 
@@ -89,7 +105,7 @@ class _Shocks(_Particles[BandedEvolution]):
     def result(
         self, coarse_map: CoarseMap[BandedEvolution], progress: SteppingProgress
     ) -> Evolution:
-        """The number follows from each replica's F, but has no say in the tolerance."""
+        """The number distribution is derived from each replica's F. The tolerance covers only F."""
         sampler, replicas = coarse_map.sampler, self.replicas(coarse_map, progress)
         own, grid = replicas.estimate(), sampler.grid
         runs = np.apply_along_axis(grid.by_number, -1, replicas.answers()[:, :1])
@@ -100,39 +116,45 @@ class _Shocks(_Particles[BandedEvolution]):
         return replace(result, attributes=result.attributes | {"longest_step": self.longest_burst})
 
 
-class _Weighted(_Particles[WeightedEvolution]):
-    longest_burst = CHANGE
+class _WeightedEvolutionJob(_ParticleEvolutionJob[WeightedEvolution]):
+    longest_burst = BURST_CHANGE
 
     def __init__(self, scenario: Scenario, projective: str, goal: Goal) -> None:
         super().__init__(scenario, projective, goal)
-        # The simulator has a unit of mass.
-        self._durations = scenario.times * scenario.speed * self.report.mass
+        # The simulator's total mass is 1, which rescales the time.
+        self._durations = scenario.times * scenario.kernel_factor * self.header.mass
         try:
             self._forecast, grid, cdfs = forecast(
                 scenario.law, self.data, self._durations[-1], goal.tol
             )
-        except Beyond as limit:
-            reach = limit.args[0] / self._durations[-1] * scenario.times[-1]
+        except OutOfReach as limit:
+            reach = limit.time / self._durations[-1] * scenario.times[-1]
             raise InputError(
-                f"the last time is beyond about {reach:.3g}, where {limit.args[1]}{self._hint}"
+                f"the last time is beyond about {reach:.3g}, where {limit.reason}{self._hint}"
             ) from None
-        plan, nodes, own = self._forecast, self._grid(None).nodes, Fineness.of(goal.tol)
-        stride = own.stride * (1 if plan.fall else LONG_STRIDE) / np.sqrt(plan.strictness)
-        fewest = Fineness.of(goal.tol / plan.strictness).cells
+        self._simulator, error = self._fine_enough_simulator(scenario.law, grid, cdfs)
+        self._forecast = self._forecast._replace(table_error=error)
+
+    def _fine_enough_simulator(
+        self, law: Law, pilot_grid: FineGrid, pilot_cdfs: list[Array]
+    ) -> tuple[Simulator, float]:
+        """The simulator with the coarsest table whose bias is negligible, and that bias."""
+        plan, nodes, tol = self._forecast, self._grid(None).nodes, self.goal.tol
+        usual, factor = Fineness.of(tol), 1 if plan.fall else SLOW_KERNEL_SUBSTEP_FACTOR
+        substep_growth = usual.substep_growth * factor / np.sqrt(plan.strictness)
+        fewest = Fineness.of(tol / plan.strictness).cells
         for cells in sorted({fewest, min(2 * fewest, MOST_CELLS), MOST_CELLS}):
-            fineness, unit = Fineness(cells, own.grain, stride), unit_of(self.data)
-            self._simulator = Simulator(scenario.law, nodes[0] - 1, nodes[-1] + 1, fineness, unit)
-            error = (
-                0
-                if scenario.law.is_smooth
-                else table_error(scenario.law, self._simulator, plan, grid, cdfs)
-            )
-            if error * plan.strictness < goal.tol / 20:
+            fineness = Fineness(cells, usual.group_growth, substep_growth)
+            simulator = Simulator(law, nodes[0] - 1, nodes[-1] + 1, fineness, unit_of(self.data))
+            if law.is_smooth:
+                return simulator, 0.0
+            error = table_error(law, simulator, plan, pilot_grid, pilot_cdfs)
+            if error * plan.strictness < tol / TOL_PER_TABLE_ERROR:
                 break
-        self._forecast = plan._replace(table_error=error)
+        return simulator, error
 
     def takes_up(self, checkpoint_nodes: Array) -> bool:
-        """Those of unweighted particles have no clock."""
+        """A NaN separates the grid from the clock. Unweighted particles stored no clock."""
         return bool(np.isnan(checkpoint_nodes).any())
 
     def sampler(self, nodes: Array | None, finished: Stored | None) -> WeightedEvolution:
@@ -148,7 +170,7 @@ class _Weighted(_Particles[WeightedEvolution]):
 
     def _grid(self, nodes: Array | None) -> FineGrid:
         plan = self._forecast
-        bursts = plan.readings[-1] / CHANGE + len(self.times)
+        bursts = plan.readings[-1] / BURST_CHANGE + len(self.times)
         return FineGrid(
             self.data, self.goal.tol / plan.strictness, plan.readings[-1], bursts, nodes, plan.top
         )

@@ -1,7 +1,7 @@
 """`self_similar`, the main job. Its three steps are in models/burgers/bands.py."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -12,14 +12,14 @@ from eqfree_mpi.models.burgers.published import PublishedProfile
 from eqfree_mpi.models.distributions import tabulated
 from eqfree_mpi.results.distributions import Result
 from eqfree_mpi.results.stored import Stored
-from eqfree_mpi.runs.coagulation_profiles import coagulation_job
+from eqfree_mpi.runs.coagulation_profiles import ProfileJob, coagulation_job
 from eqfree_mpi.runs.engine.fixed_point_job import FixedPointJob
 from eqfree_mpi.runs.engine.job import FINEST_DIRECT_TOL
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run
 from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
 from eqfree_mpi.runs.inputs import table_of
-from eqfree_mpi.runs.problems import BurgersLevy, Coagulation, Start
+from eqfree_mpi.runs.self_similar_inputs import BurgersLevy, Coagulation, Start
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
 from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
@@ -63,7 +63,7 @@ def self_similar(
     is_direct = problem.scheme == "sectional"
     goal = options.goal(tol, finest=FINEST_DIRECT_TOL) if is_direct else options.goal(tol)
 
-    def describe() -> Any:
+    def describe() -> ProfileJob:
         if isinstance(problem, Coagulation):
             return coagulation_job(problem, strategy, goal)
         return _Solve(Start.of(problem), problem.scheme, strategy, goal)

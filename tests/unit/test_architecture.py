@@ -5,6 +5,7 @@ import inspect
 import sys
 import traceback
 from collections import Counter
+from graphlib import TopologicalSorter
 
 import numpy as np
 import pytest
@@ -97,6 +98,18 @@ def test_one_module_of_runs_imports_the_sectional_scheme():
     users = [path for path in SOURCES if "sectional" in parts_imported_by(path)]
     runs = [path.name for path in users if part_of(path) == "runs"]
     assert runs == ["sectional_jobs.py"]
+
+
+def test_no_modules_of_runs_import_each_other():
+    def module(path):
+        return ".".join(path.relative_to(ROOT).with_suffix("").parts)
+
+    def sources(path):
+        return {each for name in imported_by(path) for each in (name, name.rpartition(".")[0])}
+
+    imports = {module(path): sources(path) for path in SOURCES if part_of(path) == "runs"}
+    # It raises CycleError, which names the modules.
+    TopologicalSorter(imports).prepare()
 
 
 def test_one_name_stands_for_one_class():

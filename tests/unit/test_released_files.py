@@ -13,6 +13,7 @@ from released import DATA, SAMPLES, Decay, stored
 
 import eqfree_mpi as ef
 from eqfree_mpi.files import journal
+from eqfree_mpi.report import second_opinion
 
 
 def names_with(suffix):
@@ -70,3 +71,13 @@ def test_the_runs_in_a_released_journal_are_not_made_again(name, tmp_path, monke
     resumed(name, tmp_path / "with", [".checkpoint", ".runs"])
     assert made
     assert not made & journalled
+
+
+def test_an_old_result_gets_the_second_opinion_of_a_new_one():
+    """The old one has its air only in the text `conditions`, and the new one needs no such text."""
+    old, new = ef.load(stored("evolve-aerosol", ".h5")), SAMPLES["evolve-aerosol"].call(tol=0.1)
+    assert (new.attributes["temperature"], new.attributes["pressure"]) == (250, 5e4)
+    del new.attributes["conditions"]
+    numbers = [second_opinion.on_evolution(result).values["number"] for result in (old, new)]
+    np.testing.assert_allclose(*numbers, rtol=1e-4)
+    np.testing.assert_allclose(numbers[0], old.number, rtol=old.error_estimate)

@@ -6,7 +6,7 @@ from launching import run, true_error
 
 import eqfree_mpi as ef
 from eqfree_mpi.readers import text
-from eqfree_mpi.runs.problems import Start
+from eqfree_mpi.runs.self_similar_inputs import Start
 
 CLEAN = "size,number_density\n0.5,1250.5\n1,0.25\n2000,3e-07\n"
 SEMICOLONS = CLEAN.replace(",", ";").replace(".", ",")

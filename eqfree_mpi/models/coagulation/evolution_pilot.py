@@ -1,4 +1,4 @@
-"""A small first run of weighted particles, to find where an evolution's bursts should end."""
+"""A pilot run of weighted particles, which chooses an evolution's bursts and its range of sizes."""
 
 import numpy as np
 
@@ -16,60 +16,93 @@ from eqfree_mpi.models.coagulation.weighted_evolution import (
 from eqfree_mpi.models.distributions.fine_grid import FineGrid
 from eqfree_mpi.models.distributions.tabulated import Cells, lattice
 
-#: The change of a burst: in the logarithm of the number, of the typical size or of the activity.
-CHANGE = 0.7
-MOST_BURSTS = 100
-#: The pilot's particles and tolerance.
-PILOT, PILOT_TOL = 2**13, 0.05
+#: A burst should change the logarithm of the number, of the typical size or of the collision rate
+#: by about this. Shorter bursts need more lifts; in longer ones the weights go out of date.
+BURST_CHANGE = 0.7
+#: A pilot's burst that changes more than this is repeated with a shorter length.
+MAX_BURST_CHANGE = 1.5 * BURST_CHANGE
+#: Every burst counts as at least this change, so that the clock's readings strictly increase.
+MIN_BURST_CHANGE = 0.05
+#: A longer evolution is refused: it most likely comes from a slip in the units.
+MAX_BURSTS = 100
+#: The same limit, with the repeated bursts counted.
+MAX_ATTEMPTS = 4 * MAX_BURSTS
+#: Under a kernel that gels, the bursts shrink towards the gel time. The pilot has reached that time
+#: when a burst is shorter than this share of the time so far.
+GEL_BURST_SHARE = 1e-3
+#: The first bursts may be that short by chance, so the test applies only after so many.
+MIN_BURSTS_TO_GEL = 12
+#: The pilot decides nothing of the answer, so it is small and coarse.
+PILOT_PARTICLES = 2**13
+PILOT_TOL = 0.05
+#: The pilot's first grid reaches this far above the data, in log s.
+FIRST_HEADROOM = 30.0
+#: If a particle comes this close to the top of the grid, in log s, the pilot starts again with
+#: twice the headroom.
+MIN_HEADROOM = 6
+#: The real run has more particles than the pilot, and so reaches larger sizes. Its grid ends this
+#: far above the pilot's largest particle, in log s; and further by the second if the kernel gels.
+TOP_MARGIN = 2.5
+GEL_TOP_MARGIN = 3
 #: Where a few large particles outgrow the rest, as rain does, errors shift the time at which they
-#: take over. The strictness is this times the greatest d(log N)/d(log t). Tuned on Long's kernel.
-SENSITIVITY = 1.7
-#: Two Fibonacci numbers in a row.
-PAIR_STEP, PAIRS = 17711, 28657
+#: take over. The resolution is then that of a tolerance which is tighter by this factor times the
+#: greatest −d(log N)/d(log t). Calibrated on Long's kernel.
+RUNAWAY_SENSITIVITY = 1.7
+#: The points and the generator of a Fibonacci lattice, which are consecutive Fibonacci numbers.
+LATTICE_POINTS = 28657
+LATTICE_GENERATOR = 17711
 
 
-class Beyond(Exception):
-    """The time that a run can reach, and why it ends there."""
+class OutOfReach(Exception):
+    """The run cannot go beyond `time`."""
+
+    def __init__(self, time: float, reason: str) -> None:
+        super().__init__(time, reason)
+        self.time, self.reason = time, reason
 
 
 def forecast(
     law: Law, data: Cells, duration: float, tol: float
 ) -> tuple[Forecast, FineGrid, list[Array]]:
-    """One small realization, in bursts that each change it by about CHANGE. Also gives its grid,
-    and F at each of its times."""
-    # Under a kernel that grows slowly, the sizes forget their past as they approach a profile.
-    gels, steepness, room = law.gels, _steepness(law, data), 30.0
+    """Evolve one small realization, with the burst length adapted to BURST_CHANGE.
+
+    Returns the forecast, the pilot's grid, and F on that grid at each of the forecast's times.
+    """
+    # Under a kernel that grows slowly, errors fade as the distribution approaches its profile.
+    gels, steepness, headroom = law.gels, _steepness(law, data), FIRST_HEADROOM
     forgets = steepness < SLOW
     while True:
-        top = data.upper[-1] + room
+        top = data.upper[-1] + headroom
         grid = FineGrid(data, PILOT_TOL, np.inf, 1, top=top, reference=tol)
         simulator = Simulator(law, grid.nodes[0], top, Fineness.of(PILOT_TOL), unit_of(data))
         cdf, readings, times, fading, tries = grid.initial_cdf(), [0.0], [0.0], [0.0], 0
-        pace, cdfs = 0.0, [cdf]
+        fastest_decay, cdfs = 0.0, [cdf]
         length, highest = _first_burst(simulator, grid, cdf), data.extent(1e-3 * tol)[1]
-        while times[-1] < duration and highest < top - 6:
-            is_gel_near = gels and length < 1e-3 * times[-1] and len(times) > 12
-            if len(times) > MOST_BURSTS or tries > 4 * MOST_BURSTS or is_gel_near:
-                why = "the kernel gels" if gels else f"the run has taken {MOST_BURSTS} bursts"
-                raise Beyond(times[-1], why)
+        while times[-1] < duration and highest < top - MIN_HEADROOM:
+            is_gel_near = (
+                gels and length < GEL_BURST_SHARE * times[-1] and len(times) > MIN_BURSTS_TO_GEL
+            )
+            if len(times) > MAX_BURSTS or tries > MAX_ATTEMPTS or is_gel_near:
+                why = "the kernel gels" if gels else f"the run has taken {MAX_BURSTS} bursts"
+                raise OutOfReach(times[-1], why)
             length, tries = min(length, duration - times[-1]), tries + 1
             lifted = population_of(simulator, grid, cdf, steepness, length)
             keys = np.array([tries], np.uint64)
             sums = simulator.burst(
-                lifted, length, grid.nodes[:-1], 1, PILOT, keys, TRIAL_SPLITTING
+                lifted, length, grid.nodes[:-1], 1, PILOT_PARTICLES, keys, TRIAL_SPLITTING
             )[0]
             changes = _changes(simulator, grid, cdf, sums)
-            if (change := changes.max()) < 1.5 * CHANGE:
+            if (change := changes.max()) < MAX_BURST_CHANGE:
                 cdf = shares_below(sums)
                 cdfs.append(cdf)
                 fading.append(fading[-1] + forgets * max(min(changes[0], 2 * changes[1]), 0))
-                pace = max(pace, changes[0] * (times[-1] / length + 1))
-                readings.append(readings[-1] + max(change, 0.05))
+                fastest_decay = max(fastest_decay, changes[0] * (times[-1] / length + 1))
+                readings.append(readings[-1] + max(change, MIN_BURST_CHANGE))
                 times.append(duration if length == duration - times[-1] else times[-1] + length)
                 highest = max(highest, grid.nodes[np.flatnonzero(np.diff(cdf))[-1] + 1])
-            length *= np.clip(CHANGE / max(change, 1e-9), 0.3, 1.3 if gels else 2.5)
-        if times[-1] >= duration and highest < top - 6:
-            top = highest + 2.5 + 3 * gels
+            length *= np.clip(BURST_CHANGE / max(change, 1e-9), 0.3, 1.3 if gels else 2.5)
+        if times[-1] >= duration and highest < top - MIN_HEADROOM:
+            top = highest + TOP_MARGIN + GEL_TOP_MARGIN * gels
             fall = 0.0 if forgets else max(float(data.log_number() - grid.by_number(cdf)[-1]), 1e-3)
             return (
                 Forecast(
@@ -78,28 +111,33 @@ def forecast(
                     np.array(fading),
                     top,
                     fall,
-                    max(SENSITIVITY * pace, 1) if steepness > RUNAWAY else 1,
+                    max(RUNAWAY_SENSITIVITY * fastest_decay, 1) if steepness > RUNAWAY else 1,
                     steepness,
                 ),
                 grid,
                 cdfs,
             )
-        room *= 2
+        headroom *= 2
 
 
 def unit_of(data: Cells) -> float:
-    """A size of which the data's are multiples, if there is one."""
+    """A size of which all of the data's sizes are whole multiples; or 1 if there is none."""
     return float(np.exp(lattice(data) or 0))
 
 
 def table_error(
     law: Law, simulator: Simulator, plan: Forecast, grid: FineGrid, cdfs: list[Array]
 ) -> float:
-    """By how much the table's errors change the number or move the mass, along the pilot's way.
-    A kernel with kinks, jumps or narrow bands can make that large."""
-    # The pairs are a Fibonacci lattice in the two sizes' quantiles.
-    first = (np.arange(PAIRS) + 0.5) / PAIRS
-    second, unit = first[np.arange(PAIRS) * PAIR_STEP % PAIRS], lattice(grid.data)
+    """The bias of the number or of F that the kernel's table causes, along the pilot's solution.
+
+    It can be large for a kernel with kinks, jumps or narrow bands.
+    """
+    # The mean over pairs is a quadrature on a Fibonacci lattice in the two sizes' quantiles.
+    first = (np.arange(LATTICE_POINTS) + 0.5) / LATTICE_POINTS
+    second, unit = (
+        first[np.arange(LATTICE_POINTS) * LATTICE_GENERATOR % LATTICE_POINTS],
+        lattice(grid.data),
+    )
 
     def sizes(cdf: Array, shares: Array) -> Array:
         drawn = np.exp(np.interp(shares, cdf, grid.nodes) - (unit or 0))
@@ -128,12 +166,13 @@ def _steepness(law: Law, data: Cells) -> float:
 
 
 def _first_burst(simulator: Simulator, grid: FineGrid, cdf: Array) -> float:
+    """About the mean time between a particle's collisions."""
     number = by_octave(simulator, grid, cdf)
     return float(number.sum() / max(number @ simulator.ceiling @ number, 1e-300))
 
 
 def _changes(simulator: Simulator, grid: FineGrid, before: Array, sums: Array) -> Array:
-    """The fall of the number, and half the growth of the sizes and the activity, as logarithms."""
+    """A burst's changes: the fall of log N, and half the rise of mean log s and of log activity."""
     if not sums.sum() > 0:
         return np.full(3, np.inf)
     after = shares_below(sums)
@@ -144,6 +183,6 @@ def _changes(simulator: Simulator, grid: FineGrid, before: Array, sums: Array) -
 
 
 def _activity(simulator: Simulator, number: Array) -> Array:
-    """For each octave: its size, times the rate at which it meets a typical unit of mass."""
+    """For each octave: its size, times its collision rate with a particle of the median mass."""
     rates, mass = np.maximum(simulator.ceiling, simulator.ceiling.T), number * simulator.sizes
     return simulator.sizes * rates[:, np.searchsorted(np.cumsum(mass), mass.sum() / 2)]

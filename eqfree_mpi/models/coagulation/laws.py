@@ -1,4 +1,4 @@
-"""Any kernel, as a checked function of sizes in the user's units: named, a sum, or their own."""
+"""A named kernel, a sum of kernels or a user's function, as a checked function of two sizes."""
 
 import re
 from collections.abc import Callable, Sequence
@@ -15,7 +15,8 @@ from eqfree_mpi.models.coagulation.physical import Conditions
 Function = Callable[[Array, Array], ArrayLike]
 KernelChoice = str | Function | Sequence[str | Function]
 
-#: In terms of volume. The second and third are Brownian motion in a dense gas and in a thin one.
+#: Sizes are volumes. "brownian" is the continuum limit of Brownian motion, and "free-molecular"
+#: is its limit in a rarefied gas.
 NAMED: dict[str, Function] = {
     "constant": lambda x, y: 1.0,
     "brownian": lambda x, y: (np.cbrt(x) + np.cbrt(y)) * (1 / np.cbrt(x) + 1 / np.cbrt(y)),
@@ -24,24 +25,37 @@ NAMED: dict[str, Function] = {
     "shear": lambda x, y: (np.cbrt(x) + np.cbrt(y)) ** 3,
     "product": np.multiply,
 }
-_POWERS = dict(zip(NAMED, (0.0, 0.0, 0.166666666667, 1.0, 1.0, 2.0), strict=True))
+_HOMOGENEITY = dict(zip(NAMED, (0.0, 0.0, 0.166666666667, 1.0, 1.0, 2.0), strict=True))
 PHYSICAL = {"fuchs": physical.fuchs, "long": physical.long, "hall": physical.hall}
-#: Homogeneity is tested up to so many octaves above the data. A run grows its sizes by less.
-REACH = 50
-#: Exponents that differ by less than this are taken as equal.
+#: A user's function is probed up to so many octaves above the data. This must exceed the growth
+#: of the sizes in a run, or a change of the kernel's form would be missed.
+PROBED_OCTAVES = 50
+#: Exponents that differ by less than this are taken as equal. They are measured at finite sizes,
+#: so an exact test would put a kernel on a borderline, such as λ = 1, on either side by chance.
 EXPONENT_SLACK = 1e-3
+#: The relative error up to which a function counts as symmetric or homogeneous. It leaves room for
+#: the rounding of a formula.
+ROUNDING_SLACK = 1e-6
+#: A larger rate counts as infinite, since sums and products of such rates would overflow.
+MAX_RATE = 1e250
 
 _TERM = re.compile(r"\s*(?:((?:\d+\.?\d*|\.\d+)(?:e[+-]?\d+)?)\s*\*\s*)?([a-z-]+)\s*(?:\+(?!$)|$)")
 
 
-class Scales(NamedTuple):
-    """In m³: one unit of size, and the air to which numbers refer. 0 if it is not known."""
+class Physics(NamedTuple):
+    """What a physical kernel needs besides the sizes. A result has these fields as attributes."""
 
-    size: float = 0.0
-    space: float = 0.0
+    #: In K, Pa and kg/m³.
+    temperature: float
+    pressure: float
+    particle_density: float
+    #: In m³: one unit of size, and the volume of air to which the numbers of particles refer.
+    size_unit_volume: float
+    air_unit_volume: float
 
-
-NO_SCALES, ROOM = Scales(), Conditions()
+    @property
+    def conditions(self) -> Conditions:
+        return Conditions(self.temperature, self.pressure, self.particle_density)
 
 
 class Exponents(NamedTuple):
@@ -52,19 +66,22 @@ class Exponents(NamedTuple):
 
 
 class Law:
-    """`sizes` is the range of the data, over which a function is checked."""
+    """A kernel K(x, y), for sizes in the user's units.
+
+    `sizes` is the range of the data, over which a user's function is checked. `physics` must be
+    given if a term of the kernel is physical, and only then.
+    """
 
     def __init__(
         self,
         kernel: KernelChoice,
         sizes: tuple[float, float] = (1.0, 1.0),
-        scales: Scales = NO_SCALES,
-        conditions: Conditions = ROOM,
+        physics: Physics | None = None,
     ) -> None:
-        self._terms, self._scales, self._conditions = terms_of(kernel), scales, conditions
+        self._terms, self.physics = terms_of(kernel), physics
         self._sizes, names = sizes, [term for _, term in self._terms if isinstance(term, str)]
         self.is_named = len(names) == len(self._terms)
-        #: Whether it is known to have no kink and no jump.
+        #: Whether the kernel is known to have no kink and no jump.
         self.is_smooth = self.is_named and not {"long", "hall"} & set(names)
         self.is_physical = bool(set(names) & set(PHYSICAL))
         self.name = "+".join(
@@ -72,9 +89,9 @@ class Law:
             for factor, term in self._terms
         )
         if self.is_physical:
-            for name in (t for factor, t in self._terms if factor is None and t in _POWERS):
+            for name in (t for factor, t in self._terms if factor is None and t in _HOMOGENEITY):
                 raise InputError(f"beside a physical kernel, give {name} a factor in SI: 2*{name}")
-        powers = {_POWERS.get(name) for name in names}
+        powers = {_HOMOGENEITY.get(name) for name in names}
         #: λ, or None if the kernel is not homogeneous.
         self.homogeneity = powers.pop() if len(powers) == 1 else None
         if not self.is_named:
@@ -83,18 +100,20 @@ class Law:
 
     def __call__(self, x: Array, y: Array) -> Array:
         total = np.zeros(np.broadcast_shapes(x.shape, y.shape))
-        size, space = self._scales if self.is_physical else (1.0, 1.0)
+        physics = self.physics
+        size, space = (physics.size_unit_volume, physics.air_unit_volume) if physics else (1.0, 1.0)
         with np.errstate(all="ignore"):
             for factor, term in self._terms:
                 if not isinstance(term, str):
                     total += _called(term, *(np.array(z) for z in np.broadcast_arrays(x, y)))
                 elif term in PHYSICAL:
-                    rates = PHYSICAL[term](size * x, size * y, self._conditions)
+                    assert physics
+                    rates = PHYSICAL[term](size * x, size * y, physics.conditions)
                     total += (factor or 1) / space * rates
                 else:
                     total += (factor or 1) / space * np.asarray(NAMED[term](size * x, size * y))
-        if not (total.min() >= 0 and total.max() < 1e250):
-            place = tuple(np.argwhere(~((total >= 0) & (total < 1e250)))[0])
+        if not (total.min() >= 0 and total.max() < MAX_RATE):
+            place = tuple(np.argwhere(~((total >= 0) & (total < MAX_RATE)))[0])
             first, second = (z[place] for z in np.broadcast_arrays(x, y))
             raise InputError(
                 f"the kernel must be finite and not negative: K({first:.4g}, {second:.4g}) is "
@@ -103,9 +122,9 @@ class Law:
         return total
 
     def exponents(self) -> Exponents:
-        far = self._sizes[1] * 2.0**REACH * np.array([[1.0], [2.0]])
+        far = self._sizes[1] * 2.0**PROBED_OCTAVES * np.array([[1.0], [2.0]])
         like = self(far, far * np.array([1, 0.3, 0.01])).sum(axis=1)
-        unlike = self(far * 2.0**REACH, np.full((2, 1), self._sizes[1]))[:, 0]
+        unlike = self(far * 2.0**PROBED_OCTAVES, np.full((2, 1), self._sizes[1]))[:, 0]
         return Exponents(*(float(np.log2(b / a)) if a and b else 0.0 for a, b in (like, unlike)))
 
     @property
@@ -119,26 +138,34 @@ class Law:
         return total > 1 + EXPONENT_SLACK
 
     def _check_symmetry(self) -> None:
-        x = np.geomspace(self._sizes[0] / 3, self._sizes[1] * 2.0**REACH, 60)
+        x = np.geomspace(self._sizes[0] / 3, self._sizes[1] * 2.0**PROBED_OCTAVES, 60)
         rates = self(x[:, None], x)
         # A kernel that vanishes on the diagonal leaves only rounding there.
-        if np.any(np.abs(rates - rates.T) > 1e-6 * np.maximum(rates, np.roll(rates, 1, 0))):
+        if np.any(
+            np.abs(rates - rates.T) > ROUNDING_SLACK * np.maximum(rates, np.roll(rates, 1, 0))
+        ):
             raise InputError("the kernel is not symmetric: K(x, y) must equal K(y, x)")
         if not (rates.any() or self(x, 1.5 * x).any()):
             raise InputError("the kernel is zero, so nothing coagulates")
 
     def _measured_homogeneity(self) -> float | None:
+        """λ, if K(ax, ay) = a^λ K(x, y) holds at every probed scale."""
         mantissa = 1 + np.arange(5) / 4
         x, y = mantissa[:, None] / 2.0 ** np.arange(24)[:, None, None], mantissa
         try:
             rates = self(x, y)
             place = np.unravel_index(np.argmax(rates), rates.shape)
-            slack = 1e-6 * rates.max(axis=(1, 2), keepdims=True)
+            slack = ROUNDING_SLACK * rates.max(axis=(1, 2), keepdims=True)
             with np.errstate(all="ignore"):
                 power = np.log2(self(2.0 * x, 2.0 * y)[place] / rates[place])
-                # Physical kernels change their form at some size, so no octave is passed over.
+                # Physical kernels change their form at some size, so every octave is tested.
                 low, high = np.log2(self._sizes)
-                for factor in (1e-9, 3.0, 1e9, *2 ** np.arange(np.floor(low), high + REACH)):
+                for factor in (
+                    1e-9,
+                    3.0,
+                    1e9,
+                    *2 ** np.arange(np.floor(low), high + PROBED_OCTAVES),
+                ):
                     scaled = self(factor * x, factor * y) / factor**power
                     if not np.all(np.abs(scaled - rates) <= slack):
                         return None

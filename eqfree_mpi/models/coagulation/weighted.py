@@ -20,15 +20,21 @@ from eqfree_mpi.sampler import Keys
 LOG_2 = float(np.log(2))
 #: The most particles of a realization. More no longer fit in the cache.
 LARGEST_CROWD = 2**16
-#: A burst fails if it multiplies the particles by more than this. A trial has less room.
-MOST_SPLITTING, TRIAL_SPLITTING = 64, 12
-#: The least share by which a collision makes a particle grow, and the share by which it drifts
-#: in one turn, each over the root of the tolerance. Tuned against the sectional scheme. Long's
-#: kernel and the product kernel are the hardest cases.
-GRAIN, STRIDE = 0.55, 1.4
-#: Under a kernel that grows slowly, the drift is a small part of the growth. An evolution's turns
-#: are then so many times as long.
-LONG_STRIDE = 1.8
+#: A burst fails if splitting multiplies the number of simulated particles by more than this.
+MAX_SPLITTING = 64
+#: The same limit for a trial burst. It is lower, so that the weights and the burst length that a
+#: trial accepts leave a margin for the real bursts.
+TRIAL_SPLITTING = 12
+#: The least relative growth of a particle in one collision, over √tol. Smaller partners are taken
+#: in groups. A lower value costs more collisions, and a higher one biases the answer. Calibrated
+#: against the sectional scheme, where Long's kernel and the product kernel are the hardest cases.
+GROUP_GROWTH = 0.55
+#: The largest relative growth by drift in one substep, over √tol. Strang splitting errs as the
+#: square of this. Calibrated together with GROUP_GROWTH.
+SUBSTEP_GROWTH = 1.4
+#: Under a kernel that grows slowly, the drift is a small part of the growth, so an evolution's
+#: substeps can be longer by this factor.
+SLOW_KERNEL_SUBSTEP_FACTOR = 1.8
 
 
 class Population(NamedTuple):
@@ -39,29 +45,33 @@ class Population(NamedTuple):
     knots: Array
     below: Array
     weight: Array
-    #: On (larger octave, smaller octave): the partners that are taken at once, and the events of a
-    #: pair at the kernel's ceiling.
+    #: On (larger octave, smaller octave): how many partners are taken at once, and the rate at
+    #: which a pair is proposed for a collision, from the kernel's majorant.
     group: Array
     rate: Array
 
 
 class Fineness(NamedTuple):
-    """Of a simulator: its table's cells to an octave, and the shares by which a group and a turn
-    make a particle grow."""
+    """A simulator's resolution."""
 
+    #: The cells to an octave in the kernel's table.
     cells: int
-    grain: float
-    stride: float
+    #: The relative growth of a particle by one group of small partners, and by one substep's drift.
+    group_growth: float
+    substep_growth: float
 
     @classmethod
     def of(cls, tol: float) -> "Fineness":
+        """Groups and substeps err as the square of their growth, so both shrink as √tol."""
         cells = 4 if tol > 3e-2 else 8 if tol > 4e-3 else 16 if tol > 4e-4 else MOST_CELLS
-        return cls(cells, GRAIN * np.sqrt(tol), STRIDE * np.sqrt(tol))
+        return cls(cells, GROUP_GROWTH * np.sqrt(tol), SUBSTEP_GROWTH * np.sqrt(tol))
 
 
 class Simulator:
-    """It holds the kernel as a table over the sizes from exp(low) to exp(high), and no function.
+    """Runs bursts of weighted particles, with sizes from exp(low) to exp(high).
 
+    The kernel is kept only as a table, so a simulator can be sent to other ranks. `ceiling` is the
+    kernel's majorant for each pair of octaves, and `chance` is the acceptance probability.
     The table is exact at the first 2 × cells multiples of `unit`.
     """
 
@@ -69,12 +79,12 @@ class Simulator:
         self, law: Law, low: float, high: float, fineness: Fineness, unit: float = 1.0
     ) -> None:
         least = unit * 2.0 ** np.floor((low - np.log(unit)) / LOG_2 - 1e-6)
-        self.low, (self.cells, grain, self.stride) = float(np.log(least)), fineness
+        self.low, (self.cells, group_growth, self.substep_growth) = float(np.log(least)), fineness
         self.octaves = int((high - self.low) / LOG_2) + 3
         if self.octaves > MOST_OCTAVES:
             raise InputError(f"the sizes span more than {MOST_OCTAVES * 0.3:.0f} decades")
         octave = np.arange(self.octaves)
-        #: At the middle of each octave, in the simulator's unit.
+        #: The size at the middle of each octave, in the simulator's unit.
         self.sizes = 2.0 ** (octave + 0.5)
         points = least * 2.0 ** octave[:, None] * np.linspace(1, 2, self.cells + 1)
         self.ceiling, rows = np.zeros((self.octaves, self.octaves)), []
@@ -83,10 +93,10 @@ class Simulator:
             self.ceiling[a, : a + 1] = most = rates.max(axis=(1, 2))
             rows.append((rates / np.maximum(most, 1e-300)[:, None, None]).astype(np.float32))
         self.chance = np.concatenate(rows)
-        self._group = np.maximum(grain * 2.0 ** (octave[:, None] - octave), 1)
+        self._group = np.maximum(group_growth * 2.0 ** (octave[:, None] - octave), 1)
 
     def tabled(self, x: Array, y: Array) -> Array:
-        """The kernel as the table has it."""
+        """The kernel, interpolated from the table."""
         mantissa, exponent = np.frexp(np.sort([x, y], axis=0) / np.exp(self.low))
         (b, a), place = np.clip(exponent - 1, 0, self.octaves - 1), (2 * mantissa - 1) * self.cells
         at = [a * (a + 1) // 2 + b, place[1], place[0]]
@@ -100,8 +110,11 @@ class Simulator:
     def lift(
         self, log_size: Array, number: Array, density: Array, single: ArrayLike = False
     ) -> Population:
-        """`number` is that between each two sizes. An octave gets particles in proportion to its
-        number times its `density`. The `single` octaves take no groups and do not drift."""
+        """Choose the weights for a distribution with `number` real particles in each cell.
+
+        An octave gets simulated particles in proportion to its number times its importance,
+        `density`. The octaves that are `single` take their partners one by one, and do not drift.
+        """
         sizes = np.exp(log_size - self.low)
         knots = np.union1d(sizes, np.clip(2.0 ** np.arange(self.octaves), sizes[0], sizes[-1]))
         cell = np.searchsorted(sizes, knots[:-1], side="right") - 1
@@ -123,10 +136,10 @@ class Simulator:
         power: int,
         particles: int,
         keys: Keys,
-        splitting: int = MOST_SPLITTING,
+        splitting: int = MAX_SPLITTING,
     ) -> Array:
         """For each key: the sum of s^power in the bins that end at the edges, and above the last.
-        All are NaN if the particles became too many."""
+        A row is NaN if splitting made more particles than the limit allows."""
         edges = np.exp(log_edges - self.low)
         measures = np.zeros((len(keys), len(edges) + 1))
         tables = self.chance, self.ceiling, lifted.rate, lifted.weight, lifted.group
@@ -134,7 +147,7 @@ class Simulator:
         counts = self.cells, power, particles, splitting * particles
         for row, key in zip(measures, keys, strict=True):
             if not _coagulation.burst(
-                *tables, *data, row, *counts, time / particles, self.stride, int(key)
+                *tables, *data, row, *counts, time / particles, self.substep_growth, int(key)
             ):
                 row[:] = np.nan
         return measures * (np.exp(power * self.low) / particles)

@@ -1,4 +1,4 @@
-"""The problems that `self_similar` takes, checked before any work is done."""
+"""`BurgersLevy` and `Coagulation`, which tell `self_similar` which profile to find."""
 
 import os
 from dataclasses import dataclass
@@ -11,7 +11,7 @@ from eqfree_mpi.models.distributions.spectra import Distribution
 from eqfree_mpi.readers.tables import SizeDistribution
 from eqfree_mpi.runs.inputs import named_table
 
-#: Below this the profile's sizes leave the range of double precision.
+#: Below this tail exponent, the profile's sizes leave the range of double precision.
 SMALLEST_RHO = 0.05
 SCHEMES = ("banded", "published")
 GUESSES = ("monodisperse", "exponential", "power-law")
@@ -67,7 +67,7 @@ class BurgersLevy:
 
 @dataclass(frozen=True)
 class Start:
-    """A problem with its table read and its exponent settled."""
+    """The tail exponent and the first guess of a `BurgersLevy`, once its table has been read."""
 
     rho: float
     rho_uncertainty: float
@@ -78,7 +78,8 @@ class Start:
     def of(cls, problem: BurgersLevy) -> "Start":
         if problem.initial is None or problem.initial in GUESSES:
             rho = 1.0 if problem.rho == "auto" else float(problem.rho)
-            return cls(rho, 0.0, str(problem.initial or GUESSES[0 if rho == 1 else 2]))
+            default = "monodisperse" if rho == 1 else "power-law"
+            return cls(rho, 0.0, str(problem.initial or default))
         name, data = named_table(problem.initial, GUESSES)
         table = data._table
         path = "the table" if data is problem.initial else problem.initial
@@ -88,7 +89,7 @@ class Start:
             rho, uncertainty = tabulated.tail_exponent(table)
         except InputError as error:
             raise InputError(f"{path}: {error}") from None
-        # Rounded, so that the last digits of one machine's fit do not make another problem.
+        # Rounded, so that a run can be resumed on a machine whose fit differs in the last digits.
         rho = check_number(f"the tail exponent of {path}", round(rho, 4), SMALLEST_RHO, 1)
         return cls(rho, uncertainty, name, table)
 

@@ -1,0 +1,62 @@
+"""The result of `evolve`, whichever scheme computed it."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.distributions.tabulated import Cells
+from eqfree_mpi.results.distributions import Evolution, per_log_diameter
+
+
+class EvolutionHeader(NamedTuple):
+    """The part of a result that is known before the run.
+
+    Unlike a `Scenario`, it holds none of the user's functions, so it can be sent to all ranks.
+    """
+
+    times: Array
+    tau: Array
+    data: Cells
+    number: float
+    mass: float
+    attributes: dict[str, str | float]
+
+    def result(
+        self,
+        log_size: Array,
+        cdfs: Array,
+        cdf_errors: Array,
+        totals: Array,
+        total_errors: Array,
+        *,
+        density: Array,
+        error_estimate: float,
+    ) -> Evolution:
+        """Each of the four arrays has the number's values first, and the mass's second."""
+        size = np.exp(log_size)
+        by_diameter = self.attributes["measure"] in ("diameter", "radius")
+        number_below = totals[0][:, None] * cdfs[0]
+        return Evolution(
+            time=self.times,
+            tau=self.tau,
+            size=size,
+            number_cdf=cdfs[0],
+            mass_cdf=cdfs[1],
+            number_cdf_error=cdf_errors[0],
+            mass_cdf_error=cdf_errors[1],
+            number=totals[0],
+            mass=totals[1],
+            number_error=total_errors[0],
+            mass_error=total_errors[1],
+            density=density,
+            diameter=np.cbrt(6 / np.pi * size) if by_diameter else np.zeros(0),
+            dN_dlogDp=per_log_diameter(size, number_below) if by_diameter else np.zeros(0),
+            total_number=self.number,
+            total_mass=self.mass,
+            initial_lower=np.exp(self.data.lower),
+            initial_upper=np.exp(self.data.upper),
+            initial_mass=self.data.mass,
+            error_estimate=error_estimate,
+            attributes=dict(self.attributes),
+        )
