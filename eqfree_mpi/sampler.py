@@ -53,9 +53,15 @@ class Control(NamedTuple):
 
     #: The length of the burst, in the sampler's unit of time. Only a `SteppingSampler` reads it.
     burst: float = 1.0
+    #: For a user's model: each `burst_time` of it is made by so many calls of `evolve`.
+    pieces: int = 1
+    #: For a user's model in a continuation: the parameter's place, from LOW_END to HIGH_END.
+    parameter: float | None = None
 
 
 DEFAULT_CONTROL = Control()
+#: A place is never near 0, since differencing steps are in proportion to an unknown's size.
+LOW_END, HIGH_END = 1.0, 2.0
 
 
 class Layout:
@@ -137,6 +143,10 @@ class Sampler(ABC, Generic[Lifted]):
     @abstractmethod
     def restrict(self, lifted: Lifted, measures: Array) -> Array:
         """The coarse state after the burst, from the mean measures: shape (strata, width)."""
+
+    def recalled(self, measures: Array) -> Array:
+        """A realization's measures, from those in a journal that an earlier release may have kept."""
+        return measures
 
     def rescale(self, restricted: Array) -> Array:
         """The next state, with any self-similar growth taken out."""
@@ -252,7 +262,8 @@ class SteppingSampler(Sampler[Lifted]):
     repeatable = False
 
     def identity(self, state: Array, control: Control) -> bytes:
-        return np.append(state, control.burst).tobytes()
+        place = [] if control.parameter is None else [control.parameter]
+        return np.concatenate([state, place, [control.burst]]).tobytes() + bytes(control.pieces - 1)
 
     @abstractmethod
     def unit_variance(self, state: Array, burst: float) -> Array:

@@ -69,7 +69,7 @@ class Runner:
             particles, own = int(call.plan.particles[stratum]), keys[first:end]
             name = call_name, particles, int(own[0])
             if self.memory and (found := self.memory.recall(name)) is not None:
-                measures[first] = found
+                measures[first] = sampler.recalled(found)
                 continue
             measures[first:end] = sampler.evolve(lifted, stratum, particles, own)
             self.sampling += (seconds := time.perf_counter() - began)

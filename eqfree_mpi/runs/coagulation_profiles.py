@@ -22,9 +22,9 @@ from eqfree_mpi.runs.engine.strategy import Strategy
 from eqfree_mpi.runs.inputs import Settings, kernel_name, named_data, table_of
 from eqfree_mpi.runs.profile_result import profile_result
 from eqfree_mpi.runs.self_similar_inputs import Coagulation
-from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
 from eqfree_mpi.solvers.sampling import exponential_of
 from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.tuned.accuracy import Accuracy
 
 #: Each scheme has a sampler of its own type.
 ProfileJob = FixedPointJob[Any, Result] | DirectJob[Result]

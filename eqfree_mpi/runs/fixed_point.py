@@ -1,6 +1,6 @@
 """`fixed_point`: a steady or self-similar state of a user's model."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -8,6 +8,8 @@ import numpy as np
 
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.sampler import ModelSampler
+from eqfree_mpi.problems.base import CoarseModel, Problem
+from eqfree_mpi.problems.steady import Steady, steady_state
 from eqfree_mpi.results.coarse import FixedPoint
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.job import Job, LastCall
@@ -16,9 +18,9 @@ from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run_model
 from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
-from eqfree_mpi.solvers.fixed_point.adaptive.search import residual_rows
-from eqfree_mpi.solvers.fixed_point.adaptive.stages import Stages
+from eqfree_mpi.solvers.newton.residuals import Residuals, sample_of
+from eqfree_mpi.solvers.newton.solver import RootProgress, RootSolver, RootStage
+from eqfree_mpi.solvers.newton.state import ExactState, NoisyState, Root
 from eqfree_mpi.solvers.solver import Goal, Solver
 
 if TYPE_CHECKING:
@@ -63,15 +65,22 @@ def fixed_point(
         ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run),
     )
     strategy, goal = check_strategy(method, petsc_options, eigenvalues), own.goal(options, tol)
-    describe = partial(_FixedPoint, own=own, strategy=strategy, goal=goal)
+    describe = partial(RootJob, pose=steady_state, own=own, strategy=strategy, goal=goal)
     return run_model(model, own, goal, describe, options, petsc=method == "newton")
 
 
-class _FixedPoint(Job[ModelSampler, AdaptiveProgress, FixedPoint]):
+class RootJob(Job[ModelSampler, RootProgress, FixedPoint]):
+    """Solves the problem that `pose` makes of a model."""
+
     def __init__(
-        self, sampler: ModelSampler, own: ModelOptions, strategy: Strategy, goal: Goal
+        self,
+        sampler: ModelSampler,
+        pose: Callable[[CoarseModel], Problem],
+        own: ModelOptions,
+        strategy: Strategy,
+        goal: Goal,
     ) -> None:
-        self._strategy, self.goal = strategy, goal
+        self._pose, self._strategy, self.goal = pose, strategy, goal
         self.settings = {"command": "fixed_point"} | strategy.settings()
         self._sampler = sampler
         self.settings |= own.settings(self._sampler)
@@ -82,32 +91,37 @@ class _FixedPoint(Job[ModelSampler, AdaptiveProgress, FixedPoint]):
             self._sampler.start = finished.state
         return self._sampler
 
-    def begin(self, sampler: ModelSampler) -> AdaptiveProgress:
-        state, image = sampler.initial_state(), sampler.first_image()
-        sample = np.zeros(0) if image is None else residual_rows(state, image[None])[0]
-        progress = AdaptiveProgress(state=state, sample=sample, deterministic=sampler.repeatable)
-        return with_trials(progress, sampler)
+    def begin(self, sampler: ModelSampler) -> RootProgress:
+        problem = self._pose(sampler)
+        guess, image = problem.first_guess(sampler.initial_state()), sampler.first_image()
+        search = ExactState(guess=guess) if sampler.repeatable else NoisyState(guess=guess)
+        if image is not None and isinstance(problem, Steady) and isinstance(search, ExactState):
+            search.row = sample_of(problem, guess, [image[None]])[0]
+        stage = RootStage.SEARCHING if self._strategy.method == "newton" else RootStage.ITERATING
+        return with_trials(RootProgress(search=search, stage=stage), sampler)
 
-    def solver(self, coarse_map: CoarseMap[ModelSampler], progress: AdaptiveProgress) -> Solver:
-        # A `rescale` may count on the burst's length, so such a model is not run for another.
-        check_lift = not coarse_map.sampler.rescales
+    def solver(self, coarse_map: CoarseMap[ModelSampler], progress: RootProgress) -> Solver:
+        residuals = Residuals(coarse_map, self._pose(coarse_map.sampler))
         newton_step, count = self._strategy.newton_step(), self._strategy.eigenvalues
-        return Stages(coarse_map, progress, self.goal, newton_step, count, check_lift)
+        return RootSolver(residuals, progress, self.goal, newton_step, count)
 
-    def result(self, coarse_map: CoarseMap[ModelSampler], progress: AdaptiveProgress) -> FixedPoint:
-        sampler, certified = coarse_map.sampler, progress.answer.size > 0
-        real, imaginary, errors = progress.eigenvalues.reshape(3, -1)
+    def result(self, coarse_map: CoarseMap[ModelSampler], progress: RootProgress) -> FixedPoint:
+        sampler, search, spectrum = coarse_map.sampler, progress.search, progress.spectrum
+        root = search.root or Root(search.guess, np.full(len(search.guess), np.nan), np.inf)
+        scale = np.resize(sampler.scale, len(root.value))
+        values, errors = spectrum[:2] if spectrum else np.zeros((2, 0))
         return FixedPoint(
-            state=sampler.scale * (progress.answer if certified else progress.state),
-            state_error=sampler.scale * (progress.answer_error if certified else np.nan),
-            error_estimate=progress.error_estimate,
-            eigenvalue_real=real,
-            eigenvalue_imag=imaginary,
+            state=scale * root.value,
+            state_error=scale * root.error,
+            error_estimate=root.bound,
+            eigenvalue_real=values.real,
+            eigenvalue_imag=values.imag,
             eigenvalue_error=errors,
-            attributes=model_attributes(sampler, progress, self.goal, progress.deterministic),
+            attributes=model_attributes(
+                sampler, progress, self.goal, isinstance(search, ExactState)
+            ),
         )
 
-    def last_call(
-        self, coarse_map: CoarseMap[ModelSampler], progress: AdaptiveProgress
-    ) -> LastCall:
-        return LastCall(progress.state, np.zeros(1))
+    def last_call(self, coarse_map: CoarseMap[ModelSampler], progress: RootProgress) -> LastCall:
+        state, control = self._pose(coarse_map.sampler).requests(progress.search.guess)[0]
+        return LastCall(state, np.zeros(1), control)

@@ -21,11 +21,11 @@ from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
 from eqfree_mpi.runs.inputs import table_of
 from eqfree_mpi.runs.self_similar_inputs import BurgersLevy, Coagulation, Start
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.fixed_point.tuned.accuracy import Accuracy
-from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.tuned.scheduled import Scheduled
 from eqfree_mpi.solvers.sampling import exponential_of
 from eqfree_mpi.solvers.solver import Goal, Solver
+from eqfree_mpi.solvers.tuned.accuracy import Accuracy
+from eqfree_mpi.solvers.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.tuned.scheduled import Scheduled
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -41,6 +41,32 @@ class Status(Enum):
         "{limit}, and no fixed point has stood out from the noise so far. There may be none, or a "
         "slow mode may need a longer burst"
     )
+    HAS_NOISE = "the simulator has noise after all"
+
+    # Audits.
+    DRIFTS = (
+        "this is no fixed point: the state drifts by {pace:.1e} of `scale` in each burst, as a "
+        "travelling front does, or a state beyond a fold"
+    )
+    NOT_RESTORED = (
+        "no fixed point is shown: over {bursts} bursts, a perturbation along the slowest mode "
+        "changed by only {share:.0%} of what the Jacobian predicts. That mode may be neutral, as the "
+        "position of a front is"
+    )
+    BIASED_LIFT = "the lift is biased: longer bursts move {what} by {bias:.1e} of {unit}"
+
+    # Branches.
+    NO_FIRST_POINT = "there is no first point: {reason}"
+    STRAYED = "the corrector went to another branch, or found none"
+    SLOW_CORRECTOR = "the corrector does not converge"
+    NEAR_CROSSING = "the corrector is all but singular, as it is where two branches cross"
+    ENDLESS = "it has not left the interval in {steps} steps"
+    STOPPED = "the branch stops at {place}: {reason}"
+    IMPRECISE = "the {kind} point at {place} could be located only to {bound:.1e} of the interval"
+    UNRESOLVED = "the bifurcations between {start} and {end} could not be told apart"
+    IN_DOUBT = (
+        "the stability is in doubt between {start} and {end}, so a bifurcation may be missing"
+    )
 
     # The built-in models' fixed points.
     UNCERTIFIED = (
@@ -63,6 +89,9 @@ class Verdict(NamedTuple):
 
     def prefixed(self, words: str) -> "Verdict":
         return self._replace(message=words + self.message)
+
+    def followed_by(self, sentence: str) -> "Verdict":
+        return self._replace(message=f"{self.message}. {sentence}") if sentence else self
 
 
 CONVERGED = Status.CONVERGED.verdict()

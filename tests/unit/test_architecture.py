@@ -40,9 +40,20 @@ ALLOWED = {
     "parallel": BASE,
     "files": BASE | {"parallel"},
     "results": BASE | {"parallel", "files"},
-    "solvers": BASE | {"parallel", "results"},
+    "problems": BASE,
+    "solvers": BASE | {"parallel", "results", "problems"},
     "runs": BASE
-    | {"models", "readers", "parallel", "files", "results", "solvers", "equations", "sectional"},
+    | {
+        "models",
+        "readers",
+        "parallel",
+        "files",
+        "results",
+        "problems",
+        "solvers",
+        "equations",
+        "sectional",
+    },
     "report": BASE | {"models", "files", "results", "equations", "exact", "sectional"},
     "bench": BASE | {"models", "parallel", "results", "solvers", "runs", "exact", "readers"},
 }

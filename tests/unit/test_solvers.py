@@ -15,12 +15,12 @@ from eqfree_mpi.parallel.ensemble import Ensemble
 from eqfree_mpi.parallel.teams import Teams
 from eqfree_mpi.sampler import FixedPointSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
-from eqfree_mpi.solvers.fixed_point.tuned.newton import Newton
-from eqfree_mpi.solvers.fixed_point.tuned.probing import measure_weakest
-from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.tuned.secants import Secants
+from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import Goal
+from eqfree_mpi.solvers.tuned.newton import Newton
+from eqfree_mpi.solvers.tuned.probing import measure_weakest
+from eqfree_mpi.solvers.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.tuned.secants import Secants
 from eqfree_mpi.solvers.verdicts import CONVERGED
 
 

@@ -17,6 +17,8 @@ class Burst(NamedTuple):
     healing: float = 0.0
     #: A long burst is so many calls of `evolve`, each for `time`.
     repeats: int = 1
+    #: In a continuation, the parameter's place in its interval.
+    parameter: float | None = None
 
 
 def run_once(

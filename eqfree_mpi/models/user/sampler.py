@@ -4,6 +4,7 @@ import logging
 import math
 import numbers
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from typing import NamedTuple
 
@@ -12,8 +13,9 @@ import numpy as np
 from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.calls import Burst, run_once, vector
+from eqfree_mpi.models.user.parameter import Parameter
 from eqfree_mpi.models.user.program import watching_seeds
-from eqfree_mpi.sampler import Control, Crew, Keys, SteppingSampler
+from eqfree_mpi.sampler import DEFAULT_CONTROL, Control, Crew, Keys, SteppingSampler
 
 log = logging.getLogger(__name__)
 
@@ -45,12 +47,21 @@ class ModelSampler(SteppingSampler[Burst]):
     too_biased = "rounding is beyond the tolerance, or no lift heals to the state in healing_time"
 
     def __init__(
-        self, model: Model, particles: int | None, healing_time: float, retries: int, crew: Crew
+        self,
+        model: Model,
+        particles: int | None,
+        healing_time: float,
+        retries: int,
+        crew: Crew,
+        parameter: Parameter | None = None,
     ) -> None:
         check_definition(model)
-        self.model, self.name = model, type(model).__name__
+        self.model, self.name, self.parameter = model, type(model).__name__, parameter
         self.rescales = type(model).rescale is not Model.rescale
-        self.start = vector(model, "initial_state", None)
+        self.start = parameter.start if parameter else vector(model, "initial_state", None)
+        self.size = len(self.start)
+        #: That of the trials, and of the first evolver call.
+        self.first_control = Control(parameter=parameter.first_place if parameter else None)
         if len(self.start) > LARGEST_STATE:
             raise InputError(
                 f"the state of {self.name} has {len(self.start)} numbers; the limit is "
@@ -64,34 +75,47 @@ class ModelSampler(SteppingSampler[Burst]):
         #: What the trials cost, and how many of them failed. Every team repeats the first.
         self.trial_runs = self.trial_particles = self.trial_failures = 0
         self._tried_from, self._trial_size = self.start, self.particle_range[0]
-        self._first_burst = self.lift(self.initial_state(), Control())
+        self._first_burst = self.lift(self.initial_state(), self.first_control)
 
     def initial_state(self) -> Array:
-        return self.admissible(self.start / self.scale)
+        return self.admissible(self.start / self.scale, self.first_control)
 
-    def admissible(self, state: Array) -> Array:
+    def admissible(self, state: Array, control: Control = DEFAULT_CONTROL) -> Array:
         given = state * self.scale
-        valid = vector(self.model, "admissible", len(given), given.copy())
+        with self._at(control.parameter):
+            valid = vector(self.model, "admissible", len(given), given.copy())
         return np.where(valid == given, state, valid / self.scale)
 
     def lift(self, state: Array, control: Control) -> Burst:
         """Its realizations are lifted one by one, in `evolve`."""
-        repeats = max(math.ceil(control.burst - 1e-6), 1)
+        repeats = max(math.ceil(control.burst - 1e-6), 1) * control.pieces
         time = float(control.burst / repeats * self.model.burst_time)
-        return Burst(state * self.scale, time, self._healing_time, repeats)
+        return Burst(state * self.scale, time, self._healing_time, repeats, control.parameter)
 
     def evolve(self, lifted: Burst, stratum: int, particles: int, keys: Keys) -> Array:
         return np.array([self._run(lifted, particles, int(key), self._each) for key in keys])
 
     def restrict(self, lifted: Burst, measures: Array) -> Array:
-        return measures[0, : -self.notes]
-
-    def rescale(self, restricted: Array) -> Array:
-        """The state after the burst. With healing, the healed state follows it."""
-        parts = list(restricted.reshape(-1, self._each))
+        """The state after the burst, and after any `rescale`. With healing, the healed state follows."""
+        parts = list(measures[0, : -self.notes].reshape(-1, self._each))
         if self.rescales:
-            parts = [vector(self.model, "rescale", len(self.scale), part.copy()) for part in parts]
+            with self._at(lifted.parameter):
+                parts = [vector(self.model, "rescale", self.size, part.copy()) for part in parts]
         return np.concatenate([part / self.scale for part in parts])
+
+    def recalled(self, measures: Array) -> Array:
+        """Release 0cc4275 measured the parameter's place too, at the end of each state."""
+        surplus = np.arange(len(measures) - self.width)
+        return np.delete(measures, self._each + (self._each + 1) * surplus)
+
+    def fingerprint(self) -> list[Array]:
+        """What stands for the model in a checkpoint: its start, scale, burst and trial runs."""
+        time = np.array([float(self.model.burst_time)])
+        if (place := self.first_control.parameter) is None:
+            return [self.start, self.scale, time, self.trials]
+        ends = range(self._each, self.trials.shape[1] + 1, self._each)
+        trials = np.insert(self.trials, ends, place, axis=1)
+        return [np.append(self.start, place), np.append(self.scale, 1.0), time, trials]
 
     def unit_variance(self, state: Array, burst: float) -> Array:
         spread = np.var(self.trials[:, : self._each] / self.scale, 0, ddof=1).max()
@@ -100,7 +124,8 @@ class ModelSampler(SteppingSampler[Burst]):
     def first_image(self) -> Array | None:
         """H(initial state), if the trials have given it exactly."""
         tried = self.particle_range[1] == self._trial_size and self._tried_from is self.start
-        return self.rescale(self.trials[0]) if tried and self.repeatable else None
+        measures = np.pad(self.trials[:1], ((0, 0), (0, self.notes)))
+        return self.restrict(self._first_burst, measures) if tried and self.repeatable else None
 
     def try_out(self) -> None:
         """Collective. The trials go in two rounds, of which the teams share the second."""
@@ -157,6 +182,9 @@ class ModelSampler(SteppingSampler[Burst]):
         self.magnitude = np.ones(self.width)
         self.magnitude[:count] = np.ldexp(1.0, np.frexp(np.maximum(size, floor))[1] - 20)
 
+    def _at(self, place: float | None) -> AbstractContextManager[None]:
+        return self.parameter.at(place) if self.parameter and place is not None else nullcontext()
+
     def _check_repeat(self, first: _Trial, second: _Trial) -> None:
         slack = 1e-6 * np.abs(first.measures).max()
         retried = first.failures != second.failures
@@ -172,7 +200,7 @@ class ModelSampler(SteppingSampler[Burst]):
         failures = 0
         while True:
             try:
-                with self._crew.together():
+                with self._crew.together(), self._at(burst.parameter):
                     measures, drew = run_once(
                         self.model, burst, particles, key, width, self._crew.comm
                     )

@@ -20,6 +20,7 @@ MARKS = {
     "hopf": ("s", GREEN, "Hopf point"),
     "flip": ("^", GREEN, "flip"),
     "branch": ("D", "black", "branch point"),
+    "boundary": ("X", "black", "boundary"),
 }
 
 

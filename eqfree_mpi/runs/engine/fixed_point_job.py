@@ -12,11 +12,11 @@ from eqfree_mpi.runs.engine.job import Job, LastCall
 from eqfree_mpi.runs.engine.strategy import Strategy
 from eqfree_mpi.sampler import FixedPointSampler
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.fixed_point.tuned.newton import Newton
-from eqfree_mpi.solvers.fixed_point.tuned.progress import SearchProgress
-from eqfree_mpi.solvers.fixed_point.tuned.renormalization import Renormalization
-from eqfree_mpi.solvers.fixed_point.tuned.stability import Stability, leading_eigenvalues
 from eqfree_mpi.solvers.solver import Goal, Solver
+from eqfree_mpi.solvers.tuned.newton import Newton
+from eqfree_mpi.solvers.tuned.progress import SearchProgress
+from eqfree_mpi.solvers.tuned.renormalization import Renormalization
+from eqfree_mpi.solvers.tuned.stability import Stability, leading_eigenvalues
 
 F = TypeVar("F", bound=FixedPointSampler[Any])
 L = TypeVar("L", bound=Linearised)
@@ -48,7 +48,7 @@ class FixedPointJob(Job[F, SearchProgress, L]):
         state = self.last_call(coarse_map, progress).state
         known = progress.covariance.size > 0
         covariance = progress.covariance if known else np.full((len(state),) * 2, np.nan)
-        values, errors, _ = leading_eigenvalues(progress, self.strategy.eigenvalues)
+        values, errors = leading_eigenvalues(progress, self.strategy.eigenvalues)
         return replace(
             self.answer(coarse_map.sampler, state, covariance, progress.error_estimate),
             eigenvalue_real=values.real,

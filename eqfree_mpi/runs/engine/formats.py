@@ -18,8 +18,8 @@ import numpy as np
 from eqfree_mpi.files.checkpoint import Checkpoint
 from eqfree_mpi.model import Array
 from eqfree_mpi.results.history import Step
+from eqfree_mpi.runs.engine import migrations
 from eqfree_mpi.runs.engine.job import P
-from eqfree_mpi.runs.engine.migrations import migrated
 from eqfree_mpi.solvers.progress import Progress
 
 #: The file has groups of its own for the first two, and a run with a verdict needs no checkpoint.
@@ -33,9 +33,11 @@ def to_checkpoint(settings: dict[str, Any], nodes: Array, progress: Progress) ->
 
 def restored(start: P, saved: Checkpoint) -> P:
     """The progress of a checkpoint, given that of a new run of the same kind."""
-    fields = _read_fields(type(start), migrated(saved, start), "")
+    fields = _read_fields(type(start), migrations.migrated(saved, start), "")
     history = [Step(*row) for row in saved.history]
-    return dataclasses.replace(start, tallies=saved.tallies, history=history, **fields)
+    progress = dataclasses.replace(start, tallies=saved.tallies, history=history, **fields)
+    migrations.rebuild_search(progress, saved)
+    return progress
 
 
 def stored_names(annotation: Any, path: str = "") -> Iterator[str]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError, check_number, check_whole
 from eqfree_mpi.model import Model
+from eqfree_mpi.models.user.parameter import Parameter
 from eqfree_mpi.models.user.sampler import PARTICLE_RANGE, ModelSampler
 from eqfree_mpi.parallel.agreement import errors_shared
 from eqfree_mpi.parallel.teams import Teams
@@ -53,11 +54,15 @@ class ModelOptions:
         goal = options.goal(tol, budget, least, FINEST_TOL)
         return goal if self.max_runs is None else replace(goal, max_runs=float(self.max_runs))
 
-    def sampler(self, model: Model, goal: Goal, teams: Teams) -> ModelSampler:
+    def sampler(
+        self, model: Model, goal: Goal, teams: Teams, parameter: Parameter | None
+    ) -> ModelSampler:
         """Collective."""
         particles = None if self.particles is None else int(self.particles)
         with errors_shared(teams.world):
-            sampler = ModelSampler(model, particles, float(self.healing_time), self.retries, teams)
+            sampler = ModelSampler(
+                model, particles, float(self.healing_time), self.retries, teams, parameter
+            )
         sampler.try_out()
         with errors_shared(teams.world):
             self._check_tolerance(sampler, goal)
@@ -72,11 +77,9 @@ class ModelOptions:
 
     def settings(self, sampler: ModelSampler) -> dict[str, Any]:
         """The name changes with the model's parameters, as far as they show in its behaviour."""
-        time = float(sampler.model.burst_time)
-        content = digest(sampler.start, sampler.scale, np.array([time]), sampler.trials)
         return {
-            "model": f"{sampler.name} {content}",
-            "burst_time": time,
+            "model": f"{sampler.name} {digest(*sampler.fingerprint())}",
+            "burst_time": float(sampler.model.burst_time),
             "healing_time": float(self.healing_time),
             "realization_size": int(self.particles or 0),
         }

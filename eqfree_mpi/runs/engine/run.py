@@ -17,6 +17,7 @@ from eqfree_mpi.files.checkpoint import Checkpoint, Checkpoints
 from eqfree_mpi.files.journal import Journal
 from eqfree_mpi.files.result_file import Realizations
 from eqfree_mpi.model import Model
+from eqfree_mpi.models.user.parameter import Parameter
 from eqfree_mpi.models.user.sampler import ModelSampler
 from eqfree_mpi.parallel import stack
 from eqfree_mpi.parallel.agreement import errors_shared, on_root
@@ -63,10 +64,11 @@ def run_model(
     describe: Callable[[ModelSampler], Job[S, P, R]],
     options: Options,
     petsc: bool = False,
+    parameter: Parameter | None = None,
 ) -> R:
     """Collective. The job holds the user's code and cannot be sent, so every rank makes its own."""
     with _started(options, petsc, own.ranks_per_run) as teams:
-        comm, sampler = teams.world, own.sampler(model, goal, teams)
+        comm, sampler = teams.world, own.sampler(model, goal, teams, parameter)
         with errors_shared(comm):
             job = describe(sampler)
             if comm.rank == 0:

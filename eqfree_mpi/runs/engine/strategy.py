@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from eqfree_mpi.errors import InputError, check_choice, check_whole
-from eqfree_mpi.solvers.fixed_point.eigenvalues import MOST_EIGENVALUES
-from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
+from eqfree_mpi.solvers.snes import NewtonStep
 
 METHODS = ("newton", "renormalize")
 

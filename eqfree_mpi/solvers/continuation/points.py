@@ -1,56 +1,69 @@
 """The points of a branch, and how distances along it are measured.
 
-A vector here is a state in units of `scale`, followed by the parameter's place, from 1 to 2.
+A *position* has the layout of an `Arclength` problem: the solution, in units of `scale`, and the
+parameter's place in its interval.
 """
 
-from typing import Any, NamedTuple
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.fixed_point.eigenvalues import MOST_EIGENVALUES, Complex
+from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION
+from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES, Complex
+from eqfree_mpi.solvers.newton.multipliers import Multipliers
 from eqfree_mpi.solvers.sampling import Z
 
 #: A multiplier's side of the unit circle is known if it is this many errors away. A branch has
-#: some tens of multipliers near the circle, and none may be taken for a bifurcation.
+#: some tens of multipliers near the circle, and noise may turn none of them into a bifurcation.
 DECISIVE = 3.5
-_VECTORS, _SPECTRA = 4, 2
+
+
+class Role(Enum):
+    ORDINARY = auto()
+    #: The first point that was found.
+    START = auto()
+    #: The bifurcation of an earlier run at which this one began. It has no multipliers.
+    GIVEN = auto()
 
 
 class Point(NamedTuple):
-    state: Array
-    #: One standard error.
+    position: Array
+    #: One standard error; and the certificate's bound on the largest error.
     error: Array
-    #: Towards the next point.
+    bound: float
+    #: Towards the next point; and its standard error, as an angle.
     tangent: Array
+    tangent_error: float
+    #: The parameter's entry of the unit tangent, which changes its sign at a fold; or 0, if the
+    #: sign is not known.
+    rise: float
     #: The direction across the branch that is nearest to neutral. Another branch would leave in it.
     mode: Array
-    #: The leading ones by descending modulus, filled up with zeros; and their errors.
-    multipliers: Complex
-    multiplier_errors: Array
-
-    #: The certificate's bound on the error of the state.
-    bound: float = 0.0
-    #: The tangent's standard error, as an angle.
-    wobble: float = 0.0
-    #: The sign of the corrector's determinant, which changes where another branch crosses. It is 0
-    #: for the bifurcation that a run began at, which is no result of this run.
-    orientation: float = 0.0
-    #: The length of the step that traced this part of the branch.
-    stride: float = 0.0
-    #: See `Metric`.
+    #: Filled up with zeros to the same length at all points.
+    spectrum: Multipliers
+    role: Role = Role.ORDINARY
+    #: That of the step which traced this part of the branch; and see `Metric`.
+    step_size: float = 0.0
     extent: float = 1.0
-    #: Its samples over those of an ordinary point; and the particles of its corrector, and of one
-    #: call for its multipliers, for a unit of that effort.
+
+    #: Its samples over those of an ordinary point.
     effort: float = 1.0
+    #: The particles that its corrector would have taken at the run's own tolerance.
     cost: float = np.inf
-    spectrum_cost: float = 0.0
-    #: The tolerance over the corrector's aim.
-    strictness: float = 1.0
-    #: The corrector's failures when it was to improve this point or add one beside it.
-    misses: float = 0.0
-    #: Of the variance of the multiplier nearest to the circle, the share due to the state's error.
-    state_share: float = 0.0
+    #: The corrector's failures when it was to improve this point, or add one after it.
+    misses: int = 0
+
+    #: Whether longer bursts were tried here; and a bound on the bias that they showed, or 0.
+    audited: bool = False
+    lift_bias: float = 0.0
+    #: Whether two multipliers that look real here are a complex pair under a shorter burst.
+    rotates: bool = False
+
+    @property
+    def multipliers(self) -> Complex:
+        return self.spectrum.values
 
     @property
     def unstable(self) -> int:
@@ -58,57 +71,46 @@ class Point(NamedTuple):
 
     @property
     def decided(self) -> bool:
-        """Whether that count is beyond doubt."""
+        """Whether that count is beyond doubt, and also the way in which the parameter goes."""
         gaps = np.abs(self.multipliers) - 1
-        clear = np.all(np.abs(gaps) > DECISIVE * self.multiplier_errors)
-        return bool(self.orientation and clear and gaps[-1] < 0)
+        clear = np.all(np.abs(gaps) > DECISIVE * self.spectrum.errors) and gaps[-1] < 0
+        return bool(self.role is not Role.GIVEN and clear and self.rise)
+
+    @property
+    def place(self) -> float:
+        return float(self.position[PARAMETER])
 
     @property
     def metric(self) -> "Metric":
-        return Metric(len(self.state), self.extent)
+        return Metric(len(self.position), self.extent)
 
     def reversed(self) -> "Point":
-        return self._replace(tangent=-self.tangent, orientation=-self.orientation)
+        return self._replace(tangent=-self.tangent, rise=-self.rise)
 
 
-def filled(values: Any) -> Any:
-    return np.pad(values, (0, MOST_EIGENVALUES - len(values)))
+def padded(spectrum: Multipliers) -> Multipliers:
+    room = 0, MOST_EIGENVALUES - len(spectrum.values)
+    values = np.pad(spectrum.values.astype(complex), room)
+    return spectrum._replace(values=values, errors=np.pad(spectrum.errors, room))
 
 
 def upward(size: int) -> Array:
     """The direction in which only the parameter changes."""
-    return np.eye(1, size, size - 1)[0]
-
-
-def settled(points: list[Point]) -> list[int]:
-    """The indices of the decided points, and of the bifurcation that the run began at."""
-    return [index for index, point in enumerate(points) if point.decided or not point.orientation]
-
-
-def packed(points: list[Point]) -> tuple[Array, Array, Array]:
-    """As a checkpoint holds them. So a new field goes last, and has a default."""
-    spectra = [(p.multipliers.real, p.multipliers.imag, p.multiplier_errors) for p in points]
-    figures = [point[_VECTORS + _SPECTRA :] for point in points]
-    return np.array([point[:_VECTORS] for point in points]), np.array(spectra), np.array(figures)
-
-
-def unpacked(vectors: Array, spectra: Array, figures: Array) -> list[Point]:
-    return [
-        Point(*(list(own) + [real + 1j * imaginary, errors] + numbers.tolist()))  # noqa: RUF005
-        for own, (real, imaginary, errors), numbers in zip(vectors, spectra, figures, strict=True)
-    ]
+    direction = np.zeros(size)
+    direction[PARAMETER] = 1
+    return direction
 
 
 class Metric:
     """The parameter's interval has the length 1, and so has a change of all components by `extent`.
 
-    That follows the branch's slope, so that the state and the parameter have like shares in a step.
-    Otherwise a fold at the end of a flat stretch would be a hairpin.
+    The extent follows the branch's slope, so that the solution and the parameter have like shares
+    in a step. Otherwise a fold at the end of a flat stretch would be a hairpin.
     """
 
     def __init__(self, size: int, extent: float) -> None:
-        self.extent = extent
-        self._weights = np.append(np.full(size - 1, 1 / ((size - 1) * extent**2)), 1.0)
+        self.extent, self._weights = extent, upward(size)
+        self._weights[SOLUTION] = 1 / ((size - 1) * extent**2)
 
     def dot(self, first: Array, second: Array) -> float:
         return float(first @ (self._weights * second))
@@ -123,6 +125,6 @@ class Metric:
         """The row that measures a move along this direction, as its largest component."""
         return self._weights * direction * np.abs(direction).max() / self.dot(direction, direction)
 
-    def blur(self, error: Array) -> float:
+    def uncertainty(self, error: Array) -> float:
         """How far off a point with these standard errors may be."""
         return Z * self.length(error)

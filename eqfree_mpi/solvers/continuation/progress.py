@@ -1,20 +1,44 @@
 """What a continuation knows between two steps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from enum import Enum, auto
 from typing import NamedTuple
 
 import numpy as np
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.continuation.points import Metric, Point, packed, unpacked
-from eqfree_mpi.solvers.fixed_point.adaptive.progress import AdaptiveProgress
-from eqfree_mpi.solvers.progress import unknown
+from eqfree_mpi.solvers.continuation.points import Metric, Point, Role
+from eqfree_mpi.solvers.newton.solver import SearchState
+from eqfree_mpi.solvers.progress import Progress
+from eqfree_mpi.solvers.verdicts import Verdict
 
-#: What a point is sought for: to begin, to go on, to end on the interval's edge, to lie between
-#: two others, or to take the place of one.
-FIRST, NEXT, LAST, BETWEEN, INSTEAD = range(5)
-#: The stages after the corrector's own.
-MEASURING_MULTIPLIERS, AIMING = 3, 4
+#: Half of the longest step, since nothing is known of the curvature yet.
+FIRST_STEP = 0.05
+
+
+class BranchStage(Enum):
+    AIMING = auto()
+    CORRECTING = auto()
+    MEASURING = auto()
+
+
+class Purpose(Enum):
+    """What a point is sought for."""
+
+    FIRST = auto()
+    #: To go on by a whole step.
+    NEXT = auto()
+    #: To go on to the end of the interval.
+    LAST = auto()
+    #: To go a part of the way to the edge of the admissible states.
+    APPROACH = auto()
+    BETWEEN = auto()
+    #: To take the place of a less precise point.
+    INSTEAD = auto()
+
+    @property
+    def extends(self) -> bool:
+        return self in (Purpose.NEXT, Purpose.LAST, Purpose.APPROACH)
 
 
 class Target(NamedTuple):
@@ -22,77 +46,85 @@ class Target(NamedTuple):
 
     anchor: Array
     direction: Array
-    purpose: int
-    #: The index that it will have.
+    purpose: Purpose
+    #: The index that the point will have.
     slot: int
-    stride: float
+    step_size: float
     extent: float
     effort: float = 1.0
-    #: The least particles of a call for its multipliers.
+    #: The fewest particles for its multipliers.
     spectrum_particles: float = 0.0
     #: How far from the anchor the branch can be, if it is smooth here.
     leeway: float = np.inf
-
-
-@dataclass(kw_only=True)
-class BranchProgress(AdaptiveProgress):
-    """The corrector's fields are those of the point that is being sought.
-
-    The branch is traced in two *legs*, one each way. Between them the points are reversed, so that
-    it always grows at its end.
-    """
-
-    stage: int = AIMING
-    #: See `points`.
-    point_vectors: Array = unknown()
-    point_spectra: Array = unknown()
-    point_figures: Array = unknown()
-    #: The legs that have ended, the points that the first one left, and whether the present one
-    #: has only its review to go.
-    legs: int = 0
-    first_leg: int = 1
-    leg_is_over: bool = False
-    #: Why a leg ended early.
-    trouble: str = ""
-    #: The length of the next step, and the failures since the last success.
-    stride: float = 0.0
-    failures: int = 0
-    #: Of all kinds, so far.
-    targets: int = 0
-    #: The size of the states on the branch, in units of `scale`.
-    largest: float = 1.0
-    #: From a healed state to the one that was lifted.
-    offset: Array = unknown()
-    #: The steps of the multipliers' stencils, as a share of the corrector's.
-    shortening: float = 1.0
-
-    #: See `target`; and the history's length and the particles when it was set.
-    target_vectors: Array = unknown()
-    target_figures: Array = unknown()
-    began_step: int = 0
-    began_particles: int = 0
-
-    @property
-    def points(self) -> list[Point]:
-        return unpacked(self.point_vectors, self.point_spectra, self.point_figures)
-
-    @points.setter
-    def points(self, points: list[Point]) -> None:
-        self.point_vectors, self.point_spectra, self.point_figures = packed(points)
-
-    @property
-    def target(self) -> Target:
-        purpose, slot, *rest = self.target_figures.tolist()
-        return Target._make([*self.target_vectors, int(purpose), int(slot), *rest])
-
-    @target.setter
-    def target(self, target: Target) -> None:
-        self.target_vectors, self.target_figures = np.array(target[:2]), np.array(target[2:], float)
+    #: Whether to try longer bursts there; and a shorter one, which shows an aliased rotation.
+    audited: bool = False
+    tests_rotation: bool = False
 
     @property
     def metric(self) -> Metric:
-        return Metric(len(self.state), self.target.extent)
+        return Metric(len(self.anchor), self.extent)
 
-    def steps(self, kind: str) -> int:
-        """For this point."""
-        return sum(step.kind == kind for step in self.history[self.began_step :])
+
+class Ending(Enum):
+    OPEN = auto()
+    INTERVAL = auto()
+    #: The branch is a loop.
+    CLOSED = auto()
+    #: It meets the edge of the admissible states.
+    BOUNDARY = auto()
+    STUCK = auto()
+
+
+class Plane(NamedTuple):
+    """The positions x with normal · x = level."""
+
+    normal: Array
+    level: float
+
+
+@dataclass(kw_only=True)
+class End:
+    """One end of the branch."""
+
+    kind: Ending = Ending.OPEN
+    #: That of its next step; and its targets so far, and its failures since the last success.
+    step_size: float = FIRST_STEP
+    targets: int = 0
+    failures: int = 0
+    #: For a BOUNDARY, the edge, with its normal pointing inwards.
+    edge: Plane | None = None
+    #: Why it is STUCK.
+    reason: Verdict | None = None
+
+
+@dataclass(kw_only=True)
+class BranchProgress(Progress):
+    """The branch grows at its `front`, which is the end of the list. To work on the other end, the
+    list is reversed."""
+
+    stage: BranchStage = BranchStage.AIMING
+    points: list[Point] = field(default_factory=list)
+    front: End = field(default_factory=End)
+    back: End = field(default_factory=End)
+    #: Whether the list has been reversed an odd number of times. At first it goes to lower values.
+    reversed: bool = False
+    #: The targets that the review has set.
+    reviewed: int = 0
+    #: The size of the solutions on the branch, in units of `scale`.
+    largest: float = 1.0
+
+    #: The point that is being sought, the corrector's state, and the particles before it began.
+    target: Target | None = None
+    search: SearchState
+    began_particles: int = 0
+    #: From what the problem reported at the last point to the unknowns there.
+    offset: Array
+
+    def turn_around(self) -> None:
+        self.points = [point.reversed() for point in reversed(self.points)]
+        self.front, self.back, self.reversed = self.back, self.front, not self.reversed
+
+    @property
+    def origin(self) -> int:
+        """The index of the point at which the run began."""
+        return next(i for i, point in enumerate(self.points) if point.role is not Role.ORDINARY)

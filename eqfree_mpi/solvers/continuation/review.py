@@ -1,117 +1,249 @@
-"""Where the traced points leave a doubt, and which point would remove it."""
+"""Where the traced points leave a doubt, and which point would remove it.
 
-from collections.abc import Iterator
+The decided points cut the branch into *stretches*. In each, the multipliers next to the unit circle
+have to stay off it by more than their interpolation error, but for those of one bifurcation.
+"""
+
+from collections.abc import Callable, Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
-from eqfree_mpi.solvers.continuation.crossings import Crossing, differ, stretches
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Metric, Point, settled, upward
-from eqfree_mpi.solvers.continuation.progress import BETWEEN, INSTEAD, Target
+from eqfree_mpi.problems.arclength import PARAMETER
+from eqfree_mpi.sampler import HIGH_END, LOW_END
+from eqfree_mpi.solvers.continuation.crossings import Crossing, differ, growth_rate
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, upward
+from eqfree_mpi.solvers.continuation.progress import BranchProgress, Ending, Purpose, Target
+from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
+from eqfree_mpi.solvers.newton.state import ExactState
+from eqfree_mpi.solvers.sampling import Z
+from eqfree_mpi.solvers.verdicts import Status, Verdict
 
-#: A point whose stability is in doubt is measured again at this many times the effort, up to that.
-AGAIN, MOST_EFFORT = 4.0, 256.0
-#: Doubt over more than so many strides may hide further bifurcations.
-LONGEST_DOUBT = 2.5
-#: Over less than this, it does not matter.
-CLOSE = 1.0
-#: A step is halved, down to this share of its stride, if a multiplier could have passed the circle
-#: and come back within it. It may go at the first multiple of its pace beside the step; or at the
-#: second, if it comes nearest to the circle there.
-FINEST, PACE, PEAK_PACE = 0.2, 0.7, 3.0
-#: Where, in turn, if the corrector fails. A step over a branch point has that at its middle.
+#: A point in doubt is measured again with this many times the samples, which halves its errors.
+EFFORT_GROWTH = 4.0
+#: Beyond this effort, one point would cost several times the rest of the branch.
+MAX_EFFORT = 256.0
+#: Doubt over more than so many steps may hide further bifurcations beside one that is found.
+MAX_DOUBTFUL_STEPS = 2.5
+#: A multiplier may curve this many times as sharply within a stretch as its neighbours show. A point
+#: without noise is cheap, so there the margin is wider.
+CURVATURE_MARGIN = 4.0
+EXACT_CURVATURE_MARGIN = 16.0
+#: With noise, a stretch is not split below this share of its step: its ends would differ by noise.
+MIN_NOISY_STRETCH = 0.2
+#: Where a stretch is split, in turn, if the corrector fails. Its middle may be a branch point.
 SPLITS = (0.55, 0.7, 0.35)
 
 
-def wanted(points: list[Point], tol: float, exact: bool, ended: bool) -> Iterator[Target]:
-    """The last stretch waits for its next neighbour, unless the leg has ended."""
-    pairs = list(stretches(points))
-    for before, (first, last), after in zip(
-        [None, *pairs], pairs, [*pairs[1:], None], strict=False
-    ):
-        if not (after or ended):
-            break
-        start, end = points[first], points[last]
-        crossed, doubtful = differ(start, end), range(first + 1, last)
-        if crossed and after and after[0] == last and differ(end, points[after[1]]) and not exact:
-            # Two bifurcations rest on this one point.
-            yield from _again(points, range(last, last + (end.effort < AGAIN)))
-        long = end.metric.length(end.state - start.state) > LONGEST_DOUBT * max(
-            start.stride, end.stride
-        )
-        if not exact and (long or not crossed) and not _covered(start, end):
-            yield from _again(points, doubtful)
-        if crossed:
-            yield from filter(None, [Crossing(points, first, last).wanted(tol)])
-        elif not doubtful:
-            beside = [[points[index] for index in pair or ()] for pair in (before, after)]
-            yield from _halved(start, end, last, beside)
-    if ended and not exact:
-        yield from _again(points, range(max(settled(points), default=-1) + 1, len(points)))
+class Doubt(NamedTuple):
+    #: The point that would help, if any can be had.
+    target: Target | None
+    #: What the result has to say if the doubt stays; None if it does no harm.
+    complaint: Verdict | None
 
 
-def unexplained(points: list[Point]) -> list[Point]:
-    """The points in doubt that are beside no bifurcation."""
-    doubts = []
-    for first, last in pairwise([-1, *settled(points), len(points)]):
-        ends = points[max(first, 0) : last + 1 : last - first]
-        if first < 0 or len(ends) < 2 or not (differ(*ends) or _covered(*ends)):
-            doubts += points[first + 1 : last]
-    return doubts
+def settled(points: list[Point]) -> list[int]:
+    """The indices of the decided points, and of a given bifurcation."""
+    return [i for i, point in enumerate(points) if point.decided or point.role is Role.GIVEN]
 
 
-def settled_counts(points: list[Point], found: list[Crossing]) -> list[int]:
-    """For this run's points. One in doubt takes the count of the nearest that is not, on its own
-    side of any bifurcation."""
-    cuts = sorted(
-        [each.after for each in found] + [i for i, p in enumerate(points) if not p.orientation]
-    )
-    sides = np.searchsorted(cuts, np.arange(len(points)))
+def crossings(points: list[Point]) -> list[Crossing]:
+    return [
+        Crossing(points, first, last)
+        for first, last in pairwise(settled(points))
+        if points[first].decided and points[last].decided and differ(points[first], points[last])
+    ]
+
+
+def unstable_counts(points: list[Point], found: list[Crossing]) -> list[int]:
+    """For this run's own points. One in doubt takes the count of a decided one, on its own side of
+    any bifurcation."""
+    given = [index for index, point in enumerate(points) if point.role is Role.GIVEN]
+    sides = np.searchsorted(sorted([each.after for each in found] + given), np.arange(len(points)))
     known = {side: p.unstable for side, p in zip(sides, points, strict=True) if p.decided}
-    return [known.get(s, p.unstable) for s, p in zip(sides, points, strict=True) if p.orientation]
+    own = [(side, p) for side, p in zip(sides, points, strict=True) if p.role is not Role.GIVEN]
+    return [known.get(side, point.unstable) for side, point in own]
 
 
-def _covered(start: Point, end: Point) -> bool:
-    """Whether two decided points are so close that doubt between them hides nothing."""
-    return end.metric.length(end.state - start.state) < CLOSE * max(start.stride, end.stride)
-
-
-def _again(points: list[Point], indices: range) -> Iterator[Target]:
+def measured_again(points: list[Point], indices: range) -> Iterator[Target]:
+    """For those that have noise, the least precise first."""
     for index in sorted(indices, key=lambda index: points[index].effort):
         point = points[index]
-        if (effort := AGAIN * point.effort) <= MOST_EFFORT and not point.misses:
-            edge = abs(point.state[-1] - 1.5) > 0.5 - 1e-9
-            along = upward(len(point.state)) * np.sign(point.tangent[-1])
-            figures = point.stride, point.extent, effort, effort * point.spectrum_cost, point.stride
-            yield Target(point.state, along if edge else point.tangent, INSTEAD, index, *figures)
+        effort, particles = EFFORT_GROWTH * point.effort, EFFORT_GROWTH * point.spectrum.particles
+        if particles and effort <= MAX_EFFORT and not point.misses:
+            at_end = min(point.place - LOW_END, HIGH_END - point.place) < 1e-9
+            along = upward(len(point.position)) * np.sign(point.tangent[PARAMETER])
+            sizes = point.step_size, point.extent, effort, particles, point.step_size, point.audited
+            direction = along if at_end else point.tangent
+            yield Target(point.position, direction, Purpose.INSTEAD, index, *sizes)
 
 
-def _halved(start: Point, end: Point, slot: int, beside: list[list[Point]]) -> Iterator[Target]:
-    chord, metric = end.state - start.state, end.metric
-    length, stride = metric.length(chord), max(start.stride, end.stride)
-    if length < FINEST * stride or start.misses >= len(SPLITS):
-        return
-    # The two multipliers that are next to the circle.
-    for index in range(max(start.unstable - 1, 0), start.unstable + 1):
-        paces = [_pace(pair, index, metric, length) if pair else 0.0 for pair in beside]
-        pace = max(map(abs, paces)) * (PEAK_PACE if paces[0] > 0 > paces[1] else PACE)
-        if sum(abs(abs(p.multipliers[index]) - 1) for p in (start, end)) < pace * length:
-            share = SPLITS[int(start.misses)]
-            bulge = (
-                share
-                * (1 - share)
-                * length
-                / 2
-                * (metric.unit(start.tangent) - metric.unit(end.tangent))
-            )
-            middle = start.state + share * chord + bulge
-            leeway = length / 4 + 2 * metric.blur(start.error + end.error)
-            yield Target(middle, chord, BETWEEN, slot, stride, end.extent, leeway=leeway)
+class Review:
+    """`describe` puts a place of the parameter into words."""
 
+    def __init__(
+        self, progress: BranchProgress, tol: float, describe: Callable[[float], str]
+    ) -> None:
+        self._progress, self._points, self._tol, self._describe = (
+            progress,
+            progress.points,
+            tol,
+            describe,
+        )
+        self._exact = isinstance(progress.search, ExactState)
 
-def _pace(pair: list[Point], index: int, metric: Metric, length: float) -> float:
-    """How fast this multiplier nears the circle from one point to the other, beyond its noise."""
-    first, second = (abs(abs(point.multipliers[index]) - 1) for point in pair)
-    noise = DECISIVE / 2 * sum(point.multiplier_errors[index] for point in pair)
-    distance = max(metric.length(pair[1].state - pair[0].state), length / 2)
-    return float(np.sign(first - second) * max(abs(first - second) - noise, 0) / distance)
+    def doubts(self) -> Iterator[Doubt]:
+        points, known = self._points, settled(self._points)
+        if not known:
+            yield self._in_doubt(0, len(points) - 1, range(len(points)))
+            return
+        for first, last in pairwise(known):
+            if points[first].decided and points[last].decided:
+                yield from self._stretch(first, last)
+            elif self._steps(first, last) > 2 * MAX_DOUBTFUL_STEPS:
+                yield self._in_doubt(first, last, range(first + 1, last))
+        # On the way to a boundary a multiplier tends to 1, as it should.
+        if self._progress.back.kind is not Ending.BOUNDARY:
+            yield from self._end(known[0], 0)
+        if self._progress.front.kind is not Ending.BOUNDARY:
+            yield from self._end(known[-1], len(points) - 1)
+
+    def _stretch(self, first: int, last: int) -> Iterator[Doubt]:
+        start, end, between = self._points[first], self._points[last], range(first + 1, last)
+        low, high = sorted((start.unstable, end.unstable))
+        beside = [index for index in (low - 1, high) if 0 <= index < MOST_EIGENVALUES]
+        if not differ(start, end):
+            if between and (self._steps(first, last) > 1 or self._dips(first, last, beside)):
+                yield self._in_doubt(first, last, between)
+            if any(self._may_cross(first, last, index) for index in beside):
+                yield Doubt(self._split(first, last), None)
+            return
+
+        crossing = Crossing(self._points, first, last)
+        if self._steps(first, last) > MAX_DOUBTFUL_STEPS:
+            yield self._in_doubt(first, last, between)
+        place, error = crossing.parameter
+        imprecise = Status.IMPRECISE.verdict(
+            kind=crossing.kind.value, place=self._describe(place), bound=Z * error
+        )
+        if crossing.bias > self._tol:
+            what = f"the {crossing.kind.value} point at {self._describe(place)}"
+            details = {"what": what, "bias": crossing.bias, "unit": "the interval"}
+            yield Doubt(None, Status.BIASED_LIFT.verdict(**details))
+        room = self._tol - crossing.bias if crossing.bias < self._tol else self._tol
+        yield Doubt(crossing.wanted(room), imprecise if Z * error > room else None)
+        if not crossing.obeys_rules:
+            unresolved = Status.UNRESOLVED.verdict(**self._between(first, last))
+            yield Doubt(self._narrowing(first, last), unresolved)
+        if high > low and any(self._may_cross(first, last, index) for index in beside):
+            yield Doubt(self._narrowing(first, last), None)
+
+    def _end(self, known: int, end: int) -> Iterator[Doubt]:
+        """Points in doubt at an end of the branch are harmless if any bifurcation among them is within
+        the tolerance of that end."""
+        if known == end:
+            return
+        inner, outer = self._points[known], self._points[end]
+        index = np.abs(np.abs(outer.multipliers) - 1).argmin()
+        (far, _), (near, error) = (growth_rate(p, slice(index, index + 1)) for p in (inner, outer))
+        slope = abs(far - near) / max(abs(inner.place - outer.place), 1e-300)
+        if DECISIVE * error - np.sign(far) * near > slope * self._tol or not inner.decided:
+            first, last = sorted((known, end))
+            yield self._in_doubt(first, last, range(first + (known < end), last + (known < end)))
+
+    def _in_doubt(self, first: int, last: int, doubtful: range) -> Doubt:
+        target = next(measured_again(self._points, doubtful), None)
+        return Doubt(target, Status.IN_DOUBT.verdict(**self._between(first, last)))
+
+    def _dips(self, first: int, last: int, indices: list[int]) -> bool:
+        """Whether a point within the stretch is clearly nearer to the unit circle than its ends."""
+        for index in indices:
+            gaps, errors = self._gaps(range(first, last + 1), index, first)
+            if np.any(gaps[1:-1] + DECISIVE / 2 * errors[1:-1] < min(gaps[0], gaps[-1])):
+                return True
+        return False
+
+    def _may_cross(self, first: int, last: int, index: int) -> bool:
+        """Whether this multiplier could reach the unit circle within the stretch, and come back.
+
+        A parabola of curvature c that is g₀ and g₁ from the circle at the ends of a length h reaches it
+        if c h² > (√g₀ + √g₁)². A narrow peak shows in another way: the gap has a minimum at one point,
+        and is concave at the next.
+        """
+        points, metric = self._points, self._points[last].metric
+        around = [first - 2, first - 1, first, last, last + 1, last + 2]
+        around = [i for i in around if 0 <= i < len(points) and points[i].role is not Role.GIVEN]
+        gaps, errors = self._gaps(around, index, first)
+        chords = np.diff([points[i].position for i in around], axis=0)
+        lengths = np.maximum([metric.length(chord) for chord in chords], 1e-300)
+        slopes, slope_errors = np.diff(gaps) / lengths, np.hypot(errors[1:], errors[:-1]) / lengths
+        spans = lengths[1:] + lengths[:-1]
+        # At each point but the outermost, and as far as it stands above the noise.
+        curvature, noise = (
+            np.diff(slopes) / spans,
+            2 * (slope_errors[1:] + slope_errors[:-1]) / spans,
+        )
+        convex, concave = (np.pad(np.maximum(sign * curvature - noise, 0), 1) for sign in (1, -1))
+        here = around.index(first)
+        margin = EXACT_CURVATURE_MARGIN if self._exact else CURVATURE_MARGIN
+        reach = margin * convex[here : here + 2].max() * lengths[here] ** 2
+        if reach > np.sqrt(gaps[here : here + 2]).sum() ** 2:
+            return True
+        falls, rises = slopes < -2 * slope_errors, slopes > 2 * slope_errors
+        return any(
+            0 < at < len(around) - 1
+            and falls[at - 1]
+            and rises[at]
+            and concave[at - 1 : at + 2].any()
+            for at in (here, here + 1)
+        )
+
+    def _gaps(self, indices: range | list[int], index: int, reference: int) -> np.ndarray:
+        """A multiplier's distances from the unit circle at these points, and their errors. They are
+        positive on the side that it has at the reference."""
+        which = slice(index, index + 1)
+        rates, errors = np.array([growth_rate(self._points[i], which) for i in indices]).T
+        return np.array([rates * np.sign(growth_rate(self._points[reference], which)[0]), errors])
+
+    def _narrowing(self, first: int, last: int) -> Target | None:
+        """A point that brings the decided ends of the stretch closer together."""
+        if last == first + 1:
+            return self._split(first, last)
+        edges = [(first, first + 1), (last - 1, last)]
+        widest = max(edges, key=lambda pair: self._steps(*pair))
+        if self._steps(*widest) > self._steps(first, last) / 3 and (target := self._split(*widest)):
+            return target
+        return next(measured_again(self._points, range(first + 1, last)), None)
+
+    def _split(self, first: int, last: int) -> Target | None:
+        """A point in the longest gap of the stretch, on the arc that the tangents at its ends give."""
+        slot = max(range(first + 1, last + 1), key=lambda slot: self._steps(slot - 1, slot))
+        start, end = self._points[slot - 1 : slot + 1]
+        metric, chord = end.metric, end.position - start.position
+        length, step = metric.length(chord), max(start.step_size, end.step_size)
+        blur = metric.uncertainty(start.error + end.error)
+        shortest = max(self._tol / 100, 4 * blur) if self._exact else MIN_NOISY_STRETCH * step
+        if length < shortest or start.misses >= len(SPLITS):
+            return None
+        share = SPLITS[start.misses]
+        bulge = (
+            share
+            * (1 - share)
+            * length
+            / 2
+            * (metric.unit(start.tangent) - metric.unit(end.tangent))
+        )
+        anchor, leeway = start.position + share * chord + bulge, length / 4 + 2 * blur
+        return Target(anchor, chord, Purpose.BETWEEN, slot, step, end.extent, leeway=leeway)
+
+    def _steps(self, first: int, last: int) -> float:
+        """The distance between two points, in the steps that traced them."""
+        start, end = self._points[first], self._points[last]
+        return end.metric.length(end.position - start.position) / max(
+            start.step_size, end.step_size
+        )
+
+    def _between(self, first: int, last: int) -> dict[str, str]:
+        places = [point.place for point in self._points[first : last + 1]]
+        return {"start": self._describe(min(places)), "end": self._describe(max(places))}

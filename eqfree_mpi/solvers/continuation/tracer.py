@@ -1,272 +1,368 @@
-"""Pseudo-arclength continuation: aim at a point, correct it, and measure its multipliers."""
+"""Pseudo-arclength continuation of any problem.
+
+Each point takes three stages: aim at a target, correct it onto the branch, and measure its
+multipliers. The targets come first from the predictor, which extends one end of the branch and then
+the other. After that they come from the review, until that has no doubt left that a point could remove.
+"""
 
 import logging
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from eqfree_mpi.errors import RunError
-from eqfree_mpi.sampler import SteppingSampler
+from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION, Arclength
+from eqfree_mpi.problems.base import Problem
 from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
-from eqfree_mpi.solvers.continuation import review, strides
-from eqfree_mpi.solvers.continuation.corrector import (
-    Corrector,
-    DeterministicCorrector,
-    NoisyCorrector,
-    Slope,
-)
-from eqfree_mpi.solvers.continuation.crossings import crossings
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, filled
+from eqfree_mpi.solvers.continuation import predictor
+from eqfree_mpi.solvers.continuation.boundary import Boundary, edge_ahead
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, padded, upward
 from eqfree_mpi.solvers.continuation.progress import (
-    AIMING,
-    BETWEEN,
-    FIRST,
-    INSTEAD,
-    LAST,
-    MEASURING_MULTIPLIERS,
-    NEXT,
+    FIRST_STEP,
     BranchProgress,
+    BranchStage,
+    End,
+    Ending,
+    Purpose,
     Target,
 )
-from eqfree_mpi.solvers.fixed_point.adaptive.progress import SEARCHING
-from eqfree_mpi.solvers.fixed_point.adaptive.stages import check_lift
-from eqfree_mpi.solvers.fixed_point.eigenvalues import MOST_EIGENVALUES
-from eqfree_mpi.solvers.fixed_point.snes import NewtonStep
+from eqfree_mpi.solvers.continuation.review import Review
+from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
+from eqfree_mpi.solvers.newton.audit import Audit
+from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
+from eqfree_mpi.solvers.newton.noisy import NoisyNewton
+from eqfree_mpi.solvers.newton.residuals import Residuals
+from eqfree_mpi.solvers.newton.solver import Finder, advance, finder_for
+from eqfree_mpi.solvers.newton.state import ExactState, NoisyState
 from eqfree_mpi.solvers.sampling import Z
+from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import SMALLEST_TOL, Goal
-from eqfree_mpi.solvers.verdicts import CONVERGED
+from eqfree_mpi.solvers.verdicts import CONVERGED, Status, Verdict
 
 log = logging.getLogger(__name__)
 
-#: A branch may run off to infinity, or wind for ever.
-MOST_TARGETS = 400
-#: A point's error is at most this share of a stride, or a jump could hide in it.
-RESOLUTION = 1 / 3
+#: For each end, and for the review. A branch may run off to infinity, or wind for ever.
+MAX_TARGETS = 400
+#: A step shorter than this is lost in the corrector's own error.
+MIN_STEP = 1e-7
+#: A point's error is at most this share of a step, or a jump could hide in it.
+MAX_ERROR_OVER_STEP = 1 / 3
 #: Without noise, more digits cost one Newton step, and make the multipliers sharp.
-EXACT_AIM = 1e-7
-#: The corrector is cut short after so many Newton steps, or at so many times its usual cost.
-MOST_NEWTON, MOST_COST = 10, 30.0
-#: Failures in a row that end a leg: with noise, where each makes the next dearer, and without.
-PATIENCE, EXACT_PATIENCE = 7, 16
-#: Of a large state, so many multipliers are measured beyond the unstable ones.
-SPARE = 2
-STRAYED = "the corrector went to another branch, or found none"
-SINGULAR = "the corrector is all but singular, as it is where two branches cross"
+EXACT_TOL = 1e-7
+#: A corrector that needs more Newton steps had a poor prediction, and a shorter step is cheaper. With
+#: noise it gets twice as many, as each also refines the Jacobian.
+MAX_NEWTON_STEPS = 10
+#: A noisy corrector that would cost this many times as much as its neighbours is all but singular.
+MAX_COST_RATIO = 30.0
+#: Failures in a row that end a branch. With noise each makes the next dearer, so there are fewer.
+NOISY_PATIENCE = 7
+EXACT_PATIENCE = 16
+#: The multipliers get at least this share of the particles that the corrector took.
+SPECTRUM_SHARE = 0.3
+#: A pair that turns by a multiple of π in a burst looks real. No such angle does in this part of one.
+SHORT_BURST = 0.618
 
 
 class Tracer:
-    """A `Solver`. `name` puts the parameter's place into words."""
+    """A `Solver`. It keeps at least `count` multipliers of each point. `describe` puts a place of the
+    parameter into words."""
 
     def __init__(
         self,
-        coarse_map: CoarseMap[SteppingSampler[Any]],
+        coarse_map: CoarseMap[Any],
+        problem: Problem,
         progress: BranchProgress,
         goal: Goal,
         newton_step: NewtonStep,
-        eigenvalues: int,
-        checks_lift: bool,
-        name: Callable[[float], str],
+        count: int,
+        describe: Callable[[float], str],
     ) -> None:
         coarse_map.limited_by = goal
-        self._map, self._progress, self._goal = coarse_map, progress, goal
-        self._newton_step, self._count = newton_step, eigenvalues
-        self._checks_lift, self._name = checks_lift, name
+        self._map, self._problem, self._progress, self._tol = (
+            coarse_map,
+            problem,
+            progress,
+            goal.tol,
+        )
+        self._newton_step, self._count, self._describe = newton_step, count, describe
 
     def step(self) -> None:
-        progress = self._progress
+        progress, target = self._progress, self._progress.target
         try:
-            if progress.stage == AIMING:
+            if progress.stage is BranchStage.AIMING or target is None:
                 self._aim()
-            elif progress.stage == SEARCHING:
-                self._correct(self._corrector())
+            elif progress.stage is BranchStage.CORRECTING:
+                self._correct(target, self._corrector(target))
             else:
-                self._measure(self._corrector())
+                self._measure(target, self._corrector(target))
         except OverLimit as limit:
             progress.verdict = limit.verdict
         except RunError as error:
             # The step may have led to a state that the simulator cannot take.
-            if progress.target.purpose == FIRST:
+            if target is None or target.purpose is Purpose.FIRST:
                 raise
-            self._fail(str(error))
+            if progress.stage is BranchStage.AIMING:
+                self._stop(Status.SIMULATOR_FAILED.verdict(error=error))
+            else:
+                self._fail(target, Status.SIMULATOR_FAILED.verdict(error=error))
 
-    def _corrector(self) -> Corrector:
-        progress, target = self._progress, self._progress.target
-        tol = self._goal.tol
-        for point in progress.points[max(target.slot - 1, 0) : target.slot]:
-            if blur := progress.metric.blur(point.error):
-                tol = min(
-                    tol, RESOLUTION * max(target.stride, progress.stride) * point.bound / blur
-                )
-        if progress.deterministic:
-            goal = replace(self._goal, tol=min(tol / 4, EXACT_AIM))
-            return DeterministicCorrector(self._map, progress, goal, self._newton_step)
-        goal = replace(self._goal, tol=max(tol / target.effort**0.5, SMALLEST_TOL))
-        return NoisyCorrector(self._map, progress, goal, self._newton_step)
+    # Aiming.
 
     def _aim(self) -> None:
-        progress, points = self._progress, self._progress.points
-        if progress.targets >= MOST_TARGETS and not progress.leg_is_over:
-            self._end_leg(f"it has not left the interval in {MOST_TARGETS} steps")
-        tol, exact, ended = self._goal.tol, progress.deterministic, progress.leg_is_over
-        target = next(review.wanted(points, tol, exact, ended), None)
-        if target is None and not ended:
-            target = strides.onward(progress, points)
-        if target is None:
-            self._turn(points)
-            return
-        progress.target, progress.targets = target, progress.targets + 1
-        self._corrector().begin(afresh=progress.failures > 1)
-
-    def _turn(self, points: list[Point]) -> None:
-        """After a leg's review."""
         progress = self._progress
-        if not progress.leg_is_over:
-            progress.leg_is_over = True
-            return
-        progress.legs += 1
-        if progress.legs == 1:
-            progress.points = [point.reversed() for point in reversed(points)]
-            progress.first_leg, progress.stride = len(points), strides.FIRST_STRIDE
-            progress.leg_is_over, progress.failures, progress.targets = False, 0, 0
-            return
-        vague = [
-            f"the {each.kind} point at {self._name(each.parameter[0])} could be located only to "
-            f"{Z * each.parameter[1]:.1e} of the interval"
-            for each in crossings(points)
-            if Z * each.parameter[1] > self._goal.tol
-        ]
-        progress.verdict = "; ".join(filter(None, [progress.trouble, *vague])) or CONVERGED
-
-    def _correct(self, corrector: Corrector) -> None:
-        progress, target = self._progress, corrector.target
-        corrector.step()
-        verdict, progress.verdict = progress.verdict, ""
-        if not verdict and target.purpose != FIRST:
-            verdict = self._hopeless(corrector)
-        # It may have aimed lower than it has to.
-        if verdict and progress.error_estimate <= self._goal.tol:
-            progress.stage = MEASURING_MULTIPLIERS
-        elif verdict and target.purpose == FIRST:
-            progress.verdict = f"there is no first point: {verdict}"
-        elif verdict:
-            self._fail(str(verdict))
-
-    def _hopeless(self, corrector: Corrector) -> str:
-        progress, target = self._progress, corrector.target
-        away = progress.metric.length(progress.state - progress.offset - target.anchor)
-        if away > 2 * max(target.stride, target.leeway) and not corrector.sampler.healing:
-            return STRAYED
-        if progress.steps("newton") >= MOST_NEWTON * (1 + (not progress.deterministic)):
-            return "the corrector does not converge"
-        beside = progress.points[max(target.slot - 2, 0) : target.slot + 2]
-        usual = max(point.cost for point in beside) * (self._goal.tol / corrector.goal.tol) ** 2
-        planned = max(progress.bulk_particles, 4 * corrector.size * progress.stencil_particles)
-        spent = progress.particles - progress.began_particles + planned * corrector.dense
-        if spent > MOST_COST * usual * 2**progress.failures and not progress.deterministic:
-            return SINGULAR
-        return ""
-
-    def _measure(self, corrector: Corrector) -> None:
-        progress, target = self._progress, corrector.target
-        strictness = 1.0 if progress.deterministic else self._goal.tol / corrector.goal.tol
-        cost = (progress.particles - progress.began_particles) / strictness**2
-        slope = corrector.slope()
-        if target.purpose == FIRST:
-            progress.largest = strides.first_size(
-                progress.answer, slope.tangent, self._goal.tol, progress.error_estimate
+        if not progress.points:
+            down = -upward(len(progress.search.guess))
+            self._begin(
+                Target(progress.search.guess, down, Purpose.FIRST, 0, FIRST_STEP, 1.0, audited=True)
             )
-        point, bend = strides.judged(progress, slope)
-        if bend > strides.MOST_BEND:
-            self._fail(STRAYED)
-            return
-        if target.purpose == FIRST and self._checks_lift:
-            check_lift(corrector)
-        point = self._with_stability(
-            corrector, point._replace(cost=cost, strictness=strictness), slope
+        elif progress.front.kind is Ending.OPEN:
+            self._extend()
+        elif progress.back.kind is Ending.OPEN:
+            progress.turn_around()
+        else:
+            self._review()
+
+    def _extend(self) -> None:
+        progress, front = self._progress, self._progress.front
+        front.targets += 1
+        if front.targets > MAX_TARGETS:
+            self._stop(Status.ENDLESS.verdict(steps=MAX_TARGETS))
+        elif (target := predictor.onward(progress, self._tol)) is None:
+            front.kind = Ending.INTERVAL
+        elif edge := edge_ahead(
+            progress.points[-1],
+            target,
+            self._on_plane(target).admissible,
+            self._tol * progress.largest / 10,
+        ):
+            boundary = Boundary(progress.points, edge)
+            if boundary.located(self._tol):
+                front.kind, front.edge = Ending.BOUNDARY, edge
+            elif nearer := boundary.wanted(self._tol):
+                self._begin(nearer)
+            else:
+                front.edge, (place, error) = edge, boundary.parameter
+                details = {"kind": "boundary", "place": self._describe(place), "bound": Z * error}
+                self._stop(Status.IMPRECISE.verdict(**details))
+        else:
+            self._begin(target)
+
+    def _review(self) -> None:
+        progress = self._progress
+        complaints = [end.reason for end in (progress.back, progress.front) if end.reason]
+        for target, complaint in Review(progress, self._tol, self._describe).doubts():
+            if target and progress.reviewed < MAX_TARGETS:
+                progress.reviewed += 1
+                self._begin(target)
+                return
+            complaints += [complaint] if complaint else []
+        biased = max(progress.points, key=lambda point: point.lift_bias)
+        if biased.lift_bias > self._tol and not complaints:
+            what = f"the point at {self._describe(biased.place)}"
+            complaints = [
+                Status.BIASED_LIFT.verdict(what=what, bias=biased.lift_bias, unit="`scale`")
+            ]
+        message = "; ".join(dict.fromkeys(map(str, complaints)))
+        progress.verdict = Verdict(complaints[0].status, message) if complaints else CONVERGED
+
+    def _begin(self, target: Target) -> None:
+        """The corrector keeps the last point's steps and samples, unless it has failed twice."""
+        progress, corrector = self._progress, self._corrector(target)
+        guess = corrector.residuals.admissible(target.anchor + progress.offset)
+        search = corrector.restarted(guess)
+        if target.purpose.extends and progress.front.failures > 1:
+            search = type(search)(guess=guess)
+        elif isinstance(search, NoisyState) and target.slot:
+            usual = progress.points[target.slot - 1].cost * target.effort / (4 * len(guess))
+            search.stencil_particles = min(search.stencil_particles, usual)
+        progress.target, progress.search, progress.stage = target, search, BranchStage.CORRECTING
+        progress.began_particles = progress.particles
+
+    # Correcting.
+
+    def _on_plane(self, target: Target) -> Problem:
+        normal = target.metric.normal(target.direction)
+        return Arclength(
+            self._problem.model, inner=self._problem, anchor=target.anchor, normal=normal
         )
-        if strides.on_a_crossing(progress, point):
-            self._fail(SINGULAR)
+
+    def _corrector(self, target: Target) -> Finder:
+        progress, tol = self._progress, self._tol
+        for point in progress.points[max(target.slot - 1, 0) : target.slot]:
+            if blur := target.metric.uncertainty(point.error):
+                tol = min(tol, MAX_ERROR_OVER_STEP * target.step_size * point.bound / blur)
+        if isinstance(progress.search, ExactState):
+            tol = min(tol / 4, EXACT_TOL)
+        else:
+            tol = max(tol / target.effort**0.5, min(SMALLEST_TOL, self._tol))
+        residuals = Residuals(self._map, self._on_plane(target))
+        return finder_for(residuals, progress.search, tol, self._newton_step)
+
+    def _correct(self, target: Target, corrector: Finder) -> None:
+        progress = self._progress
+        progress.search = search = advance(corrector)
+        verdict, search.verdict = search.verdict, None
+        if not verdict and target.purpose is not Purpose.FIRST and search is corrector.state:
+            verdict = self._hopeless(target, corrector)
+        # It may have aimed lower than it has to.
+        if verdict and search.root and search.root.bound <= self._tol:
+            progress.stage = BranchStage.MEASURING
+        elif verdict:
+            self._fail(target, verdict)
+
+    def _hopeless(self, target: Target, corrector: Finder) -> Verdict | None:
+        progress, search = self._progress, corrector.state
+        away = target.metric.length(search.guess - progress.offset - target.anchor)
+        if away > 2 * max(target.step_size, target.leeway) and not self._problem.implicit:
+            return Status.STRAYED.verdict()
+        if search.newton_steps >= MAX_NEWTON_STEPS * (1 + isinstance(search, NoisyState)):
+            return Status.SLOW_CORRECTOR.verdict()
+        if isinstance(search, ExactState):
+            return None
+        beside = progress.points[max(target.slot - 2, 0) : target.slot + 2]
+        usual = max(point.cost for point in beside) * (self._tol / corrector.tol) ** 2
+        spent = progress.particles - progress.began_particles + search.sample_particles
+        too_dear = spent > MAX_COST_RATIO * usual * 2**progress.front.failures
+        return Status.NEAR_CROSSING.verdict() if too_dear else None
+
+    # Measuring.
+
+    def _measure(self, target: Target, corrector: Finder) -> None:
+        progress, root = self._progress, corrector.root
+        spent = progress.particles - progress.began_particles
+        slope = corrector.solve(upward(len(root.value)))
+        if target.purpose is Purpose.FIRST:
+            progress.largest = predictor.first_size(root.value, slope.value, self._tol, root.bound)
+            target = target._replace(extent=progress.largest)
+        before = progress.points[-1] if target.purpose.extends else None
+        point, turn = predictor.arrival(target, before, root, slope)
+        if turn > predictor.MAX_TURN:
+            self._fail(target, Status.STRAYED.verdict())
             return
-        progress.offset = (progress.state - progress.answer) * bool(corrector.sampler.healing)
+
+        linear = corrector.linearisation()
+        values, mixes = linear.multipliers()
+        mode = mixes[np.abs(values - 1).argmin()] @ linear.shifts
+        point = point._replace(
+            mode=target.metric.unit(mode.real + mode.imag),
+            spectrum=self._spectrum(target, corrector, SPECTRUM_SHARE * spent),
+            cost=spent * (corrector.tol / self._tol) ** 2,
+        )
+        noisy_step = target.purpose is Purpose.NEXT and isinstance(corrector, NoisyNewton)
+        if (
+            before
+            and noisy_step
+            and not progress.front.failures
+            and predictor.on_a_crossing(before, point)
+        ):
+            self._fail(target, Status.NEAR_CROSSING.verdict())
+            return
+        if target.audited:
+            checks = Audit(corrector)
+            noisy_start = target.purpose is Purpose.FIRST and isinstance(corrector, NoisyNewton)
+            if noisy_start and (doubt := checks.restoring_force()):
+                self._fail(target, doubt)
+                return
+            point = point._replace(audited=True, lift_bias=self._lift_bias(checks))
+        if target.tests_rotation:
+            point = point._replace(rotates=self._rotates(corrector, point))
+        progress.offset = (corrector.unknowns_at_root() - root.value) * self._problem.implicit
+        self._keep(target, point, turn)
+
+    def _spectrum(self, target: Target, corrector: Finder, particles: float) -> Multipliers:
+        """All multipliers of a small problem. Of a large one, two more than are unstable."""
+        most = min(self._problem.layout.size, MOST_EIGENVALUES)
+        beside = self._progress.points[max(target.slot - 1, 0) : target.slot + 1]
+        count = max(self._count, 2 + max((point.unstable for point in beside), default=0))
+        count = most if corrector.space.complete else min(count, most)
+        particles = max(particles, target.spectrum_particles)
+        while True:
+            found = corrector.spectrum(SpectrumRequest(count, particles, target.audited))
+            if count == most or abs(found.values[-1]) + DECISIVE * found.errors[-1] < 1:
+                return padded(found)
+            count = min(2 * count, most)
+
+    def _lift_bias(self, checks: Audit) -> float:
+        progress, bias = self._progress, checks.lift_bias()
+        if (
+            bias
+            and not bias.gap - 3 * bias.error < progress.lift_bias - 3 * progress.lift_bias_error
+        ):
+            progress.lift_bias, progress.lift_bias_error = bias.gap, bias.error
+        return bias.bound if bias else 0.0
+
+    def _rotates(self, corrector: Finder, point: Point) -> bool:
+        request = SpectrumRequest(point.unstable + 2, point.spectrum.particles, burst=SHORT_BURST)
+        try:
+            values, errors, *_ = corrector.spectrum(request)
+        except RunError:
+            return False
+        nearest = np.abs(np.abs(values) - 1).argmin()
+        return (
+            self._problem.has_long_bursts and abs(values[nearest].imag) > DECISIVE * errors[nearest]
+        )
+
+    # What comes of a target.
+
+    def _keep(self, target: Target, point: Point, turn: float) -> None:
+        progress, points, front = self._progress, list(self._progress.points), self._progress.front
         progress.record("point", np.nan, point.bound)
         stability = f"{point.unstable} unstable" if point.decided else "stability in doubt"
-        log.info("a point at %s: %s", self._name(point.state[-1]), stability)
-        self._keep(point, target, bend)
-
-    def _with_stability(self, corrector: Corrector, point: Point, slope: Slope) -> Point:
-        target, most = corrector.target, min(corrector.size - 1, MOST_EIGENVALUES)
-        beside = self._progress.points[max(target.slot - 1, 0) : target.slot + 1]
-        count = max(self._count, SPARE + max((each.unstable for each in beside), default=0))
-        count = most if corrector.dense else min(count, most)
-        while True:
-            found, particles, state_share = corrector.multipliers(count)
-            if count == most or abs(found.values[-1]) + DECISIVE * found.errors[-1] < 1:
-                break
-            count = min(2 * count, most)
-        own, mixes = slope.linear.multipliers()
-        mode = mixes[np.abs(own - 1).argmin()] @ slope.linear.changes
-        # Each real multiplier above 1 changes the sign of a determinant. A large state's subspace
-        # may not have them all, so there the tangent gives the sign.
-        values, sign = (own, 1) if corrector.dense else (found.values, np.sign(point.tangent[-1]))
-        return point._replace(
-            mode=self._progress.metric.unit(mode.real + mode.imag),
-            multipliers=filled(found.values),
-            multiplier_errors=filled(found.errors),
-            orientation=float(sign or 1) * (-1) ** int(np.sum(values.real > 1)),
-            spectrum_cost=particles / target.effort,
-            state_share=state_share,
-        )
-
-    def _keep(self, point: Point, target: Target, bend: float) -> None:
-        progress, points = self._progress, self._progress.points
-        points[target.slot : target.slot + (target.purpose == INSTEAD)] = [point]
-        progress.first_leg += target.purpose == BETWEEN and target.slot < progress.first_leg
-        progress.stage, progress.failures = AIMING, 0
-        progress.largest = max(progress.largest, float(np.abs(point.state[:-1]).max()))
-        if target.purpose in (NEXT, LAST):
-            progress.stride = strides.after(target.stride, bend)
-            if target.purpose == NEXT and strides.closes(points, progress.metric):
-                # The last step passed the start, so that takes its place.
-                points[-1], progress.legs = points[0], 1
-                progress.leg_is_over = True
+        log.info("a point at %s: %s", self._describe(point.place), stability)
+        if target.purpose is Purpose.INSTEAD:
+            point = point._replace(role=points.pop(target.slot).role)
+        points.insert(target.slot, point if points else point._replace(role=Role.START))
+        progress.stage, front.failures = BranchStage.AIMING, 0
+        progress.largest = max(progress.largest, float(np.abs(point.position[SOLUTION]).max()))
+        if target.purpose in (Purpose.NEXT, Purpose.LAST):
+            front.step_size = predictor.next_step_size(target.step_size, turn)
+        if target.purpose is Purpose.NEXT and predictor.closes(points):
+            # The last step passed the first point, so that takes its place.
+            role = Role.GIVEN if points[0].role is Role.GIVEN else Role.ORDINARY
+            points[-1] = points[0]._replace(role=role)
+            progress.front, progress.back = End(kind=Ending.CLOSED), End(kind=Ending.CLOSED)
         progress.points = points
 
-    def _fail(self, why: str) -> None:
-        progress, points, target = self._progress, self._progress.points, self._progress.target
-        log.info("no point near %s: %s", self._name(target.anchor[-1]), why)
-        progress.record("no point", np.nan)
-        progress.stage, progress.verdict = AIMING, ""
-        progress.failures += 1
-        if target.purpose in (NEXT, LAST):
-            # A longer step may get past a singular point.
-            longer = progress.failures == 1 and "singular" in why
-            shorter = min(target.stride, progress.stride, strides.LONGEST_STRIDE) / 2
-            progress.stride = (
-                min(2 * target.stride, 3 * strides.LONGEST_STRIDE) if longer else shorter
-            )
-            patience = EXACT_PATIENCE if progress.deterministic else PATIENCE
-            if progress.failures >= patience or progress.stride < strides.SHORTEST_STRIDE:
-                self._end_leg(why)
+    def _fail(self, target: Target, why: Verdict) -> None:
+        progress, front = self._progress, self._progress.front
+        if target.purpose is Purpose.FIRST:
+            progress.verdict = Status.NO_FIRST_POINT.verdict(reason=why)
             return
-        before = target.slot - (target.purpose == BETWEEN)
-        points[before] = points[before]._replace(misses=points[before].misses + 1)
-        broken = target.purpose == BETWEEN and why == STRAYED and target.slot >= progress.first_leg
-        if broken and progress.targets < MOST_TARGETS:
-            # No smooth branch joins the two points beside it, so a step has jumped.
-            gap = progress.metric.length(points[target.slot].state - points[before].state)
-            points[before:] = [points[before]._replace(misses=0.0)]
-            progress.stride, progress.leg_is_over = gap / 4, False
-            progress.legs = int(progress.first_leg > 1 or (progress.legs and not self._closed()))
+        log.info("no point near %s: %s", self._describe(target.anchor[PARAMETER]), why)
+        progress.record("no point", np.nan)
+        progress.stage = BranchStage.AIMING
+        if not target.purpose.extends:
+            self._note_miss(target, why)
+            return
+        front.failures += 1
+        singular = why.status in (Status.SINGULAR, Status.NEAR_CROSSING)
+        if singular and front.failures == 1 and target.purpose is not Purpose.APPROACH:
+            # A longer step may get past a singular point.
+            front.step_size = min(2 * target.step_size, 3 * predictor.MAX_STEP)
+        else:
+            front.step_size = min(target.step_size, front.step_size, predictor.MAX_STEP) / 2
+        patience = EXACT_PATIENCE if isinstance(progress.search, ExactState) else NOISY_PATIENCE
+        if front.failures >= patience or front.step_size < MIN_STEP:
+            self._stop(why)
+
+    def _note_miss(self, target: Target, why: Verdict) -> None:
+        progress, points = self._progress, list(self._progress.points)
+        index = target.slot - (target.purpose is Purpose.BETWEEN)
+        missed_before = points[index].misses
+        points[index] = points[index]._replace(misses=missed_before + 1)
         progress.points = points
+        if target.purpose is Purpose.BETWEEN and why.status is Status.STRAYED and missed_before:
+            # No smooth branch joins the two points, so a step has jumped. What lies beyond it goes.
+            gap = target.metric.length(points[index + 1].position - points[index].position)
+            if index < progress.origin:
+                progress.turn_around()
+                index = len(points) - 2 - index
+            progress.points = [*progress.points[:index], progress.points[index]._replace(misses=0)]
+            progress.front = End(step_size=gap / 4, targets=progress.front.targets)
+            if progress.back.kind is Ending.CLOSED:
+                progress.back = End()
 
-    def _closed(self) -> bool:
-        vectors = self._progress.point_vectors
-        return len(vectors) > 1 and np.array_equal(vectors[0, 0], vectors[-1, 0])
-
-    def _end_leg(self, why: str) -> None:
-        progress = self._progress
-        trouble = f"the branch stops at {self._name(progress.points[-1].state[-1])}: {why}"
-        progress.trouble = "; ".join(filter(None, [progress.trouble, trouble]))
-        progress.leg_is_over = True
+    def _stop(self, why: Verdict) -> None:
+        front, place = self._progress.front, self._describe(self._progress.points[-1].place)
+        front.kind, front.reason = Ending.STUCK, Status.STOPPED.verdict(place=place, reason=why)

@@ -4,6 +4,7 @@ import argparse
 import csv
 import logging
 import os
+import re
 import time
 import warnings
 
@@ -13,11 +14,13 @@ from mpi4py import MPI
 from gauntlet.cases import JUDGES, Case, Grade
 
 
-def scores(kind, seeds, comm):
-    """Each rank takes every so-manyth seed, and rank 0 gets all scores."""
+def scores(kind, seeds, only, comm):
+    """The ranks take the seeds in turn, and all get all scores."""
     own = []
     for seed in seeds[comm.rank :: comm.size]:
-        own.append(score := Case(kind, seed).score(MPI.COMM_SELF))
+        if not re.search(only, (case := Case(kind, seed)).title):
+            continue
+        own.append(score := case.score(MPI.COMM_SELF))
         if score.grade is not Grade.RIGHT or len(seeds) == 1:
             print(
                 f"{score.grade.value}: {score.title}; {score.runs} runs; {score.remark:.200}\n"
@@ -50,12 +53,13 @@ def main():
     parser.add_argument("--seed", type=int, default=0, help="the first")
     parser.add_argument("--count", type=int, default=100, help="of each kind")
     parser.add_argument("--kind", choices=JUDGES, nargs="*")
+    parser.add_argument("--only", default="", help="a pattern that a case's title must have")
     parser.add_argument("--csv", help="a file for the score of each case")
     options, comm = parser.parse_args(), MPI.COMM_WORLD
     warnings.simplefilter("ignore", RuntimeWarning)
     logging.basicConfig(level="INFO" if options.count == 1 else "ERROR", format="%(message)s")
     seeds = range(options.seed, options.seed + options.count)
-    found = {kind: scores(kind, seeds, comm) for kind in options.kind or JUDGES}
+    found = {kind: scores(kind, seeds, options.only, comm) for kind in options.kind or JUDGES}
     if comm.rank == 0:
         print(*(summary(kind, own) for kind, own in found.items()), sep="\n")
         with open(options.csv or os.devnull, "w", newline="") as file:

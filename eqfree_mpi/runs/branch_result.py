@@ -1,0 +1,131 @@
+"""From the tracer's points to a `Branch`, in the model's own units."""
+
+import copy
+import logging
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.models.user.parameter import Parameter
+from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION
+from eqfree_mpi.results.branch import Bifurcation, Branch
+from eqfree_mpi.solvers.continuation.boundary import Boundary
+from eqfree_mpi.solvers.continuation.crossings import BifurcationKind, Crossing
+from eqfree_mpi.solvers.continuation.points import Point, Role
+from eqfree_mpi.solvers.continuation.progress import BranchProgress, Ending
+from eqfree_mpi.solvers.continuation.review import crossings, unstable_counts
+from eqfree_mpi.solvers.sampling import Z
+from eqfree_mpi.solvers.verdicts import Status
+
+log = logging.getLogger(__name__)
+
+#: After these verdicts the branch is whole, and its list of bifurcations is known to be.
+_BOUNDED = (Status.CONVERGED, Status.IMPRECISE, Status.BIASED_LIFT)
+
+
+class _Located(NamedTuple):
+    #: The index of the point before it.
+    after: int
+    bifurcation: Bifurcation
+    #: On its error, as a share of the interval.
+    bound: float
+
+
+class BranchReport:
+    def __init__(self, scale: Array, varied: Parameter, through: Bifurcation | None) -> None:
+        self._scale, self._varied, self._through = scale, varied, through
+
+    def units(self, place: float) -> Array:
+        """From a change of position there to changes of the state and the parameter."""
+        return np.append(self._scale, self._varied.slope_at(place))
+
+    def branch(self, progress: BranchProgress, count: int, attributes: dict[str, Any]) -> Branch:
+        """With so many multipliers at each point."""
+        progress = copy.copy(progress)
+        if not progress.reversed:
+            progress.turn_around()
+        own = [point for point in progress.points if point.role is not Role.GIVEN]
+        if not own:
+            return Branch(error_estimate=np.inf, attributes=attributes)
+        if len(own) > 2 and all(_alike(own[0], point) for point in own):
+            warning = (
+                f"nothing changed with {self._varied.name}. Does the model read it in each run, and "
+                "not only when it is made?"
+            )
+            log.warning(warning)
+            attributes = attributes | {
+                "warning": "; ".join(filter(None, [attributes["warning"], warning]))
+            }
+
+        found = crossings(progress.points)
+        located = sorted(self._bifurcations(progress, found), key=lambda each: each.after)
+        bounds = [max(p.bound, p.lift_bias) for p in own] + [each.bound for each in located]
+        whole = progress.verdict and progress.verdict.status in _BOUNDED
+        positions, errors = np.array([(point.position, point.error) for point in own]).swapaxes(
+            0, 1
+        )
+        places, count = positions[:, PARAMETER], min(count, len(self._scale))
+        values = np.array([point.multipliers[:count] for point in own])
+        # A given bifurcation is no point of the result. The last entry is for "before the first".
+        own_index = np.append(
+            np.cumsum([p.role is not Role.GIVEN for p in progress.points]) - 1, -1
+        )
+        columns: dict[str, Any] = {
+            f"bifurcation_{name.lstrip('_')}": np.array(
+                [getattr(e.bifurcation, name) for e in located]
+            )
+            for name in ("parameter", "parameter_error", "state", "_directions")
+        }
+        return Branch(
+            parameter=self._varied.value_at(places),
+            parameter_error=errors[:, PARAMETER] * self._varied.slope_at(places),
+            state=positions[:, SOLUTION] * self._scale,
+            state_error=errors[:, SOLUTION] * self._scale,
+            unstable=np.array(unstable_counts(progress.points, found), np.int64),
+            in_doubt=np.array([not point.decided for point in own], np.int8),
+            eigenvalue_real=values.real,
+            eigenvalue_imag=values.imag,
+            eigenvalue_error=np.array(
+                [np.hypot(p.spectrum.errors[:count], p.spectrum.bias) for p in own]
+            ),
+            bifurcation_after=own_index[[each.after for each in located]].astype(np.int64),
+            bifurcation_kind=np.array([each.bifurcation.kind for each in located], "S8"),
+            error_estimate=max(bounds) if whole else np.inf,
+            attributes=attributes,
+            **columns,
+        )
+
+    def _bifurcations(self, progress: BranchProgress, found: list[Crossing]) -> list[_Located]:
+        points = progress.points
+        located = [self._located(each.after, each.kind, each) for each in found]
+        if edge := progress.back.kind is not Ending.OPEN and progress.back.edge:
+            backwards = [point.reversed() for point in reversed(points)]
+            located.append(self._located(-1, BifurcationKind.BOUNDARY, Boundary(backwards, edge)))
+        if edge := progress.front.kind is not Ending.OPEN and progress.front.edge:
+            located.append(
+                self._located(len(points) - 1, BifurcationKind.BOUNDARY, Boundary(points, edge))
+            )
+        if self._through:
+            start = points[progress.origin]
+            directions = np.array([start.tangent, start.mode]) * self.units(start.place)
+            located.append(
+                _Located(progress.origin, replace(self._through, _directions=directions), 0.0)
+            )
+        return located
+
+    def _located(self, after: int, kind: BifurcationKind, found: Crossing | Boundary) -> _Located:
+        place, error = found.parameter
+        error, units = error + found.bias / Z, self.units(place)
+        value, state = float(self._varied.value_at(place)), found.position[SOLUTION] * self._scale
+        bifurcation = Bifurcation(
+            kind.value, value, error * units[PARAMETER], state, found.directions * units
+        )
+        return _Located(after, bifurcation, Z * error)
+
+
+def _alike(first: Point, second: Point) -> bool:
+    errors = 5 * (first.spectrum.errors + second.spectrum.errors)
+    same = np.abs(first.position - second.position)[SOLUTION].max() <= first.bound + second.bound
+    return bool(same and np.all(np.abs(first.multipliers - second.multipliers) <= errors))

@@ -1,0 +1,179 @@
+"""The predictor: how far the next step goes, and whether the last one stayed on the branch."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION
+from eqfree_mpi.sampler import HIGH_END, LOW_END
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Metric, Point, Role, padded, upward
+from eqfree_mpi.solvers.continuation.progress import BranchProgress, Purpose, Target
+from eqfree_mpi.solvers.newton.finder import LinearSolution
+from eqfree_mpi.solvers.newton.multipliers import Multipliers
+from eqfree_mpi.solvers.newton.state import ExactState, Root
+from eqfree_mpi.solvers.sampling import Z
+
+#: A tenth of the interval. Ten points draw a curve, and show the trend of its multipliers.
+MAX_STEP = 0.1
+#: The angle, in radians, by which the branch is to turn in a step. A circle then takes 25 points.
+TURN = 0.25
+#: A step that turns by more than this, beyond what noise explains, may have jumped and is refused.
+MAX_TURN = 0.6
+#: The step out of a bifurcation may end so many steps aside, as branches cross at any angle.
+MAX_SIDEWAYS = 3.0
+#: With noise, a step over a branch point ends at least this far beyond it, where the corrector is
+#: regular again.
+MIN_LEAP = 0.08
+#: The metric's extent stays above this share of the solution's size. Otherwise the rounding of a
+#: flat branch would look like turns.
+MIN_EXTENT_RATIO = 0.02
+#: It also stays above this many times the error that a point has at the run's tolerance, so that
+#: ordinary points need no tighter one.
+MIN_EXTENT_OVER_ERROR = 100.0
+
+
+class Arrival(NamedTuple):
+    """Where a step ended."""
+
+    #: Without its multipliers.
+    point: Point
+    #: The angle by which the branch turned, beyond what noise explains; infinite after a jump.
+    turn: float
+
+
+def given_point(position: Array, along: Array, across: Array, extent: float) -> Point:
+    """A branch point of an earlier run, as the start of the other branch."""
+    along = (metric := Metric(len(position), extent)).unit(along)
+    tangent, none = metric.unit(across - metric.dot(across, along) * along), _no_spectrum()
+    return Point(
+        position, 0 * position, 0.0, tangent, 0.0, 0.0, along, none, Role.GIVEN, 0.0, extent
+    )
+
+
+def first_size(position: Array, tangent: Array, tol: float, bound: float) -> float:
+    """That of the solution, or of its change over the interval; or 1, if neither stands out."""
+    size = np.abs(position[SOLUTION]).max()
+    change = min(np.abs(tangent[SOLUTION]).max() / max(abs(tangent[PARAMETER]), 1e-300), 1)
+    clear = size > min(10 * tol, 1e3 * bound + 1e-14)
+    return float(max(size, change)) if clear or change > 10 * tol else 1.0
+
+
+def onward(progress: BranchProgress, tol: float) -> Target | None:
+    """The next point at the front; or None, at the end of the interval."""
+    slot, last = len(progress.points), progress.points[-1]
+    if last.role is Role.GIVEN:
+        step, tangent = 2 * progress.front.step_size, last.metric.unit(last.tangent)
+        anchor, leeway = last.position + step * tangent, MAX_SIDEWAYS * step
+        return Target(anchor, tangent, Purpose.NEXT, slot, step, last.extent, leeway=leeway)
+    step, extent = _clear_of_crossings(progress), _next_extent(last, progress.largest, tol)
+    tangent = Metric(len(last.position), extent).unit(last.tangent)
+    target = Target(last.position + step * tangent, tangent, Purpose.NEXT, slot, step, extent)
+    rise = tangent[PARAMETER]
+    room = HIGH_END - last.place if rise > 0 else last.place - LOW_END
+    if room < 1e-9 and rise:
+        return None
+    # The last step may be a little longer than the others, so that no tiny one is left.
+    if room < 1.3 * step * abs(rise):
+        anchor, direction = last.position + room / abs(rise) * tangent, upward(len(tangent))
+        anchor[PARAMETER] = HIGH_END if rise > 0 else LOW_END
+        return target._replace(
+            anchor=anchor, direction=np.sign(rise) * direction, purpose=Purpose.LAST
+        )
+    return target
+
+
+def next_step_size(step_size: float, turn: float) -> float:
+    return min(step_size * float(np.clip(TURN / max(turn, 1e-9), 0.5, 1.6)), MAX_STEP)
+
+
+def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolution) -> Arrival:
+    """`slope` is the Jacobian's tangent at the root. `before` is the point that the step began at."""
+    metric, position = target.metric, root.value
+    tangent = metric.unit(slope.value)
+    rise = tangent[PARAMETER] * (abs(slope.value[PARAMETER]) > Z * slope.error[PARAMETER])
+    off, blur = metric.length(position - target.anchor), metric.uncertainty(root.error)
+    # The point's own error turns the tangent too.
+    error = metric.length(slope.error) / metric.length(slope.value)
+    error = float(np.hypot(error, blur / max(2 * target.step_size, MAX_STEP)))
+    turn = np.inf if off > target.leeway + blur else 0.0
+    if before is not None and before.role is not Role.GIVEN:
+        chord, blur = position - before.position, (blur + metric.uncertainty(before.error)) / 2
+        length = max(metric.length(chord), 1e-300)
+        # On an arc, the chord's direction is midway between the two tangents.
+        turn = 2 * max(
+            metric.length(chord / length - metric.unit(before.tangent))
+            - 2 * before.tangent_error
+            - blur / length,
+            metric.length(chord / length - tangent) - 2 * error - blur / length,
+            (off - blur) / target.step_size - 2 * before.tangent_error,
+        )
+        # Where the Jacobian's tangent is noisy, the chord is the better guide.
+        share = error**2 / (error**2 + (TURN / 2) ** 2 + (blur / length / 2) ** 2)
+        tangent = metric.unit((1 - share) * tangent + share * chord / length)
+        error *= np.sqrt(1 - share)
+    point = Point(
+        position, root.error, root.bound, tangent, error, float(rise), 0 * position, _no_spectrum()
+    )
+    point = point._replace(step_size=target.step_size, extent=target.extent, effort=target.effort)
+    return Arrival(point, turn)
+
+
+def on_a_crossing(before: Point, point: Point) -> bool:
+    """Whether a noisy step may have ended at a branch point, from which it could slide off. At a fold
+    a multiplier is 1 too, but there the parameter has little share in the tangent."""
+    neutral = np.abs(point.multipliers - 1) < DECISIVE / 2 * point.spectrum.errors
+    return bool(before.decided and neutral.any() and abs(before.tangent[PARAMETER]) > 0.75)
+
+
+def closes(points: list[Point]) -> bool:
+    """Whether the last step passed the first point, in the direction in which that was left."""
+    if len(points) < 5:
+        return False
+    start, (before, last), metric = points[0], points[-2:], points[-1].metric
+    chord, way = last.position - before.position, start.position - before.position
+    length = metric.length(chord)
+    share = metric.dot(way, chord) / length**2
+    # An arc is this far from its chord at most.
+    near = length * MAX_TURN / 8 + metric.uncertainty(start.error + last.error)
+    aligned = metric.dot(metric.unit(start.tangent), chord) > length / 2
+    return aligned and 0 < share <= 1 and metric.length(way - share * chord) < near
+
+
+def _no_spectrum() -> Multipliers:
+    return padded(Multipliers(np.zeros(0, complex), np.zeros(0)))
+
+
+def _next_extent(last: Point, largest: float, tol: float) -> float:
+    """It changes gradually, so that the steps on either side of a point are of like length."""
+    change, error = (np.sqrt(np.mean(each[SOLUTION] ** 2)) for each in (last.tangent, last.error))
+    slope = change / max(abs(last.tangent[PARAMETER]), 1e-300)
+    error *= min(tol / max(last.bound, 1e-300), 10)
+    least = max(MIN_EXTENT_RATIO * largest, min(MIN_EXTENT_OVER_ERROR * error, max(largest, 1)))
+    return float(np.clip(max(min(slope, largest), least), last.extent / 2, 1.3 * last.extent))
+
+
+def _clear_of_crossings(progress: BranchProgress) -> float:
+    """The step size, changed so as not to end where another branch is expected to cross."""
+    step = progress.front.step_size
+    recent = [point for point in progress.points[-4:] if point.role is not Role.GIVEN]
+    if len(recent) < 2 or progress.front.failures or isinstance(progress.search, ExactState):
+        return step
+    (before, last), metric = recent[-2:], recent[-1].metric
+    index = int(np.abs(last.multipliers - 1).argmin())
+    # A line through the gaps to +1. Near points count most, as far as their noise allows.
+    back = np.array([metric.length(point.position - last.position) for point in recent])
+    gaps, errors = np.array(
+        [(1 - p.multipliers[index].real, p.spectrum.errors[index]) for p in recent]
+    ).T
+    weights = 1 / (errors + np.ptp(gaps) * ((back / back.max()) ** 3 / 4 + 1e-3) + 1e-9)
+    slope, gap = np.polyfit(back, gaps, 1, w=weights)
+    if last.multipliers[index].imag or gap * slope <= 0 or (distance := gap / slope) > 2 * step:
+        return step
+    # If the parameter slows down on the way there, that place is a fold.
+    earlier, rise = (metric.unit(point.tangent)[PARAMETER] for point in (before, last))
+    if (rise + (rise - earlier) * distance / back[-2]) * rise < 0.85 * rise**2:
+        return step
+    if distance > 1.25 * step:
+        return float(distance - 0.8 * step)
+    return float(max(distance + max(distance, MIN_LEAP), step))

@@ -1,1 +1,0 @@
-"""Fixed points of the coarse map, and their stability."""

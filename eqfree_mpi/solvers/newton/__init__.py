@@ -1,0 +1,1 @@
+"""Newton–GMRES for any `Problem`, with or without noise. docs/solvers.md has the method."""

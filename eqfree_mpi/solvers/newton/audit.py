@@ -1,0 +1,127 @@
+"""Tests of a certified root that share no differences with the solver.
+
+They chain several bursts from one lift. A steady state stays where it is, however long the burst. A
+drift adds up over the bursts, and so stands out from the noise at a small cost.
+"""
+
+import logging
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.errors import RunError
+from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.newton.finder import RootFinder
+from eqfree_mpi.solvers.newton.long_bursts import SEEN, long_bursts
+from eqfree_mpi.solvers.newton.stencils import Differencer, Term
+from eqfree_mpi.solvers.sampling import Z, most_significant
+from eqfree_mpi.solvers.solver import CHECK_BURSTS
+from eqfree_mpi.solvers.verdicts import Status, Verdict
+
+log = logging.getLogger(__name__)
+
+#: The samples of an audit's looks, as shares of the solver's near the root. It takes the next look
+#: only if the last was inconclusive.
+EFFORTS = (0.06, 0.4, 1.5)
+#: The slowest mode has to respond by at least this share of what the Jacobian predicts. With less,
+#: the true error could be more than twice the claim.
+MIN_RESPONSE = 0.5
+
+
+class LiftBias(NamedTuple):
+    """How far a long burst moves the root, in units of `scale`."""
+
+    gap: float
+    #: One standard error.
+    error: float
+    #: A bound on the root's error with that bias; or 0, if noise explains the gap.
+    bound: float
+
+
+class Audit:
+    """Of a finder that has a root."""
+
+    def __init__(self, finder: RootFinder[Any]) -> None:
+        self._finder, self._part = finder, finder.residuals.problem.evolving
+        self._linear, self._point = finder.linearisation(), finder.unknowns_at_root()
+        self._dynamics = self._linear.restricted(self._part)
+        self.bursts = 1
+        if finder.residuals.problem.has_long_bursts:
+            self.bursts = long_bursts(self._dynamics.multipliers()[0])
+        self._residuals = finder.residuals.under(burst=self.bursts)
+
+    def lift_bias(self) -> LiftBias | None:
+        """None if the problem or the simulator allows no long burst."""
+        finder, root, found = self._finder, self._finder.root, None
+        for effort in EFFORTS if self.bursts > 1 else ():
+            try:
+                sample = self._residuals.sample(self._point, finder.audit_plan(effort))
+            except RunError as failure:
+                log.info("the lift was not checked with a longer burst: %s", failure)
+                break
+            distance, *noise = self._distances(sample)
+            gaps = np.abs(self._point - distance - root.value)
+            gap, error = most_significant(gaps, np.reshape(noise, (-1, len(gaps))))
+            finder.progress.record("lift check", gap)
+            scatter = np.hypot(error, root.bound / SEEN)
+            # The long burst has one lift too, and so keeps a part of the bias.
+            bound = (gap + Z * error) * self.bursts / (self.bursts - 1)
+            found = LiftBias(gap, error, bound if gap > SEEN * scatter else 0.0)
+            undecided = SEEN / 2 * scatter < gap and (
+                not found.bound or gap < finder.tol + SEEN * error
+            )
+            if not (error and undecided and bound > finder.tol):
+                break
+        return found
+
+    def restoring_force(self) -> Verdict | None:
+        """A verdict if the residual does not change along the slowest mode as the Jacobian says. The
+        step is half as long as the solver's."""
+        linear, slowest = self._linear, self._linear.slowest()
+        mix = linear.coefficients(slowest)
+        step = mix / np.linalg.norm(mix) @ linear.moves / 2
+        step /= max(np.abs(self._dynamics.multipliers()[0]).max(initial=1), 1) ** (self.bursts / 2)
+        for effort in EFFORTS:
+            plan = self._finder.audit_plan(effort / 2)
+            try:
+                stencil = Differencer(self._residuals, self._point, linear.units, plan)(
+                    step[None], 2
+                )
+            except RunError as failure:
+                log.info("the root was not checked with a longer burst: %s", failure)
+                return None
+            move, rows = stencil.moves[0, Term.SLOPE], stencil.rows[0, Term.SLOPE]
+            along = self._residuals.reported(move, rows[0]) / linear.units
+            shifts = (self._distances(rows) + self._residuals.offset(rows)) / linear.units
+            response, *noise = shifts @ along / (along @ along)
+            self._finder.progress.record("audit", np.nan)
+            error = np.linalg.norm(noise)
+            if not -SEEN * error < response - MIN_RESPONSE < error:
+                break
+        if response >= MIN_RESPONSE:
+            return None
+        return Status.NOT_RESTORED.verdict(bursts=self.bursts, share=max(response, 0))
+
+    def _distances(self, rows: Array) -> Array:
+        """How far each row of a long burst's sample puts the unknowns beyond the root."""
+        residuals = self._residuals.residual(rows).copy()
+        residuals[:, self._part] = self._dynamics.per_burst(residuals[:, self._part], self.bursts)
+        return self._linear.solve(residuals).shift - self._residuals.offset(rows)
+
+
+def drift(finder: RootFinder[Any]) -> Verdict | None:
+    """A verdict if the guess moves on at a steady pace, once its fast modes have decayed."""
+    residuals, guess, plan = finder.residuals, finder.state.guess, finder.audit_plan(EFFORTS[1])
+    if not residuals.problem.has_long_bursts:
+        return None
+    stream, spans = residuals.fresh_stream(), CHECK_BURSTS * np.arange(1, 4)
+    try:
+        samples = [residuals.under(burst=int(n)).samples([guess], plan, stream)[0] for n in spans]
+    except RunError:
+        return None
+    (first, *noise), (second, *_) = np.diff(residuals.residual(np.array(samples)), axis=0)
+    length = np.linalg.norm(first)
+    steady = np.linalg.norm(second - first) < length / 2
+    clear = length > SEEN * np.linalg.norm(noise) + 1e-12 * np.linalg.norm(guess)
+    pace = np.abs(first).max() / CHECK_BURSTS
+    return Status.DRIFTS.verdict(pace=pace) if steady and clear else None

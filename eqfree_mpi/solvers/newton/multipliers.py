@@ -1,0 +1,290 @@
+"""The leading multipliers at a root: the factors by which a burst multiplies small deviations.
+
+They come from centred stencils of their own, at a fixed parameter. Each source of error is applied
+to the stencils' slopes at its full size, and the multipliers' movement is their error. Unlike a
+derivative, that also holds for multipliers that lie close together.
+"""
+
+import logging
+from typing import NamedTuple
+
+import numpy as np
+
+from eqfree_mpi.errors import RunError
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.eigenvalues import Complex, squared_distances
+from eqfree_mpi.solvers.newton.differences import DifferenceSteps, ForwardDifferences
+from eqfree_mpi.solvers.newton.linearisation import Linearisation
+from eqfree_mpi.solvers.newton.long_bursts import SEEN, long_bursts
+from eqfree_mpi.solvers.newton.residuals import Residuals
+from eqfree_mpi.solvers.newton.spaces import space_for
+from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils, Term
+
+log = logging.getLogger(__name__)
+
+#: With fewer runs at each point of a stencil, an error bar is too poorly known to decide a stability.
+MIN_RUNS = 12
+#: Noisy stencils are halved while their cubic terms make more than this share of the error.
+MAX_CUBIC_SHARE = 0.6
+#: They keep this share of the solver's steps. A cubic term that is still there is a corner.
+MIN_SHORTENING = 1 / 32
+#: An error below this share of the tolerance moves no bifurcation enough to matter.
+HARMLESS_ERROR = 0.02
+#: The audit's step, as a share of the state's size. It is well above the tolerance of an adaptive
+#: integrator at its defaults, and a cubic fit over it is still good to five digits.
+AUDIT_STEP = 0.04
+#: Ridders' method starts from four times that step, and halves it up to so many times.
+MAX_HALVINGS = 7
+
+
+class SpectrumRequest(NamedTuple):
+    #: How many multipliers are wanted, and with noise about how many particles are to go into them.
+    wanted: int
+    particles: float = 0.0
+    #: Whether to check the multiplier nearest to the unit circle over longer bursts.
+    audited: bool = False
+    burst: float = 1.0
+
+
+class Multipliers(NamedTuple):
+    """By descending modulus. An error is one standard error, as a distance in the complex plane."""
+
+    values: Complex
+    errors: Array
+    #: For the multiplier nearest to the unit circle: by how much longer bursts are seen to change
+    #: its modulus; and the share of its variance that is due to the root's own error.
+    bias: float = 0.0
+    root_share: float = 0.0
+    #: What the measurement cost, if there is noise.
+    particles: float = 0.0
+
+
+class _Estimate:
+    """The multipliers from one set of stencils, with their cubic terms taken out."""
+
+    def __init__(self, differencer: Differencer, stencils: Stencils, count: int) -> None:
+        self._differencer, self.stencils = differencer, stencils
+        self.linear: Linearisation = differencer.linearise(stencils, corrected=1.0)
+        self._all_values, self._all_mixes = self.linear.multipliers()
+        self.values, self._mixes = self._all_values[:count], self._all_mixes[:count]
+
+    def variance(self, error: Array) -> Array:
+        """From this error of each stencil's slope."""
+        rows = self.stencils.rows[:, :, :1].copy()
+        rows[:, Term.SLOPE, 0] += error
+        nudged = self._differencer.linearise(self.stencils._replace(rows=rows), corrected=1.0)
+        return squared_distances(self.values, nudged.multipliers()[0])
+
+    def term(self, term: Term) -> Array:
+        return self.stencils.rows[:, term, 0]
+
+    def subspace_variance(self, noise: Array | float = 0.0) -> Array:
+        """From the modes that the steps do not span, beyond the noise of each slope."""
+        misfit = self.linear.eigen_residuals(self.values, self._mixes)
+        return np.maximum(misfit**2 - (np.abs(self._mixes) ** 2 * noise).sum(axis=1), 0)
+
+    def bias(self, errors: Array, points: int) -> float:
+        """Of the modulus nearest to 1. A perturbation along its mode is followed over several bursts
+        from one lift, and has to grow or shrink at the rate that one burst gave."""
+        index, single = np.abs(np.abs(self.values) - 1).argmin(), self._differencer
+        if not single.residuals.problem.has_long_bursts:
+            return 0.0
+        modulus, mix = np.abs(self.values[index]), self._mixes[index]
+        bursts = min(long_bursts(self.values), long_bursts(1 / np.maximum([modulus], 1e-9)))
+        parts = np.array([1, 1j] if self.values[index].imag else [1])
+        steps = np.outer(parts.conj(), mix / np.linalg.norm(mix)).real @ self.linear.moves
+        residuals = single.residuals.under(burst=bursts)
+        differencer = Differencer(residuals, single.point, single.units, single.plan)
+        try:
+            stencils = differencer(steps / max(modulus, 1) ** bursts, points)
+        except RunError as failure:
+            log.info("the multipliers were not checked with a longer burst: %s", failure)
+            return 0.0
+
+        def amplitude(shifts: Array) -> Complex:
+            """Of the mode, in the complex sum of the stencils."""
+            along = self.linear.coefficients(shifts) @ np.linalg.pinv(self._all_mixes)[:, index]
+            return np.asarray(parts @ along)
+
+        moves, rows = stencils.slopes(1.0)
+        before = amplitude(residuals.reported(moves, rows[:, 0]))
+        change, *noise = amplitude(residuals.residual(rows)) / before
+        cubic = amplitude(residuals.residual(stencils.rows[:, Term.CUBIC, 0])) / before
+        expected_error = bursts * modulus ** (bursts - 1) * errors[index]
+        error = np.linalg.norm([*noise, cubic / 2, np.sqrt(2) * expected_error])
+        if abs(abs(1 - change) - modulus**bursts) <= SEEN * error:
+            return 0.0
+        return float(abs(abs(1 - change) ** (1 / bursts) - modulus) * bursts / (bursts - 1))
+
+
+class NoisyMultipliers:
+    """`known` is the solver's Jacobian. The steps are the share `shortening` of the solver's."""
+
+    def __init__(
+        self,
+        residuals: Residuals,
+        known: Linearisation,
+        plan: Plan,
+        request: SpectrumRequest,
+        shortening: float,
+    ) -> None:
+        self._residuals, self._plan = residuals.under(burst=request.burst), plan
+        self._count, self._audited = request.wanted, request.audited
+        self._known, self.shortening = known, shortening
+
+    def around(self, root: Array, largest_error: Array, tol: float) -> Multipliers:
+        """Half of the samples lie two standard errors to each side of the root, along its largest
+        error. That shows how much the error matters, which stencils at one point could not."""
+        sides = [self._residuals.admissible(root + side * largest_error) for side in (2, -2)]
+        (found, one), (again, other) = (self._at(side, tol) for side in sides)
+        bias = found.bias(np.sqrt(one), 4) if self._audited else 0.0
+        count = min(len(one), len(other))
+        first, second = found.values[:count], again.values[:count]
+        variance = (one[:count] + other[:count]) / 4
+        variance += (by_root := squared_distances(first, second) / 16)
+        # Conjugates that part into two real multipliers keep their product.
+        moduli = np.sqrt(np.abs(first * second))
+        values = moduli * first / np.maximum(np.abs(first), 1e-300)
+        errors = np.sqrt(variance) + 1e-9
+        return Multipliers(values, errors, bias, (by_root / errors**2)[np.abs(moduli - 1).argmin()])
+
+    def _at(self, unknowns: Array, tol: float) -> tuple[_Estimate, Array]:
+        """The multipliers and their variances, from steps that are short enough for the one nearest
+        to the unit circle."""
+        part, known = self._residuals.problem.evolving, self._known
+        residuals, space = self._residuals.dynamics(unknowns), space_for(len(unknowns))
+        differencer = Differencer(residuals, unknowns[part], known.units[part], self._plan)
+        steps = space.leading_steps(differencer, known, part, self._count)
+        while True:
+            found = _Estimate(differencer, differencer(self.shortening * steps), self._count)
+            deviations = found.stencils.slopes(1.0)[1][:, 1:].swapaxes(0, 1)
+            # What the correction leaves of a cubic term is about a quarter of it, at these steps.
+            cubic = found.variance(found.term(Term.CUBIC) / 4)
+            full_size = deviations * np.sqrt(len(deviations))
+            variance = cubic + np.mean([found.variance(each) for each in full_size], axis=0)
+            noise = np.sum((residuals.residual(deviations) / differencer.units) ** 2, axis=(0, 2))
+            variance += found.subspace_variance(noise) + 1e-18
+            nearest = np.argmin((np.abs(found.values) - 1) ** 2 / variance)
+            share = np.sqrt(cubic[nearest] / max(variance[nearest], (HARMLESS_ERROR * tol) ** 2))
+            if share < MAX_CUBIC_SHARE or self.shortening <= MIN_SHORTENING:
+                break
+            self.shortening /= 2
+        if share < MAX_CUBIC_SHARE / 2:
+            self.shortening = min(1.1 * self.shortening, 1.0)
+        return found, variance
+
+
+class ExactMultipliers:
+    """At `unknowns`, whose sample may be given as `row`."""
+
+    def __init__(
+        self,
+        residuals: Residuals,
+        unknowns: Array,
+        row: Array | None,
+        steps: DifferenceSteps,
+        request: SpectrumRequest,
+    ) -> None:
+        self._part = part = residuals.problem.evolving
+        self._residuals = residuals.under(burst=request.burst).dynamics(unknowns)
+        self._point, self._count, self._audited = unknowns[part], request.wanted, request.audited
+        self._steps = steps._replace(lengths=steps.lengths[part], rounding=steps.rounding[part])
+        self._space = space_for(len(unknowns))
+        if row is None:
+            self._row = self._residuals.rows([self._point])[0]
+        else:
+            self._row = row.reshape(-1, len(unknowns))[:, part].ravel()
+
+    def spectrum(self, root_error: Array, size: float) -> Multipliers:
+        """From short steps, unless long ones show that those only measure the simulator's step
+        control. `size` is that of a large change of the state."""
+        lengths, rounding = self._steps.lengths, self._steps.rounding
+        basis = self._basis(self._steps)
+        # A centred step balances the rounding against a cubic term, and so is longer than a survey.
+        relative = float(lengths.max() / size)
+        curvature = max(2 * self._steps.precision / self._steps.step, relative)
+        stretch = max(np.cbrt(np.max(rounding / lengths) / curvature**2), 1)
+        differencer = self._differencer(self._residuals)
+        short = _Estimate(differencer, differencer(stretch * basis * lengths, 2), self._count)
+        try:
+            if self._has_step_control(short.linear, size):
+                log.debug(
+                    "short differences depend on the integrator's steps, so long ones are used"
+                )
+                return self._by_ridders(size)
+        except RunError as failure:
+            log.debug("the simulator failed a long step from the root: %s", failure)
+
+        bend = short.term(Term.CURVATURE)
+        bends = (
+            np.abs(self._residuals.residual(bend) / lengths).max(axis=1, keepdims=True) / stretch
+        )
+        offsets = np.abs(short.linear.coefficients(root_error[self._part]))[:, None]
+        # The cubic term was not measured. It is about the square of the curvature.
+        variance = short.variance(bend * np.minimum(bends + 2 * offsets, 1))
+        signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, *bend.shape))
+        noise = np.resize(rounding, bend.shape[1]) / 3
+        variance += np.mean([short.variance(each * noise) for each in signs], axis=0)
+        variance += short.subspace_variance() + (stretch * relative) ** 4
+        errors = np.sqrt(variance)
+        return Multipliers(short.values, errors, short.bias(errors, 2) if self._audited else 0.0)
+
+    def _has_step_control(self, short: Linearisation, size: float) -> bool:
+        """Below its tolerance, an adaptive integrator is smooth and wrong. A long step then gives
+        another slope, but so does a narrow feature of the true map. What tells them apart is a burst
+        that is cut in two: that changes the short slope only if it is the integrator's doing."""
+        mix = np.random.default_rng(1).uniform(0.5, 1, len(short.moves))
+        move = mix @ short.moves
+        stretch = AUDIT_STEP * size / np.abs(move).max()
+        stencil = self._differencer(self._residuals)(stretch * move[None])
+        if (gap := self._misfit(stencil, short)) < self._size(stencil, Term.CUBIC) / 20 + 1e-6:
+            return False
+        halves = self._residuals.under(pieces=2)
+        differencer = Differencer(halves, self._point, self._steps.lengths, halves.one_run())
+        near, far = differencer(move[None], 2), differencer(stretch * move[None])
+        short_change = self._misfit(near, short)
+        difference = far._replace(rows=far.rows - stencil.rows)
+        long_change = self._size(difference, Term.SLOPE)
+        return short_change > max(gap / 5, 2 * long_change) and long_change < 0.1
+
+    def _by_ridders(self, size: float) -> Multipliers:
+        """Halve a long step until the estimates agree less well than before (Ridders, 1982)."""
+        lengths = np.full(len(self._point), AUDIT_STEP * size)
+        basis = self._basis(
+            self._steps._replace(lengths=lengths / 4, rounding=0.0 * lengths, step=1)
+        )
+        steps = 4 * lengths * basis / np.abs(basis).max(axis=1, keepdims=True)
+        differencer = self._differencer(self._residuals, lengths)
+        longer = best = _Estimate(differencer, differencer(steps), self._count)
+        errors = np.full(len(best.values), np.inf)
+        for halving in range(1, MAX_HALVINGS + 1):
+            shorter = _Estimate(differencer, differencer(steps / 2**halving), self._count)
+            variance = squared_distances(longer.values, shorter.linear.multipliers()[0])
+            new = np.sqrt(variance + longer.subspace_variance())
+            nearest = np.abs(np.abs(longer.values) - 1).argmin()
+            if new[nearest] < errors[nearest]:
+                best, errors = longer, new
+            elif errors[nearest] < AUDIT_STEP:
+                break
+            longer = shorter
+        return Multipliers(best.values, errors, best.bias(errors, 4) if self._audited else 0.0)
+
+    def _basis(self, steps: DifferenceSteps) -> Array:
+        products = ForwardDifferences(self._residuals, self._point, self._row).products(steps)
+        return self._space.leading_basis(products, self._count)
+
+    def _differencer(self, residuals: Residuals, units: Array | None = None) -> Differencer:
+        units = self._steps.lengths if units is None else units
+        return Differencer(residuals, self._point, units, residuals.one_run(), self._row[None])
+
+    def _misfit(self, stencil: Stencils, linear: Linearisation) -> float:
+        """Of one stencil's slope to the Jacobian, relative to its step."""
+        (move,), ((row,),) = stencil.slopes(1.0)
+        shift = self._residuals.reported(move, row)
+        predicted = linear.coefficients(shift) @ linear.responses
+        return float(np.abs(self._residuals.residual(row) - predicted).max() / np.abs(move).max())
+
+    def _size(self, stencil: Stencils, term: Term) -> float:
+        """Of one stencil's term, relative to its step."""
+        return float(np.abs(stencil.rows[0, term, 0]).max() / np.abs(stencil.moves[0, 0]).max())

@@ -1,0 +1,359 @@
+"""The root of a noisy residual, in few runs.
+
+There are two kinds of step. One measures the Jacobian with stencils, and takes a Newton–GMRES step.
+The other only adds a sample of the residual near the root, which is where nearly all runs go at a
+tight tolerance. After each, the certificate either bounds the error, or shows which of the two kinds
+would help more.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.newton import multipliers, stencil_lengths
+from eqfree_mpi.solvers.newton.certificate import (
+    MAX_CORNER,
+    MIN_RUNS,
+    MIN_STENCIL_RUNS,
+    Certificate,
+    Pool,
+    certify,
+    pooled,
+)
+from eqfree_mpi.solvers.newton.finder import LinearSolution, RootFinder
+from eqfree_mpi.solvers.newton.jacobian import SIGNIFICANT, Jacobian
+from eqfree_mpi.solvers.newton.linearisation import Linearisation
+from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
+from eqfree_mpi.solvers.newton.state import NoisyState
+from eqfree_mpi.solvers.newton.stencil_lengths import MIN_JACOBIAN_NOISE
+from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
+from eqfree_mpi.solvers.sampling import Z
+from eqfree_mpi.solvers.snes import NewtonStep
+from eqfree_mpi.solvers.solver import SMALLEST_TOL
+from eqfree_mpi.solvers.verdicts import Status
+
+#: A realization's first size, if the solver may choose. Smaller ones have a bias of their own.
+FIRST_PARTICLES = 2**11
+#: A Newton step with a Jacobian of this relative noise still removes most of the error.
+STEP_NOISE = 0.3
+#: Beyond this relative noise, even the sign of the Jacobian is in doubt.
+MAX_JACOBIAN_NOISE = 0.6
+#: The most that the Jacobian may be off for a certificate, by each of its noise, its staleness and
+#: its variation within the bound. Together they then stay just below the certificate's limit.
+MAX_JACOBIAN_ERROR = 0.15
+#: The trust region: no move is longer than so many steps of the stencils.
+TRUST_RADIUS = 4.0
+#: Above this Kantorovich number no root can be certified, so refining the Jacobian would waste runs.
+MAX_KANTOROVICH = 4.0
+#: Give up after so many Jacobians in a row that did not help; near a root, after twice as many.
+PATIENCE = 10
+
+
+class NoisyNewton(RootFinder[NoisyState]):
+    def step(self) -> None:
+        if self.tol < SMALLEST_TOL:
+            self.state.verdict = Status.TOO_NOISY.verdict(least=SMALLEST_TOL)
+        elif self.state.sample_particles:
+            self._add_sample()
+        elif self._may_step():
+            self._measure_jacobian()
+
+    def restarted(self, guess: Array) -> NoisyState:
+        """The stencils start with fewer samples, so that those can shrink as well as grow."""
+        old = self.state
+        return NoisyState(
+            guess=guess,
+            lengths=old.lengths,
+            axes=old.axes,
+            ceilings=old.ceilings,
+            stencil_particles=0.6 * old.stencil_particles,
+            stencil_runs=old.stencil_runs,
+            shortening=old.shortening,
+        )
+
+    def with_shorter_steps(self) -> NoisyState:
+        """The state of a search that starts again, after an audit has contradicted its stencils."""
+        state, shorter = self.restarted(self.state.guess), self._units / 3
+        state.lengths, state.ceilings = shorter, shorter
+        state.axes = None if state.axes is None else state.axes / 3
+        state.stencil_particles *= 9
+        return state
+
+    def plain_residual(self) -> tuple[Array, bool]:
+        sample = self.residuals.sample(self.state.guess, self._plan(0, 2))
+        return self.residuals.residual(sample[0]), True
+
+    def unknowns_at_root(self) -> Array:
+        point, sample = self._pool.points[-1], self._pool.rows[-1]
+        shift = self.root.value - self.residuals.reported(point, sample[0])
+        return self.residuals.admissible(point + self.linearisation().move_for(shift))
+
+    def linearisation(self) -> Linearisation:
+        return self._jacobian().linear
+
+    def solve(self, target: Array) -> LinearSolution:
+        known = self._jacobian().stencils
+        plan = self._plan(self.state.stencil_particles, known.runs, self.space.stencil_groups)
+        jacobian = self._jacobian(self.space.solving(self._differencer(plan), known, target))
+        value = jacobian.linear.solve(target).shift
+        steps = jacobian.linear.coefficients(value)
+        return LinearSolution(value, np.sqrt(steps**2 @ jacobian.slope.noise**2))
+
+    def spectrum(self, request: SpectrumRequest) -> Multipliers:
+        jacobian, state = self._jacobian(), self.state
+        _, sizes, axes = np.linalg.svd(certify(jacobian, self._pool).noise_in_steps, False)
+        largest_error = sizes[0] * axes[0] @ jacobian.linear.moves
+        stencils = self.residuals.size if self.space.complete else 4 * request.wanted
+        particles = max(request.particles / (8 * stencils), state.stencil_particles)
+        plan = self._plan(particles, multipliers.MIN_RUNS)
+        measurement = multipliers.NoisyMultipliers(
+            self.residuals, jacobian.linear, plan, request, state.shortening
+        )
+        found = measurement.around(self.unknowns_at_root(), largest_error, self.tol)
+        state.shortening = measurement.shortening
+        return found._replace(particles=8.0 * stencils * plan.cost)
+
+    def audit_plan(self, effort: float) -> Plan:
+        particles = 0 if self.state.pool is None else self._pool.particles.sum()
+        return self._plan(effort * particles, max(round(effort * 100), MIN_STENCIL_RUNS))
+
+    def _add_sample(self) -> None:
+        state = self.state
+        least, most = self.residuals.map.sampler.particle_range
+        # Realizations are made larger only once there are enough to show their noise.
+        runs = MIN_STENCIL_RUNS if least == most and self.space.complete else MIN_RUNS
+        plan = self._plan(state.sample_particles, runs)
+        sample = self.residuals.sample(state.guess, plan)
+        state.sample_particles = 0.0
+        state.pool = pooled(state.pool if self.space.complete else None, state.guess, sample, plan)
+        if self.space.complete:
+            jacobian = self._jacobian()
+            found = self._record("sample", jacobian, certify(jacobian, state.pool))
+            # If the root proves to be far, the Jacobian is first measured where the sample was.
+            if not state.verdict and not _is_far(jacobian, found):
+                self._move_and_plan(jacobian, found, found.distance)
+
+    def _measure_jacobian(self) -> None:
+        state, residuals, space = self.state, self.residuals, self.space
+        runs = max(MIN_STENCIL_RUNS // (2 if space.complete else 1), state.stencil_runs)
+        plan = self._plan(state.stencil_particles, runs, space.stencil_groups)
+        differencer = self._differencer(plan)
+        if state.lengths is None:
+            first = stencil_lengths.first(state.guess, residuals.residual(differencer.centre), runs)
+            state.lengths = differencer.units = space.shared(first)
+        sample = None if state.pool is None else state.pool.rows[-1]
+        state.stencils = space.stencils(differencer, state.axes, sample)
+        state.stencil_particles = float(plan.cost)
+        if space.complete or state.pool is None:
+            state.pool = pooled(state.pool, state.guess, differencer.centre, plan)
+        jacobian = self._jacobian()
+        found = certify(jacobian, state.pool)
+
+        distance, krylov = found.distance, 0
+        known = found.jacobian_noise < MAX_JACOBIAN_NOISE
+        if self.newton_step and known and _is_displaced(jacobian, found):
+            distance, krylov = self._gmres(self.newton_step, differencer, jacobian, distance)
+        state.newton_steps += 1
+        found = self._record("newton" if self.newton_step else "jacobian", jacobian, found, krylov)
+        if not state.verdict:
+            self._move_and_plan(jacobian, found, distance)
+
+    def _gmres(
+        self, newton_step: NewtonStep, differencer: Differencer, jacobian: Jacobian, distance: Array
+    ) -> tuple[Array, int]:
+        """The distance from the root by fresh products, and their count. The stencils' Jacobian is
+        the preconditioner, so GMRES only has to correct it."""
+        linear, units = jacobian.linear, differencer.units
+
+        def product(direction: Array) -> Array:
+            steps = np.linalg.norm(linear.coefficients(direction * units))
+            # Shorter than a step, or the product could repeat one of the stencils.
+            length = np.hypot(steps, 1e-3 * np.abs(direction).max()) / 0.7
+            stencil = differencer(linear.move_for(direction * units)[None] / length)
+            moves, rows = stencil.slopes(jacobian.corrected.max())
+            mean, *noise = jacobian.distances(rows[0]) * length / units
+            misfit = mean - moves[0] * length / units
+            # As far as the misfit is noise, the product is no better than the stencils.
+            trust = 1 - SIGNIFICANT**2 * np.sum(np.square(noise)) / max(misfit @ misfit, 1e-300)
+            return np.asarray(direction + max(trust, 0) * misfit)
+
+        outcome = newton_step(
+            np.asarray,
+            product,
+            len(units),
+            offset=distance / units,
+            ksp_rtol=STEP_NOISE,
+            ksp_max_it=3,
+            snes_linesearch_type="basic",
+        )
+        self.state.verdict = outcome.verdict
+        return -outcome.move * units, outcome.krylov_iterations
+
+    def _record(
+        self, kind: str, jacobian: Jacobian, found: Certificate, krylov: int = 0
+    ) -> Certificate:
+        """Put the step into the history, and keep its answer if that is certified."""
+        state = self.state
+        found = found._replace(holds=found.holds and not self._unfit(found))
+        residual = np.abs(self.residuals.residual(found.pool.rows[-1, 0])).max()
+        self.progress.record(kind, float(residual), found.bound if found.holds else np.nan, krylov)
+        state.pool = found.pool
+        if self.newton_step is None:
+            # Plain iteration is to find only what it could have reached by itself.
+            repels = np.abs(jacobian.linear.multipliers()[0]) > 1 + found.jacobian_noise
+            if repels.any() or _is_far(jacobian, found):
+                state.verdict = Status.UNSETTLED.verdict()
+        if found.holds and not state.verdict:
+            self._offer(found.answer, found.error, found.bound)
+        return found
+
+    def _move_and_plan(self, jacobian: Jacobian, found: Certificate, distance: Array) -> None:
+        """Newton's step, damped by the curvature (Deuflhard, 2004) and by the noise."""
+        state, linear = self.state, jacobian.linear
+        far, known = _is_far(jacobian, found), found.jacobian_noise < MAX_JACOBIAN_NOISE
+        steps = np.abs(linear.coefficients(distance))
+        length, kantorovich = float(np.linalg.norm(steps)), 2 * found.curvatures @ steps
+        share = 1 / max(1, length / (TRUST_RADIUS if known else 1), kantorovich)
+        share /= 1 + np.sum(found.noise_in_steps**2) / max(length, 1) ** 2
+        state.guess = self.residuals.admissible(state.guess - share * linear.move_for(distance))
+
+        near = known and not far
+        state.stencil_runs = MIN_STENCIL_RUNS if near else 0
+        if near:
+            self._plan_near_root(found)
+            return
+        growth = 4 if not far else 1 if kantorovich > MAX_KANTOROVICH else 2
+        self._plan_stencils(found, far, STEP_NOISE, growth)
+        if not self.space.complete:
+            state.sample_particles = float(found.pool.particles.sum())
+        step = np.abs(found.distance).max() if found.jacobian_noise < STEP_NOISE else np.inf
+        self.note_gain(self._clear_residual(), step)
+        self._give_up_after(PATIENCE)
+
+    def _plan_near_root(self, found: Certificate) -> None:
+        """More samples; or first a better Jacobian, once the root is known well enough to site it."""
+        state, tol, noise = self.state, self.tol, found.jacobian_noise
+        have, runs = found.pool.particles.sum(), found.pool.runs.sum()
+        need = have * max(
+            (found.noise / tol) ** 2,
+            (found.seen_variation / MAX_JACOBIAN_ERROR) ** 2,
+            found.pool.min_runs / runs,
+        )
+        # The Jacobian's noise ε costs a share 2z²ε² of the samples, and its own cost goes as 1/ε².
+        unit_cost = 4 * len(found.noises) * state.stencil_particles * noise**2
+        cheapest = (unit_cost / (2 * Z**2 * need)) ** 0.25
+        wanted = float(np.clip(cheapest, MIN_JACOBIAN_NOISE, MAX_JACOBIAN_ERROR))
+        improvable = (
+            noise > 1.3 * wanted
+            or found.staleness > MAX_JACOBIAN_ERROR
+            or found.corners.max() > MAX_CORNER
+            or (found.variation > MAX_JACOBIAN_ERROR and have >= need)
+            or self._stencils.runs < MIN_STENCIL_RUNS
+            or found.uncovered > max(found.noise, tol / 2)
+        )
+        misleading = max(noise, found.staleness) > STEP_NOISE and runs >= MIN_RUNS / 2
+        sited = have >= need / 8
+        if self._unfit(found) or misleading or (improvable and sited):
+            self._plan_stencils(found, False, wanted if sited else 0.7 * STEP_NOISE, 8)
+            state.setbacks += 1
+            self._give_up_after(2 * PATIENCE)
+            if self.space.complete:
+                return
+        # The bound falls faster than the noise, so the samples creep up on what is needed.
+        by_bound = have * ((found.bound / tol) ** 2 + 2) / 3 if found.holds else 1.5 * have
+        total = np.clip(max(need, by_bound), 1.06 * have, np.clip(need / 6, 3 * have, 8 * have))
+        # A Krylov space covers only the last sample, so that has to do by itself.
+        state.sample_particles = self._affordable(
+            total - have if self.space.complete else 1.5 * total
+        )
+
+    def _plan_stencils(
+        self, found: Certificate, far: bool, wanted_noise: float, max_growth: float
+    ) -> None:
+        """The next stencils' steps, and the samples that give their Jacobian the wanted noise."""
+        state, known = self.state, found.jacobian_noise < MAX_JACOBIAN_NOISE
+        factors = stencil_lengths.factors(found, far, known)
+        longest = stencil_lengths.longest(state.guess, self.tol)
+        if found.silent.any() and not far:
+            state.stencil_runs = stencil_lengths.MIN_SILENT_RUNS
+        if far or found.silent.any():
+            state.ceilings = None
+        elif known and stencil_lengths.cornered(found).any() and state.axes is not None:
+            # Noise would hide the corner from a shorter step, which would then grow back.
+            state.ceilings = np.abs(state.axes * factors[:, None]).max(axis=0) + 1e-300
+        if state.ceilings is not None:
+            longest = np.minimum(longest, state.ceilings)
+        state.lengths, state.axes, factors = self.space.resized(
+            self._units, state.axes, factors, longest, found.noise_in_steps
+        )
+        shares = found.noises**2 / (np.sum(found.noises**2) + 1e-300)
+        growth = (found.jacobian_noise / wanted_noise) ** 2 * float(np.sum(shares / factors**2))
+        noisy_curvature = found.variation > MAX_JACOBIAN_ERROR > found.seen_variation and not far
+        if noisy_curvature or found.uncovered > max(found.noise, self.tol / 2):
+            growth = max(growth, 1.5)
+        state.stencil_particles *= float(np.clip(growth, 0.5, max_growth))
+
+    def _give_up_after(self, setbacks: int) -> None:
+        if self.state.setbacks >= setbacks and not self.state.verdict:
+            residual = self._clear_residual()
+            status = Status.NO_ROOT if residual < np.inf else Status.SINGULAR
+            self.state.verdict = status.verdict(residual=residual)
+
+    def _unfit(self, found: Certificate) -> bool:
+        longest = stencil_lengths.longest(self.state.guess, self.tol)
+        return stencil_lengths.unfit(found, longest, self._stencils.runs)
+
+    def _clear_residual(self) -> float:
+        """The size of the residual over the batches in use; infinite if it may be noise."""
+        weights = self._pool.particles / self._pool.particles.sum()
+        rows = self.residuals.residual(self._pool.rows) * weights[:, None, None]
+        mean, noise = np.abs(rows[:, 0].sum(axis=0)), np.linalg.norm(rows[:, 1:], axis=(0, 1))
+        return float(mean.max()) if np.any(mean > 4 * noise) else np.inf
+
+    def _plan(self, particles: float, runs: int, groups: int | None = None) -> Plan:
+        """At least so many particles, in at least so many runs."""
+        sampler = self.residuals.map.sampler
+        particles = max(particles, runs * np.clip(FIRST_PARTICLES, *sampler.particle_range))
+        plan = self.residuals.map.plan(np.full(sampler.strata, particles / sampler.strata), runs)
+        return replace(plan, groups=groups or self.space.sample_groups)
+
+    def _affordable(self, particles: float) -> float:
+        """Cut down to what the limits leave, unless that is too little to be of use."""
+        room, runs = self.residuals.map.room()
+        room = min(0.9 * room, (runs - 1) * self.residuals.map.sampler.particle_range[1])
+        return float(min(particles, room) if room > particles / 10 else particles)
+
+    def _differencer(self, plan: Plan) -> Differencer:
+        return Differencer(self.residuals, self.state.guess, self._units, plan)
+
+    def _jacobian(self, stencils: Stencils | None = None) -> Jacobian:
+        return Jacobian(self.residuals, stencils or self._stencils, self._units)
+
+    @property
+    def _units(self) -> Array:
+        return np.ones(self.residuals.size) if self.state.lengths is None else self.state.lengths
+
+    @property
+    def _stencils(self) -> Stencils:
+        assert self.state.stencils
+        return self.state.stencils
+
+    @property
+    def _pool(self) -> Pool:
+        assert self.state.pool
+        return self.state.pool
+
+
+def _is_displaced(jacobian: Jacobian, found: Certificate) -> bool:
+    """Whether the latest sample's point is off the root by more than noise."""
+    steps = jacobian.linear.coefficients(found.distance)
+    return bool(np.any(np.abs(steps) > SIGNIFICANT * np.linalg.norm(found.noise_in_steps, axis=0)))
+
+
+def _is_far(jacobian: Jacobian, found: Certificate) -> bool:
+    """Whether the root lies beyond the stencils, or where the Jacobian is another."""
+    steps = np.abs(jacobian.linear.coefficients(found.distance))
+    changed = 2 * found.curvatures @ steps > MAX_JACOBIAN_ERROR
+    return _is_displaced(jacobian, found) and bool(steps.max() > 1 or changed)

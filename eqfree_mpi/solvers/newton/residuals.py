@@ -1,0 +1,78 @@
+"""A problem's residual, measured by evolver calls."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.parallel.batch import Call
+from eqfree_mpi.problems.base import Problem
+from eqfree_mpi.sampler import Plan
+from eqfree_mpi.solvers.coarse_map import CoarseMap
+
+
+class Residuals:
+    """A *sample* is an array of rows: a mean, and then a deviation for each group of runs. The
+    deviations' outer products sum to the covariance of the mean.
+
+    A row is the residual. For an implicit problem the *offset* follows, from the unknowns to what
+    is reported. Rows can be added and scaled, and `residual` and `offset` take any such row apart.
+    """
+
+    def __init__(self, coarse_map: CoarseMap[Any], problem: Problem) -> None:
+        self.map, self.problem = coarse_map, problem
+        self.size, self.admissible = problem.layout.size, problem.admissible
+
+    def under(self, **controls: Any) -> "Residuals":
+        return Residuals(self.map, self.problem.under(**controls))
+
+    def dynamics(self, unknowns: Array) -> "Residuals":
+        return Residuals(self.map, self.problem.dynamics(unknowns))
+
+    def fresh_stream(self) -> int:
+        """Of random numbers that no call has used."""
+        return self.map.progress.evolver_calls
+
+    def samples(
+        self, points: Sequence[Array], plan: Plan, stream: int | None = None
+    ) -> list[Array]:
+        """At each point, in one batch and on common random numbers: by default fresh ones."""
+        stream = self.fresh_stream() if stream is None else stream
+        requests = [self.problem.requests(point) for point in points]
+        calls = [Call(state, plan, stream, control) for own in requests for state, control in own]
+        images = iter(self.map.rows(calls))
+        return [
+            sample_of(self.problem, point, [next(images) for _ in own])
+            for point, own in zip(points, requests, strict=True)
+        ]
+
+    def sample(self, point: Array, plan: Plan) -> Array:
+        return self.samples([point], plan)[0]
+
+    def one_run(self) -> Plan:
+        return self.map.plan(np.zeros(1), 1)
+
+    def rows(self, points: Sequence[Array]) -> list[Array]:
+        """For a simulator with no noise: the one row at each point."""
+        return [sample[0] for sample in self.samples(points, self.one_run())]
+
+    def residual(self, rows: Array) -> Array:
+        return rows[..., : self.size]
+
+    def offset(self, rows: Array) -> Array | float:
+        return rows[..., self.size :] if self.problem.implicit else 0.0
+
+    def reported(self, unknowns: Array, rows: Array) -> Array:
+        """This is linear, so it also turns a move and its difference of rows into a change."""
+        return unknowns + rows[..., self.size :] if self.problem.implicit else unknowns
+
+
+def sample_of(problem: Problem, unknowns: Array, images: Sequence[Array]) -> Array:
+    """From the rows of `CoarseMap.rows`. The noise is carried through the problem by differences."""
+    nudged = [np.vstack([rows[0], rows[0] + rows[1:]]) for rows in images]
+    rows = problem.residual(unknowns, nudged)
+    if problem.implicit:
+        rows = np.hstack([rows, problem.reported(unknowns, nudged) - unknowns])
+    rows[1:] -= rows[0]
+    return rows

@@ -1,0 +1,266 @@
+"""The directions along which the Jacobian is measured: all of them, or a Krylov space.
+
+The solvers reach both through the interface `Space`, and get a `Linearisation` from either.
+"""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple
+
+import numpy as np
+import scipy
+
+from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.newton.linearisation import Linearisation
+from eqfree_mpi.solvers.newton.products import Products
+from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
+
+#: Up to so many unknowns, measuring every direction costs no more than finding the slow ones.
+MAX_FULL_SIZE = 40
+#: What a Krylov space leaves out may be this share of the root's error. It adds to the bound.
+MAX_UNCOVERED = 0.15
+#: A Krylov space of stencils has at most so many numbers in its basis, which bounds the memory.
+MAX_BASIS_NUMBERS = 2e6
+
+
+class Resized(NamedTuple):
+    """The steps of the next stencils, and the factors by which they were allowed to grow."""
+
+    lengths: Array
+    axes: Array | None
+    factors: Array
+
+
+class Space(ABC):
+    #: Whether it has every direction. Stencils then serve later samples too.
+    complete: bool
+    #: The most groups of runs in a sample, and at a stencil's point. Each costs a vector.
+    sample_groups: int
+    stencil_groups: int
+
+    def __init__(self, size: int) -> None:
+        self.size = size
+
+    @abstractmethod
+    def shared(self, lengths: Array) -> Array:
+        """A length for each component, from what each would like."""
+
+    @abstractmethod
+    def stencils(
+        self, differencer: Differencer, axes: Array | None, sample: Array | None
+    ) -> Stencils:
+        """They cover the residual and the noise of a sample; by default, of the centre's."""
+
+    @abstractmethod
+    def solving(self, differencer: Differencer, known: Stencils, target: Array) -> Stencils:
+        """Stencils with which J x = target can be solved."""
+
+    @abstractmethod
+    def resized(
+        self, lengths: Array, axes: Array | None, factors: Array, longest: Array, noise: Array
+    ) -> Resized:
+        """`factors` has one for each stencil, and `noise` is the root's, in their steps."""
+
+    @abstractmethod
+    def leading_steps(
+        self, differencer: Differencer, known: Linearisation, part: slice, count: int
+    ) -> Array:
+        """With noise: steps that span so many leading modes, in that part of the unknowns.
+        `known` is the solver's Jacobian in all of them."""
+
+    @abstractmethod
+    def leading_basis(self, products: Products, count: int) -> Array:
+        """Without noise: orthonormal rows that span so many leading modes."""
+
+    @abstractmethod
+    def find_slow_modes(self, products: Products, older: Linearisation) -> bool:
+        """Without noise: add products until they include every slow mode. False if that fails."""
+
+
+class FullSpace(Space):
+    """Every direction. The stencils' steps are the axes of an ellipsoid."""
+
+    complete, sample_groups, stencil_groups = True, 64, 64
+
+    def shared(self, lengths: Array) -> Array:
+        return lengths
+
+    def stencils(
+        self, differencer: Differencer, axes: Array | None, sample: Array | None
+    ) -> Stencils:
+        return differencer(np.diag(differencer.units) if axes is None else axes)
+
+    def solving(self, differencer: Differencer, known: Stencils, target: Array) -> Stencils:
+        return known
+
+    def resized(
+        self, lengths: Array, axes: Array | None, factors: Array, longest: Array, noise: Array
+    ) -> Resized:
+        """The ellipsoid is stretched, and its axes are then turned to those of the root's noise:
+        along these the error is largest, and slow modes part from fast ones."""
+        old = np.diag(lengths) if axes is None else axes
+        factors = np.minimum(factors, 1 / np.abs(old / longest).max(axis=1))
+        turn = np.linalg.eigh((noise / factors).T @ (noise / factors))[1].T[::-1]
+        new: Array = np.dot(turn, old * factors[:, None])
+        new = new / np.maximum(np.abs(new / longest).max(axis=1, keepdims=True), 1)
+        return Resized(np.linalg.norm(new, axis=0), new, factors)
+
+    def leading_steps(
+        self, differencer: Differencer, known: Linearisation, part: slice, count: int
+    ) -> Array:
+        """The cut through the ellipsoid at which the other unknowns are fixed."""
+        held = np.delete(known.moves, part, axis=1)
+        mixes = np.linalg.svd(held)[0].T[held.shape[1] :] if held.size else np.eye(self.size)
+        return np.asarray(mixes @ known.moves[:, part])
+
+    def leading_basis(self, products: Products, count: int) -> Array:
+        return np.eye(products.size)
+
+    def find_slow_modes(self, products: Products, older: Linearisation) -> bool:
+        products.complete()
+        return True
+
+
+class KrylovSpace(Space):
+    """A block Krylov space, as in the recursive projection method of Shroff and Keller (1993).
+
+    The components are taken to be alike, as a field's are, and so share one length.
+    """
+
+    complete, sample_groups, stencil_groups = False, 12, 4
+
+    def shared(self, lengths: Array) -> Array:
+        return np.full(len(lengths), lengths.max())
+
+    def stencils(
+        self, differencer: Differencer, axes: Array | None, sample: Array | None
+    ) -> Stencils:
+        """The root and its error are J⁻¹ times the residual and its noise, so the space has to cover
+        both. It also covers a random probe, which brings out any slow mode that they miss."""
+        residual, *noise = differencer.residuals.residual(
+            differencer.centre if sample is None else sample
+        )
+        probe = np.random.default_rng(1).standard_normal(self.size)
+        targets = np.vstack([residual, *noise, probe])
+        growing = _GrowingSpace(differencer, residual if residual.any() else probe)
+        while True:
+            solution = growing.linear.solve(targets)
+            shifts, left = (
+                np.abs(rows).max(axis=1) for rows in (solution.shift, solution.leftover)
+            )
+            error = float(np.linalg.norm(solution.shift[1:-1], axis=0).max())
+            allowed = MAX_UNCOVERED / growing.linear.amplification
+            if left[0] > allowed * max(shifts[0], error):
+                lacking = solution.leftover[:1]
+            elif shifts[0] > 30 * error > 0:
+                # The rest can wait until the root is near.
+                break
+            elif np.linalg.norm(solution.leftover[-1]) > 0.1:
+                # Each mode has a share of about 1 in the probe.
+                lacking = solution.leftover[-1:]
+            else:
+                lacking = solution.leftover[1:-1][left[1:-1] > allowed * shifts[1:-1].max()]
+            if not growing.extend(lacking):
+                break
+        # Curvature matters most along the slowest direction, so that replaces one of the others.
+        slowest = growing.linear.slowest()
+        replaced = np.abs(growing.linear.coefficients(slowest)).argmax()
+        kept = growing.stencils.only(np.arange(len(growing.stencils.moves)) != replaced)
+        return kept.plus(
+            differencer(_as_steps(growing.linear.move_for(slowest)[None], differencer))
+        )
+
+    def solving(self, differencer: Differencer, known: Stencils, target: Array) -> Stencils:
+        growing = _GrowingSpace(differencer, target)
+        while True:
+            solution = growing.linear.solve(target)
+            left = growing.linear.amplification * np.abs(solution.leftover).max()
+            covered = left < MAX_UNCOVERED / 2 * np.abs(solution.shift).max()
+            if covered or not growing.extend(solution.leftover[None]):
+                return growing.stencils
+
+    def resized(
+        self, lengths: Array, axes: Array | None, factors: Array, longest: Array, noise: Array
+    ) -> Resized:
+        factor = np.minimum(factors.min(), longest.max() / lengths.max())
+        return Resized(factor * lengths, None, factor)
+
+    def leading_steps(
+        self, differencer: Differencer, known: Linearisation, part: slice, count: int
+    ) -> Array:
+        """Subspace iteration, from the known modes. Spare dimensions make it converge faster."""
+        wanted = min(2 * count + 4, len(differencer.point))
+        vectors = known.multipliers()[1][:wanted] @ known.moves[:, part]
+        filler = np.random.default_rng(2).standard_normal((wanted - len(vectors), vectors.shape[1]))
+        # Of a pair, one gives the real part and the other, with it, the imaginary part.
+        steps = np.vstack([vectors.real + vectors.imag, filler])
+        for _ in range(2):
+            steps = _as_steps(np.linalg.qr(steps.T)[0].T, differencer)
+            linear = differencer.linearise(differencer(steps, points=2))
+            steps = linear.shifts - linear.responses + 1e-9 * steps
+        return _as_steps(np.linalg.qr(steps.T)[0].T, differencer)
+
+    def leading_basis(self, products: Products, count: int) -> Array:
+        """By ARPACK, unless so many modes are wanted that all directions cost as little."""
+        size = products.size
+        if size <= 3 * count:
+            return np.eye(size)
+
+        def burst(direction: Array) -> Array:
+            response, shift = products(direction)
+            return shift - response
+
+        operator = scipy.sparse.linalg.LinearOperator((size, size), burst, dtype=float)
+        start = np.random.default_rng(2).standard_normal(size)
+        try:
+            _, vectors = scipy.sparse.linalg.eigs(
+                operator, count + 1, v0=start, tol=max(products.precision, 1e-7), maxiter=200
+            )
+        except scipy.sparse.linalg.ArpackNoConvergence as error:
+            vectors = np.column_stack([error.eigenvectors, products.known().moves[-count:].T])
+        _, sizes, rows = np.linalg.svd(np.vstack([vectors.real.T, vectors.imag.T]), False)
+        return np.asarray(rows[sizes > 1e-6 * sizes[0]])
+
+    def find_slow_modes(self, products: Products, older: Linearisation) -> bool:
+        """By solving a system with a random right-hand side. A mode has a share of about 1/√n in
+        it, and one mode in forty has less than 3% of that."""
+        target = products.reachable(np.random.default_rng(1).standard_normal(self.size))
+        return products.span(target, 0.03 * np.linalg.norm(target) / np.sqrt(self.size), older)
+
+
+def space_for(size: int) -> Space:
+    return FullSpace(size) if size <= MAX_FULL_SIZE else KrylovSpace(size)
+
+
+class _GrowingSpace:
+    """Stencils along an orthonormal basis."""
+
+    def __init__(self, differencer: Differencer, first: Array) -> None:
+        self._differencer, self._basis = differencer, first[None] / np.linalg.norm(first)
+        self._most = min(len(first), int(np.clip(MAX_BASIS_NUMBERS / len(first), 60, 1000)))
+        self.stencils = differencer(_as_steps(self._basis, differencer))
+        self.linear = differencer.linearise(self.stencils)
+
+    def extend(self, directions: Array) -> bool:
+        """Add what is new of them; or if nothing is, the next Krylov vector. False if none was."""
+        old = len(self._basis)
+        if len(directions) and old < self._most and not self._add(directions[: self._most - old]):
+            self._add(self.linear.responses[-1:])
+        if len(self._basis) == old:
+            return False
+        new = self._differencer(_as_steps(self._basis[old:], self._differencer))
+        self.stencils = self.stencils.plus(new)
+        self.linear = self._differencer.linearise(self.stencils)
+        return True
+
+    def _add(self, directions: Array) -> bool:
+        old = len(self._basis)
+        for direction in directions:
+            rest = direction - (self._basis @ direction) @ self._basis
+            rest -= (self._basis @ rest) @ self._basis
+            if (length := np.linalg.norm(rest)) > 1e-3 * np.linalg.norm(direction):
+                self._basis = np.vstack([self._basis, rest / length])
+        return len(self._basis) > old
+
+
+def _as_steps(directions: Array, differencer: Differencer) -> Array:
+    return directions / np.abs(directions).max(axis=1, keepdims=True) * differencer.units
