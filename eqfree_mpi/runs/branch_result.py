@@ -84,7 +84,7 @@ class BranchReport:
             state=positions[:, SOLUTION] * self._scale,
             state_error=errors[:, SOLUTION] * self._scale,
             unstable=np.array(unstable_counts(progress.points, found), np.int64),
-            in_doubt=np.array([not point.decided for point in own], np.int8),
+            in_doubt=np.array([not point.clear for point in own], np.int8),
             eigenvalue_real=values.real,
             eigenvalue_imag=values.imag,
             eigenvalue_error=np.array(

@@ -123,7 +123,7 @@ class ModelSampler(SteppingSampler[Burst]):
 
     def first_image(self) -> Array | None:
         """H(initial state), if the trials have given it exactly."""
-        tried = self.particle_range[1] == self._trial_size and self._tried_from is self.start
+        tried = self.particle_range[0] == self._trial_size and self._tried_from is self.start
         measures = np.pad(self.trials[:1], ((0, 0), (0, self.notes)))
         return self.restrict(self._first_burst, measures) if tried and self.repeatable else None
 
@@ -173,9 +173,12 @@ class ModelSampler(SteppingSampler[Burst]):
         #: What a few realizations measure. It stands for the model, whose code we cannot compare.
         self.trials = np.array([first.measures, *others])
         self.repeatable = bool(np.all(self.trials == first.measures))
-        most = least if repeats[-1].particles > least else most
-        # With no noise to average, the size is for accuracy alone.
-        self.particle_range = (most if self.repeatable else least), most
+        if repeats[-1].particles > least:
+            # The size changed nothing. But an absorbing state hides the noise that others have.
+            self.particle_range = least, most if drew else least
+        elif self.repeatable:
+            # With no noise to average, the size is for accuracy alone.
+            self.particle_range = most, most
         size, count = np.abs(self.trials).max(axis=0), len(first.measures)
         floor = min(size.max() or 1, 1) if self.rescales else np.resize(self.scale, count)
         self.width = count + self.notes

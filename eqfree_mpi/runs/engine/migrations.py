@@ -8,7 +8,7 @@ import numpy as np
 from eqfree_mpi.files.checkpoint import FORMAT_VERSION, Checkpoint
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER
-from eqfree_mpi.solvers.continuation.points import Metric, Point, Role
+from eqfree_mpi.solvers.continuation.points import Point, Role
 from eqfree_mpi.solvers.continuation.progress import (
     BranchProgress,
     BranchStage,
@@ -130,7 +130,7 @@ def _point(vectors: Array, spectra: Array, figures: Array) -> Point:
         bound=bound,
         tangent=tangent,
         tangent_error=angle_error,
-        rise=float(Metric(len(position), extent).unit(tangent)[PARAMETER]),
+        rise=float(np.sign(tangent[PARAMETER])),
         mode=mode,
         spectrum=Multipliers(spectra[0] + 1j * spectra[1], spectra[2], particles=particles),
         role=Role.ORDINARY if orientation else Role.GIVEN,

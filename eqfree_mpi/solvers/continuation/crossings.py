@@ -81,7 +81,8 @@ class Crossing:
             self._offset -= 1
         while counts(stop):
             stop += 1
-        self._points = points[self._offset : stop]
+        #: The indices of the points that are fitted.
+        self.window, self._points = range(self._offset, stop), points[self._offset : stop]
         self._direction = metric.unit(self._points[-1].position - self._points[0].position)
         along = [metric.dot(point.position - middle, self._direction) for point in self._points]
         self._places = np.array(along) / self._step
@@ -124,6 +125,11 @@ class Crossing:
             if own >= others:
                 return False
         return True
+
+    @property
+    def is_touch(self) -> bool:
+        """Whether no multiplier crosses, and the parameter only turns."""
+        return not self._count
 
     @property
     def after(self) -> int:
@@ -181,7 +187,7 @@ class Crossing:
             return self._target(place, 0)
         if self.kind is not BifurcationKind.BRANCH:
             done = excess <= 1 and self._distances.min() < NEAR and self.audited
-            return None if done else self._target(place + misses * NEAR / 4, excess)
+            return None if done else self._target(place + misses * self._place_error / 2, excess)
         sides = self._places < place, self._places >= place
         gaps = [self._distances[side].min(initial=WINDOW) for side in sides]
         if excess <= 1 and self.audited and (not self._exact or max(gaps) < self._closest):

@@ -36,8 +36,7 @@ class Point(NamedTuple):
     #: Towards the next point; and its standard error, as an angle.
     tangent: Array
     tangent_error: float
-    #: The parameter's entry of the unit tangent, which changes its sign at a fold; or 0, if the
-    #: sign is not known.
+    #: 1 if the parameter rises here, -1 if it falls, and 0 if that is not known.
     rise: float
     #: The direction across the branch that is nearest to neutral. Another branch would leave in it.
     mode: Array
@@ -70,11 +69,16 @@ class Point(NamedTuple):
         return int(np.sum(np.abs(self.multipliers) > 1))
 
     @property
-    def decided(self) -> bool:
-        """Whether that count is beyond doubt, and also the way in which the parameter goes."""
+    def clear(self) -> bool:
+        """Whether that count is beyond doubt."""
         gaps = np.abs(self.multipliers) - 1
         clear = np.all(np.abs(gaps) > DECISIVE * self.spectrum.errors) and gaps[-1] < 0
-        return bool(self.role is not Role.GIVEN and clear and self.rise)
+        return bool(self.role is not Role.GIVEN and clear)
+
+    @property
+    def decided(self) -> bool:
+        """Whether the way in which the parameter goes is known too."""
+        return bool(self.rise) and self.clear
 
     @property
     def place(self) -> float:
@@ -86,6 +90,23 @@ class Point(NamedTuple):
 
     def reversed(self) -> "Point":
         return self._replace(tangent=-self.tangent, rise=-self.rise)
+
+
+def with_rises(points: list[Point], exact: bool) -> list[Point]:
+    """The chords on both sides of a point show the parameter's way more surely than its tangent, if
+    they agree. If they do not, a turn is near, and without noise the tangent's error is not known
+    well enough to say on which side."""
+    steps = np.diff([point.place for point in points])
+    errors = np.array([point.error[PARAMETER] for point in points])
+    signs = np.sign(steps) * (np.abs(steps) > DECISIVE * (errors[1:] + errors[:-1]))
+    padding = (signs[:1], signs[-1:]) if exact and len(signs) else ([0], [0])
+    sides = zip(points, np.append(padding[0], signs), np.append(signs, padding[1]), strict=True)
+    return [
+        point._replace(rise=float(np.sign(before + after) * (before == after)))
+        if exact or before * after > 0
+        else point
+        for point, before, after in sides
+    ]
 
 
 def padded(spectrum: Multipliers) -> Multipliers:

@@ -91,7 +91,7 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
     """`slope` is the Jacobian's tangent at the root. `before` is the point that the step began at."""
     metric, position = target.metric, root.value
     tangent = metric.unit(slope.value)
-    rise = tangent[PARAMETER] * (abs(slope.value[PARAMETER]) > Z * slope.error[PARAMETER])
+    rise = np.sign(tangent[PARAMETER]) * (abs(slope.value[PARAMETER]) > Z * slope.error[PARAMETER])
     off, blur = metric.length(position - target.anchor), metric.uncertainty(root.error)
     # The point's own error turns the tangent too.
     error = metric.length(slope.error) / metric.length(slope.value)
@@ -123,7 +123,7 @@ def on_a_crossing(before: Point, point: Point) -> bool:
     """Whether a noisy step may have ended at a branch point, from which it could slide off. At a fold
     a multiplier is 1 too, but there the parameter has little share in the tangent."""
     neutral = np.abs(point.multipliers - 1) < DECISIVE / 2 * point.spectrum.errors
-    return bool(before.decided and neutral.any() and abs(before.tangent[PARAMETER]) > 0.75)
+    return bool(before.clear and neutral.any() and abs(before.tangent[PARAMETER]) > 0.75)
 
 
 def closes(points: list[Point]) -> bool:

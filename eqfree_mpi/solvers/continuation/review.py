@@ -25,7 +25,7 @@ EFFORT_GROWTH = 4.0
 #: Beyond this effort, one point would cost several times the rest of the branch.
 MAX_EFFORT = 256.0
 #: Doubt over more than so many steps may hide further bifurcations beside one that is found.
-MAX_DOUBTFUL_STEPS = 2.5
+MAX_DOUBTFUL_STEPS = 1.5
 #: A multiplier may curve this many times as sharply within a stretch as its neighbours show. A point
 #: without noise is cheap, so there the margin is wider.
 CURVATURE_MARGIN = 4.0
@@ -63,7 +63,7 @@ def unstable_counts(points: list[Point], found: list[Crossing]) -> list[int]:
     sides = np.searchsorted(sorted([each.after for each in found] + given), np.arange(len(points)))
     known = {side: p.unstable for side, p in zip(sides, points, strict=True) if p.decided}
     own = [(side, p) for side, p in zip(sides, points, strict=True) if p.role is not Role.GIVEN]
-    return [known.get(side, point.unstable) for side, point in own]
+    return [p.unstable if p.clear else known.get(side, p.unstable) for side, p in own]
 
 
 def measured_again(points: list[Point], indices: range) -> Iterator[Target]:
@@ -92,6 +92,9 @@ class Review:
             describe,
         )
         self._exact = isinstance(progress.search, ExactState)
+        self._crossings = {each.first: each for each in crossings(self._points)}
+        #: Where a multiplier touches the unit circle, as it should on the side branch of a pitchfork.
+        self._touches = [each for each in self._crossings.values() if each.is_touch]
 
     def doubts(self) -> Iterator[Doubt]:
         points, known = self._points, settled(self._points)
@@ -101,7 +104,7 @@ class Review:
         for first, last in pairwise(known):
             if points[first].decided and points[last].decided:
                 yield from self._stretch(first, last)
-            elif self._steps(first, last) > 2 * MAX_DOUBTFUL_STEPS:
+            elif self._steps(first, last) > 3 * MAX_DOUBTFUL_STEPS:
                 yield self._in_doubt(first, last, range(first + 1, last))
         # On the way to a boundary a multiplier tends to 1, as it should.
         if self._progress.back.kind is not Ending.BOUNDARY:
@@ -116,12 +119,13 @@ class Review:
         if not differ(start, end):
             if between and (self._steps(first, last) > 1 or self._dips(first, last, beside)):
                 yield self._in_doubt(first, last, between)
-            if any(self._may_cross(first, last, index) for index in beside):
+            near_touch = any(first in each.window and last in each.window for each in self._touches)
+            if not near_touch and any(self._may_cross(first, last, index) for index in beside):
                 yield Doubt(self._split(first, last), None)
             return
 
-        crossing = Crossing(self._points, first, last)
-        if self._steps(first, last) > MAX_DOUBTFUL_STEPS:
+        crossing = self._crossings[first]
+        if between and self._steps(first + 1, last - 1) > MAX_DOUBTFUL_STEPS:
             yield self._in_doubt(first, last, between)
         place, error = crossing.parameter
         imprecise = Status.IMPRECISE.verdict(
@@ -136,7 +140,7 @@ class Review:
         if not crossing.obeys_rules:
             unresolved = Status.UNRESOLVED.verdict(**self._between(first, last))
             yield Doubt(self._narrowing(first, last), unresolved)
-        if high > low and any(self._may_cross(first, last, index) for index in beside):
+        if not crossing.is_touch and any(self._may_cross(first, last, index) for index in beside):
             yield Doubt(self._narrowing(first, last), None)
 
     def _end(self, known: int, end: int) -> Iterator[Doubt]:
@@ -176,7 +180,7 @@ class Review:
         around = [i for i in around if 0 <= i < len(points) and points[i].role is not Role.GIVEN]
         gaps, errors = self._gaps(around, index, first)
         chords = np.diff([points[i].position for i in around], axis=0)
-        lengths = np.maximum([metric.length(chord) for chord in chords], 1e-300)
+        lengths = np.maximum([metric.length(chord) for chord in chords], 1e-12)
         slopes, slope_errors = np.diff(gaps) / lengths, np.hypot(errors[1:], errors[:-1]) / lengths
         spans = lengths[1:] + lengths[:-1]
         # At each point but the outermost, and as far as it stands above the noise.

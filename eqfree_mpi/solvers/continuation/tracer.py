@@ -17,7 +17,7 @@ from eqfree_mpi.problems.base import Problem
 from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
 from eqfree_mpi.solvers.continuation import predictor
 from eqfree_mpi.solvers.continuation.boundary import Boundary, edge_ahead
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, padded, upward
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, padded, upward, with_rises
 from eqfree_mpi.solvers.continuation.progress import (
     FIRST_STEP,
     BranchProgress,
@@ -277,8 +277,11 @@ class Tracer:
         count = max(self._count, 2 + max((point.unstable for point in beside), default=0))
         count = most if corrector.space.complete else min(count, most)
         particles = max(particles, target.spectrum_particles)
+        checks_steps = target.audited or target.purpose.extends
         while True:
-            found = corrector.spectrum(SpectrumRequest(count, particles, target.audited))
+            found = corrector.spectrum(
+                SpectrumRequest(count, particles, target.audited, checks_steps)
+            )
             if count == most or abs(found.values[-1]) + DECISIVE * found.errors[-1] < 1:
                 return padded(found)
             count = min(2 * count, most)
@@ -308,7 +311,7 @@ class Tracer:
     def _keep(self, target: Target, point: Point, turn: float) -> None:
         progress, points, front = self._progress, list(self._progress.points), self._progress.front
         progress.record("point", np.nan, point.bound)
-        stability = f"{point.unstable} unstable" if point.decided else "stability in doubt"
+        stability = f"{point.unstable} unstable" if point.clear else "stability in doubt"
         log.info("a point at %s: %s", self._describe(point.place), stability)
         if target.purpose is Purpose.INSTEAD:
             point = point._replace(role=points.pop(target.slot).role)
@@ -322,7 +325,7 @@ class Tracer:
             role = Role.GIVEN if points[0].role is Role.GIVEN else Role.ORDINARY
             points[-1] = points[0]._replace(role=role)
             progress.front, progress.back = End(kind=Ending.CLOSED), End(kind=Ending.CLOSED)
-        progress.points = points
+        progress.points = with_rises(points, isinstance(progress.search, ExactState))
 
     def _fail(self, target: Target, why: Verdict) -> None:
         progress, front = self._progress, self._progress.front

@@ -38,6 +38,8 @@ MAX_CORNER = 0.6
 SUSPECT_CURVATURE = 0.35
 #: A sample more than so many steps from the answer lies beyond what the stencils have seen.
 MAX_SAMPLE_DISTANCE = 1.5
+#: No root is known better than this, in units of `scale`, even if all runs agree.
+ROUNDING = 1e-14
 #: This bounds the size of a checkpoint. Samples grow geometrically, so older ones count for little.
 MAX_BATCHES = 24
 
@@ -120,7 +122,8 @@ def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
     # Fewer batches may have less bias. But they must not be chosen for having missed an event.
     variance = np.sum(widest.rows**2, axis=0) * pool.particles[-widest.used :].sum()
     fits = (_fit(jacobian, batches, used, variance) for used in range(widest.used - 1, 0, -1))
-    best = min([widest, *(each for each in fits if each.consistent)], key=lambda f: f.bound(Z))
+    best = min((each for each in fits if each.consistent), key=lambda f: f.bound(Z), default=widest)
+    best = best if best.bound(Z) < 0.99 * widest.bound(Z) else widest
     pool, errors = pool.last(best.used), np.linalg.norm(best.rows, axis=0)
     z = _simultaneous_quantile(best.rows, errors)
 
@@ -139,7 +142,8 @@ def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
     cubics = importance(jacobian.cubic.seen, jacobian.cubic.seen_in_steps)
     # What is left after a cubic term is taken out is about its square.
     kappa = Z * jacobian_noise + staleness + variation + min(cubics.max(), 1) ** 2
-    corners = _corners(jacobian)
+    # A state that no run leaves, as an absorbing one, is a root whatever the slopes beside it.
+    corners = _corners(jacobian) * (best.bound(z) + np.abs(distance).max() > 10 * ROUNDING)
     flatter = 1 - np.clip((corners.max() - HARMLESS_CORNER) / (1 - HARMLESS_CORNER), 0, 0.9)
     output_change, length = (
         np.abs(rows / linear.units).max(axis=1)
@@ -246,7 +250,7 @@ def _fit(jacobian: Jacobian, batches: _Batches, used: int, variance: Array | flo
     # part in the square of the error lengthens one tail and shortens the other, so it counts less.
     bend = np.hypot(curvature.mean, curvature.noise)
     bias = (np.abs(weights @ (away * (away - 2 * site))) + 2 * np.abs(site) * reach) @ bend
-    scatter = np.hypot(scatter, reach**2 @ bend)
+    scatter = np.hypot(scatter, reach**2 @ bend) + ROUNDING
     disagreement = np.abs(roots - answer) - 4 * np.linalg.norm(deviations, axis=1)
     consistent = (
         np.abs(away[:-1]).max(initial=0) <= MAX_SAMPLE_DISTANCE

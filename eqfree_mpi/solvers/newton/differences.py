@@ -4,7 +4,7 @@ A *survey* fits a parabola to a few points on a line. What the parabola leaves i
 rounding error, after Moré and Wild (2011). The step balances that against the curvature.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.newton.products import KnownProducts, Products
 from eqfree_mpi.solvers.newton.residuals import Residuals
+from eqfree_mpi.solvers.newton.spaces import Space
 
 EPSILON = float(np.finfo(np.float64).eps)
 #: A survey's points. They are uneven, or the steps of a rounded output could lie on a parabola by
@@ -25,6 +26,9 @@ FIRST_SPAN = 1e-5
 MAX_SPAN = 0.03
 #: A survey that is too long or too short is repeated with its length changed by this factor.
 RESCALING = 30.0
+#: A component that the others move by more than this many of its lengths gets a longer one. Its
+#: error would otherwise swamp theirs.
+MAX_GAIN = 10.0
 #: A survey is too short if rounding exceeds this share of it, which would slow Newton's method.
 MAX_ROUNDING = 1e-3
 #: A survey is too long if curvature exceeds this share of it, as a cubic term would pass for noise.
@@ -70,20 +74,25 @@ class ForwardDifferences:
         sizes = np.maximum(np.abs(self._point), np.abs(image))
         return np.where(sizes > 0, sizes, sizes.max()) if sizes.max() > floor else 0 * sizes + floor
 
-    def find_steps(self, lengths: Array, shared: Callable[[Array], Array]) -> DifferenceSteps:
+    def find_steps(self, lengths: Array, space: Space) -> DifferenceSteps:
         """Survey from these lengths on, until neither rounding nor curvature is too large."""
-        residuals, lengths = self._residuals, shared(lengths)
+        residuals, shared = self._residuals, space.shared
         widest = shared(MAX_SPAN * np.maximum(np.abs(self._point), 1))
         direction = np.random.default_rng(0).uniform(0.5, 1, len(lengths))
-        may_grow = may_shrink = True
+        may_grow, shorter = True, None
         for attempt in range(30):
             seen = self.survey(direction, lengths)
             rounding = np.maximum(seen.rounding, EPSILON * np.abs(self._point)) / lengths
             curvature = float(np.max(self._by_component(seen.curvature) / lengths))
+            step = float(np.clip(2 * np.sqrt(rounding.max() / max(curvature, 1e-300)), 1e-3, 1))
+            found = DifferenceSteps(lengths, rounding * lengths, step, self._point)
+            if shorter and rounding.max() > np.max(shorter.rounding / shorter.lengths) / 2 > CLEAN:
+                # A scatter that grows with the survey is no rounding: the map has corners.
+                return shorter
             shift = residuals.reported(seen.direction * lengths, seen.slope)
             output = np.abs(shift - residuals.residual(seen.slope))
             # A component near 0 is moved by the others far more than its own size suggests.
-            driven = (output > RESCALING * lengths) & (lengths < widest) & (attempt < 3)
+            driven = (output > MAX_GAIN * lengths) & (lengths < widest) & (attempt < 3)
             # An output of few digits may not have moved at all.
             unmoved = np.max(output / lengths) < CLEAN
             blurred = (rounding > MAX_ROUNDING) | unmoved
@@ -93,18 +102,17 @@ class ForwardDifferences:
             blurred &= lengths < widest
             curved = curvature > max(MAX_CURVATURE, 100 * rounding.max())
             if driven.any():
-                lengths = shared(np.where(driven, np.minimum(output, widest), lengths))
+                lengths = np.where(driven, np.minimum(output, widest), lengths)
             elif may_grow and blurred.any() and (unmoved or not curved):
-                lengths = shared(
-                    np.where(blurred, np.minimum(RESCALING * lengths, widest), lengths)
+                lengths = np.where(
+                    shared(1.0 * blurred), np.minimum(RESCALING * lengths, widest), lengths
                 )
-                may_shrink = False
-            elif may_shrink and curved:
+                shorter = found
+            elif curved and not shorter:
                 lengths, may_grow = lengths / RESCALING, False
             else:
                 break
-        step = float(np.clip(2 * np.sqrt(rounding.max() / max(curvature, 1e-300)), 1e-3, 1))
-        return DifferenceSteps(lengths, rounding * lengths, step, self._point)
+        return found
 
     def survey(self, direction: Array, lengths: Array) -> Survey:
         """Each component of the direction is reversed if it would leave the bounds."""

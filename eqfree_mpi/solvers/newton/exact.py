@@ -11,6 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
+from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.newton.certificate import MIN_EQUAL_RUNS
@@ -48,30 +49,27 @@ PATIENCE = 16
 class ExactNewton(RootFinder[ExactState]):
     def step(self) -> None:
         state = self.state
-        if state.row is None:
-            state.row = self.residuals.rows([state.guess])[0]
-        elif state.steps is None:
-            self._find_steps()
-        elif self.newton_step is None:
-            self._certify()
-            state.verdict = state.verdict or Status.UNSETTLED.verdict()
-        elif self._worth_certifying():
-            self._certify()
-        elif self._may_step():
-            self._newton(self.newton_step)
+        try:
+            self._advance()
+        except RunError:
+            # The simulator is not to blame if it cannot take the long steps of a last attempt.
+            if not state.rough:
+                raise
+            self._set_back(PATIENCE)
         if state.verdict and self.progress.drew_random and self._has_noise():
             state.verdict = Status.HAS_NOISE.verdict()
 
     def restarted(self, guess: Array) -> ExactState:
         """The old products precondition."""
         old = self.state
-        products = old.products._replace(current=0) if old.products else None
+        products = old.products and old.products._replace(current=0)
         return ExactState(
             guess=guess,
-            steps=old.steps if self.newton_step else None,
+            steps=old.steps if self.newton_step and not old.rough else None,
             products=products,
             forcing=MAX_MISPREDICTION,
             typical_size=old.typical_size,
+            step_control=old.step_control,
         )
 
     def plain_residual(self) -> tuple[Array, bool]:
@@ -83,14 +81,14 @@ class ExactNewton(RootFinder[ExactState]):
         return self.state.guess
 
     def linearisation(self) -> Linearisation:
-        scaled, lengths = self._current().linearisation(), self._steps.lengths
+        scaled, lengths = self._with_slow_modes().linearisation(), self._steps.lengths
         moves, shifts, responses = (
             rows * lengths for rows in (scaled.moves, scaled.shifts, scaled.responses)
         )
         return Linearisation(moves, shifts, responses, lengths)
 
     def solve(self, target: Array) -> LinearSolution:
-        products, lengths = self._current(), self._steps.lengths
+        products, lengths = self._with_slow_modes(), self._steps.lengths
         target = target / lengths
         if not self.space.complete:
             leftover = 1e-4 * float(np.linalg.norm(target)) / np.sqrt(len(target))
@@ -104,16 +102,35 @@ class ExactNewton(RootFinder[ExactState]):
 
     def spectrum(self, request: SpectrumRequest) -> Multipliers:
         state, root = self.state, self.root
+        self._with_slow_modes()
         if (
             size := float(np.abs(root.value[self.residuals.problem.evolving]).max())
         ) > 10 * root.bound:
             state.typical_size = max(state.typical_size, size)
         row = self._row if request.burst == 1 else None
         measurement = ExactMultipliers(self.residuals, state.guess, row, self._steps, request)
-        return measurement.spectrum(root.error, state.typical_size or 1.0)
+        size = state.typical_size or 1.0
+        if not state.step_control and (found := measurement.by_short_steps(root.error, size)):
+            return found
+        state.step_control = True
+        return measurement.by_long_steps(size)
 
     def audit_plan(self, effort: float) -> Plan:
         return self.residuals.one_run()
+
+    def _advance(self) -> None:
+        state = self.state
+        if state.row is None:
+            state.row = self.residuals.rows([state.guess])[0]
+        elif state.steps is None:
+            self._find_steps()
+        elif self.newton_step is None:
+            self._certify()
+            state.verdict = state.verdict or Status.UNSETTLED.verdict()
+        elif self._worth_certifying():
+            self._certify()
+        elif self._may_step():
+            self._newton(self.newton_step)
 
     def _newton(self, newton_step: NewtonStep) -> None:
         state, lengths = self.state, self._steps.lengths
@@ -182,9 +199,7 @@ class ExactNewton(RootFinder[ExactState]):
         return bool(np.abs(self._scaled(self._row)).max() <= needed) or self._at_rounding()
 
     def _certify(self) -> None:
-        state, lengths, products = self.state, self._steps.lengths, self._current()
-        if not state.has_slow_modes:
-            state.has_slow_modes = self.space.find_slow_modes(products, self._all().linearisation())
+        state, products, lengths = self.state, self._with_slow_modes(), self._steps.lengths
         linear, at_rounding = products.linearisation(), self._at_rounding()
         solution = linear.solve(self._scaled(self._row))
         uncovered = SAFETY * linear.amplification * np.abs(solution.leftover).max()
@@ -236,10 +251,13 @@ class ExactNewton(RootFinder[ExactState]):
         residual = min(state.best_residual, self._largest_residual())
         if state.root:
             state.verdict = Status.ROUNDING.verdict(bound=state.root.bound)
+        elif state.rough:
+            state.verdict = Status.NO_ROOT.verdict(residual=residual)
         elif state.steps and self._at_rounding():
             state.verdict = Status.SINGULAR.verdict()
         else:
-            state.verdict = Status.NO_ROOT.verdict(residual=residual)
+            # An adaptive integrator is smooth in patches, and its error shows only across many.
+            state.rough, state.steps, state.setbacks = True, None, 0
 
     def _has_noise(self) -> bool:
         """The model draws random numbers. Its trials may have been at a state with no noise, as an
@@ -255,11 +273,14 @@ class ExactNewton(RootFinder[ExactState]):
 
     def _find_steps(self) -> None:
         state = self.state
-        state.steps = self._differences().find_steps(self._first_lengths(), self.space.shared)
+        state.steps = self._differences().find_steps(self._first_lengths(), self.space)
         state.products, state.has_slow_modes, state.tried_certificate = None, False, False
 
     def _first_lengths(self) -> Array:
-        return FIRST_SPAN * self.space.shared(self._differences().sizes(self.tol))
+        sizes = self.space.shared(self._differences().sizes(self.tol))
+        return (
+            np.full(len(sizes), MAX_SPAN * sizes.max()) if self.state.rough else FIRST_SPAN * sizes
+        )
 
     def _retire_products(self) -> None:
         state = self.state
@@ -278,6 +299,17 @@ class ExactNewton(RootFinder[ExactState]):
             products.adopt(old.only(slice(old.current, None)))
         self.state.products = products.known()._replace(current=current)
         products.count = current
+
+    def _with_slow_modes(self) -> Products:
+        """The current products, and any more that the slow modes need."""
+        if self.state.steps is None:
+            self._find_steps()
+        products = self._current()
+        if not self.state.has_slow_modes:
+            older = self._all().linearisation()
+            self.state.has_slow_modes = self.space.find_slow_modes(products, older)
+            self._keep(products)
+        return products
 
     def _current(self) -> Products:
         known = self.state.products
@@ -299,7 +331,7 @@ class ExactNewton(RootFinder[ExactState]):
         return np.maximum(self._steps.rounding, EPSILON * np.abs(self.state.guess))
 
     def _at_rounding(self) -> bool:
-        floor = self.space.shared(self._rounding())
+        floor = self.space.shared(self._rounding() / self._steps.lengths) * self._steps.lengths
         return bool(np.all(np.abs(self.residuals.residual(self._row)) <= 2 * floor))
 
     def _rounding_error(self, linear: Linearisation) -> Array:

@@ -34,6 +34,8 @@ HARMLESS_ERROR = 0.02
 #: The audit's step, as a share of the state's size. It is well above the tolerance of an adaptive
 #: integrator at its defaults, and a cubic fit over it is still good to five digits.
 AUDIT_STEP = 0.04
+#: The pieces into which it cuts a burst. Halves may take the same steps as the whole, by chance.
+PIECES = (2, 7)
 #: Ridders' method starts from four times that step, and halves it up to so many times.
 MAX_HALVINGS = 7
 
@@ -44,6 +46,8 @@ class SpectrumRequest(NamedTuple):
     particles: float = 0.0
     #: Whether to check the multiplier nearest to the unit circle over longer bursts.
     audited: bool = False
+    #: Without noise: whether to check short differences against a long one.
+    checks_steps: bool = True
     burst: float = 1.0
 
 
@@ -188,7 +192,7 @@ class ExactMultipliers:
     ) -> None:
         self._part = part = residuals.problem.evolving
         self._residuals = residuals.under(burst=request.burst).dynamics(unknowns)
-        self._point, self._count, self._audited = unknowns[part], request.wanted, request.audited
+        self._point, self._count, self._request = unknowns[part], request.wanted, request
         self._steps = steps._replace(lengths=steps.lengths[part], rounding=steps.rounding[part])
         self._space = space_for(len(unknowns))
         if row is None:
@@ -196,9 +200,9 @@ class ExactMultipliers:
         else:
             self._row = row.reshape(-1, len(unknowns))[:, part].ravel()
 
-    def spectrum(self, root_error: Array, size: float) -> Multipliers:
-        """From short steps, unless long ones show that those only measure the simulator's step
-        control. `size` is that of a large change of the state."""
+    def by_short_steps(self, root_error: Array, size: float) -> Multipliers | None:
+        """None if a long step shows that they only measure the simulator's step control. `size` is
+        that of a large change of the state."""
         lengths, rounding = self._steps.lengths, self._steps.rounding
         basis = self._basis(self._steps)
         # A centred step balances the rounding against a cubic term, and so is longer than a survey.
@@ -208,13 +212,15 @@ class ExactMultipliers:
         differencer = self._differencer(self._residuals)
         short = _Estimate(differencer, differencer(stretch * basis * lengths, 2), self._count)
         try:
-            if self._has_step_control(short.linear, size):
-                log.debug(
-                    "short differences depend on the integrator's steps, so long ones are used"
-                )
-                return self._by_ridders(size)
+            gap, artefact = (
+                self._step_control(short.linear, size) if self._request.checks_steps else (0, 0)
+            )
         except RunError as failure:
             log.debug("the simulator failed a long step from the root: %s", failure)
+            gap = artefact = 0.0
+        if artefact > gap / 5:
+            log.info("short differences depend on the integrator's steps, so long ones are used")
+            return None
 
         bend = short.term(Term.CURVATURE)
         bends = (
@@ -224,31 +230,47 @@ class ExactMultipliers:
         # The cubic term was not measured. It is about the square of the curvature.
         variance = short.variance(bend * np.minimum(bends + 2 * offsets, 1))
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (3, *bend.shape))
-        noise = np.resize(rounding, bend.shape[1]) / 3
+        # Rounding may be in proportion to the output, which near 0 grows with the step.
+        growth = (np.abs(self._point) + stretch * lengths) / (np.abs(self._point) + lengths)
+        noise = np.resize(growth * rounding, bend.shape[1]) / 3
         variance += np.mean([short.variance(each * noise) for each in signs], axis=0)
-        variance += short.subspace_variance() + (stretch * relative) ** 4
+        variance += short.subspace_variance() + (stretch * relative) ** 4 + artefact**2
+        # A stencil shows the curvature along itself alone. Across, the Jacobian is taken to change by
+        # about itself over the state's size, and over the parameter's interval.
+        variance += max(root_error[self._part].max() / size, root_error.max()) ** 2
         errors = np.sqrt(variance)
-        return Multipliers(short.values, errors, short.bias(errors, 2) if self._audited else 0.0)
+        return Multipliers(
+            short.values, errors, short.bias(errors, 2) if self._request.audited else 0.0
+        )
 
-    def _has_step_control(self, short: Linearisation, size: float) -> bool:
-        """Below its tolerance, an adaptive integrator is smooth and wrong. A long step then gives
-        another slope, but so does a narrow feature of the true map. What tells them apart is a burst
-        that is cut in two: that changes the short slope only if it is the integrator's doing."""
+    def _step_control(self, short: Linearisation, size: float) -> tuple[float, float]:
+        """By how much a long step's slope differs, and how much of that is seen to be an artefact.
+
+        Below its tolerance, an adaptive integrator is smooth and wrong. A long step then gives another
+        slope, but so does a narrow feature of the true map. What tells them apart is a burst that is
+        cut into pieces: only an integrator's step control makes that change the short slope alone.
+        """
         mix = np.random.default_rng(1).uniform(0.5, 1, len(short.moves))
         move = mix @ short.moves
         stretch = AUDIT_STEP * size / np.abs(move).max()
         stencil = self._differencer(self._residuals)(stretch * move[None])
         if (gap := self._misfit(stencil, short)) < self._size(stencil, Term.CUBIC) / 20 + 1e-6:
-            return False
-        halves = self._residuals.under(pieces=2)
-        differencer = Differencer(halves, self._point, self._steps.lengths, halves.one_run())
-        near, far = differencer(move[None], 2), differencer(stretch * move[None])
-        short_change = self._misfit(near, short)
-        difference = far._replace(rows=far.rows - stencil.rows)
-        long_change = self._size(difference, Term.SLOPE)
-        return short_change > max(gap / 5, 2 * long_change) and long_change < 0.1
+            return gap, 0.0
+        artefact = 0.0
+        for pieces in PIECES:
+            cut = self._residuals.under(pieces=pieces)
+            differencer = Differencer(cut, self._point, self._steps.lengths, cut.one_run())
+            near, far = differencer(move[None], 2), differencer(stretch * move[None])
+            short_change = self._misfit(near, short)
+            long_change = self._size(far._replace(rows=far.rows - stencil.rows), Term.SLOPE)
+            # A map, or a simulator with whole steps, is another one when it is cut.
+            if long_change < min(short_change / 2, 0.1):
+                artefact = max(artefact, short_change)
+            if artefact > gap / 5 or short_change < gap / 1000:
+                break
+        return gap, artefact
 
-    def _by_ridders(self, size: float) -> Multipliers:
+    def by_long_steps(self, size: float) -> Multipliers:
         """Halve a long step until the estimates agree less well than before (Ridders, 1982)."""
         lengths = np.full(len(self._point), AUDIT_STEP * size)
         basis = self._basis(
@@ -268,7 +290,9 @@ class ExactMultipliers:
             elif errors[nearest] < AUDIT_STEP:
                 break
             longer = shorter
-        return Multipliers(best.values, errors, best.bias(errors, 4) if self._audited else 0.0)
+        return Multipliers(
+            best.values, errors, best.bias(errors, 4) if self._request.audited else 0.0
+        )
 
     def _basis(self, steps: DifferenceSteps) -> Array:
         products = ForwardDifferences(self._residuals, self._point, self._row).products(steps)

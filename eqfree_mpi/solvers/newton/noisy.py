@@ -137,7 +137,7 @@ class NoisyNewton(RootFinder[NoisyState]):
 
     def _measure_jacobian(self) -> None:
         state, residuals, space = self.state, self.residuals, self.space
-        runs = max(MIN_STENCIL_RUNS // (2 if space.complete else 1), state.stencil_runs)
+        runs = max(MIN_STENCIL_RUNS // 2, state.stencil_runs)
         plan = self._plan(state.stencil_particles, runs, space.stencil_groups)
         differencer = self._differencer(plan)
         if state.lengths is None:

@@ -10,6 +10,7 @@ import numpy as np
 import scipy
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.newton.certificate import MIN_STENCIL_RUNS
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.products import Products
 from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
@@ -151,8 +152,8 @@ class KrylovSpace(Space):
             allowed = MAX_UNCOVERED / growing.linear.amplification
             if left[0] > allowed * max(shifts[0], error):
                 lacking = solution.leftover[:1]
-            elif shifts[0] > 30 * error > 0:
-                # The rest can wait until the root is near.
+            elif differencer.plan.runs < MIN_STENCIL_RUNS:
+                # These stencils serve a Newton step and no certificate, so the rest can wait.
                 break
             elif np.linalg.norm(solution.leftover[-1]) > 0.1:
                 # Each mode has a share of about 1 in the probe.

@@ -50,10 +50,14 @@ class ExactState(RootState):
     has_slow_modes: bool = False
     #: Whether a certificate has been tried at `guess`.
     tried_certificate: bool = False
+    #: Whether short differences have failed, so that the survey starts from its longest span.
+    rough: bool = False
     #: The share of the residual that the next linear solve may leave.
     forcing: float = 0.1
     #: The largest component of any root so far that was clearly not zero; or 0.
     typical_size: float = 0.0
+    #: Whether short differences were seen to measure an adaptive integrator's choice of steps.
+    step_control: bool = False
 
 
 @dataclass(kw_only=True)
