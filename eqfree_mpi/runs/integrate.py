@@ -10,6 +10,7 @@ import numpy as np
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.sampler import ModelSampler
+from eqfree_mpi.problems.steady import steady_state
 from eqfree_mpi.results.coarse import Trajectory
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.job import LastCall
@@ -18,6 +19,7 @@ from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run_model
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
 from eqfree_mpi.solvers.coarse_map import CoarseMap
+from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.solver import Goal, Solver
 from eqfree_mpi.solvers.stepping.estimates import Estimate
 from eqfree_mpi.solvers.stepping.lift_check import LiftCheck
@@ -99,7 +101,9 @@ class _Integrate(SteppingJob[ModelSampler, Trajectory]):
         return with_trials(super().begin(sampler), sampler)
 
     def solver(self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress) -> Solver:
-        return LiftCheck(self.replicas(coarse_map, progress), self.clock)
+        return LiftCheck(
+            self.replicas(coarse_map, progress), self.clock, steady_state(self._sampler)
+        )
 
     def result(self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress) -> Trajectory:
         result, exact = (
@@ -107,7 +111,14 @@ class _Integrate(SteppingJob[ModelSampler, Trajectory]):
             self.replicas(coarse_map, progress).exact,
         )
         own = model_attributes(coarse_map.sampler, progress, self.goal, exact)
-        return replace(result, attributes=result.attributes | own)
+        return replace(
+            result,
+            state_error=np.maximum(
+                result.state_error, progress.seen_bias / Z * coarse_map.sampler.scale
+            ),
+            error_estimate=max(result.error_estimate, progress.seen_bias),
+            attributes=result.attributes | own,
+        )
 
     def last_call(
         self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress

@@ -1,6 +1,7 @@
 """All that a solver knows between two of its steps. A checkpoint is a copy of this."""
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, field, is_dataclass
 from typing import Any, TypeVar
 
@@ -41,6 +42,12 @@ class Progress:
     #: How far longer bursts would move the answer, and the standard error of that.
     lift_bias: float = np.nan
     lift_bias_error: float = np.nan
+    #: A bound on the error that such checks have seen beyond noise; 0 if they have seen none.
+    seen_bias: float = 0.0
+    #: If the solver gave up: the log modulus of a typical multiplier nearest to the unit circle, and
+    #: of the largest. They show whether the burst was too short or too long.
+    slowest_rate: float = np.nan
+    fastest_growth: float = np.nan
     #: Why the solver has finished; None while it has not.
     verdict: Verdict | None = None
 
@@ -55,6 +62,13 @@ class Progress:
     def record(self, kind: str, residual: float, estimate: float = np.nan, krylov: int = 0) -> None:
         step = Step(kind, self.evolver_calls, self.particles, residual, estimate, krylov)
         self.history = [*self.history, step]
+
+    def note_rates(self, spectra: Sequence[Any]) -> None:
+        """From the multipliers at each of some points."""
+        rates = [np.log(np.abs(values[values != 0])) for values in spectra if np.any(values)]
+        if rates:
+            self.slowest_rate = float(np.median([np.abs(each).min() for each in rates]))
+            self.fastest_growth = float(max(each.max() for each in rates))
 
     def steps(self, kind: str) -> int:
         return sum(step.kind == kind for step in self.history)

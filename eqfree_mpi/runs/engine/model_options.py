@@ -16,7 +16,8 @@ from eqfree_mpi.runs.engine.job import P
 from eqfree_mpi.runs.engine.options import LARGEST_TOL, LEAST_BUDGET, Options
 from eqfree_mpi.runs.inputs import digest
 from eqfree_mpi.solvers.progress import Progress
-from eqfree_mpi.solvers.solver import SMALLEST_TOL, Goal
+from eqfree_mpi.solvers.solver import CHECK_BURSTS, SMALLEST_TOL, Goal
+from eqfree_mpi.solvers.verdicts import Status
 
 log = logging.getLogger(__name__)
 
@@ -27,6 +28,18 @@ FINEST_TOL = 1e-12
 MODEL_BUDGET = 2e11
 #: The trials, and the last call.
 LEAST_RUNS = 8
+#: In e-folds over a burst. A slowest mode below the first rate amplifies noise fifty times. A mode
+#: that grows by more than the second leaves the linear range of any step. The third is advised.
+MIN_RATE = 0.02
+MAX_GROWTH = 3.5
+GOOD_RATE = 0.5
+_HELPED_BY_LONGER_BURSTS = (
+    Status.OVER_LIMIT,
+    Status.LOST_IN_NOISE,
+    Status.ROUNDING,
+    Status.IN_DOUBT,
+    Status.IMPRECISE,
+)
 
 
 @dataclass(frozen=True)
@@ -90,15 +103,10 @@ def model_attributes(
 ) -> dict[str, Any]:
     """What a run found out about the model. This also warns of what may bias the answer."""
     bias, error, warnings = progress.lift_bias, progress.lift_bias_error, []
-    if bias - 3 * error > goal.tol:
-        cure = (
-            "Lengthen healing_time"
-            if sampler.healing
-            else "Give a healing_time, or a longer burst_time"
-        )
+    if progress.seen_bias > goal.tol and bias > goal.tol / 2:
+        details = {"what": "the answer", "bias": bias, "unit": "`scale`"}
         warnings.append(
-            f"the lift is biased: longer bursts move the answer by {bias:.1e} of `scale`, and the "
-            f"error estimate does not cover that. {cure}"
+            str(Status.BIASED_LIFT.verdict(**details).followed_by(_heal_longer(sampler)))
         )
     if progress.failed_runs:
         warnings.append(
@@ -109,13 +117,38 @@ def model_attributes(
         )
     for warning in warnings:
         log.warning(warning)
-    return {
+    verdict = progress.verdict and progress.verdict.followed_by(_advice(sampler, progress))
+    return ({"verdict": str(verdict)} if verdict else {}) | {
         "deterministic": int(deterministic),
         "failed_runs": progress.failed_runs,
         "lift_bias": bias,
         "lift_bias_error": error,
         "warning": "; ".join(warnings),
     }
+
+
+def _advice(sampler: ModelSampler, progress: Progress) -> str:
+    """A better burst or healing time, if the one that was used is plainly too short or too long."""
+    status, burst = progress.verdict and progress.verdict.status, sampler.model.burst_time
+    growth, slowest = progress.fastest_growth, progress.slowest_rate
+    if status is Status.BIASED_LIFT:
+        return _heal_longer(sampler)
+    if growth > MAX_GROWTH:
+        better = f"try burst_time={burst * GOOD_RATE / growth:.2g}"
+        return f"A burst multiplies an unstable mode by {np.exp(growth):.0f}: {better}"
+    if growth * sampler.healing > MAX_GROWTH:
+        better = f"try healing_time={burst * GOOD_RATE / growth:.2g}"
+        return f"Healing multiplies an unstable mode by {np.exp(growth * sampler.healing):.2g}: {better}"
+    if slowest < MIN_RATE and status in _HELPED_BY_LONGER_BURSTS:
+        better = f"try burst_time={burst * GOOD_RATE / max(slowest, GOOD_RATE / 100):.2g}"
+        return f"A burst changes the slowest mode by only {slowest:.1%}: {better}"
+    return ""
+
+
+def _heal_longer(sampler: ModelSampler) -> str:
+    """The bias faded within the check's long burst, or it would not have shown."""
+    longer = max(2 * sampler.healing, CHECK_BURSTS / 2) * sampler.model.burst_time
+    return f"{'Lengthen' if sampler.healing else 'Give a'} healing_time: try {longer:.2g}"
 
 
 def with_trials(progress: P, sampler: ModelSampler) -> P:

@@ -106,6 +106,8 @@ class Tracer:
                 self._stop(Status.SIMULATOR_FAILED.verdict(error=error))
             else:
                 self._fail(target, Status.SIMULATOR_FAILED.verdict(error=error))
+        if progress.verdict and progress.verdict != CONVERGED:
+            progress.note_rates([point.multipliers for point in progress.points])
 
     # Aiming.
 
@@ -293,6 +295,7 @@ class Tracer:
             and not bias.gap - 3 * bias.error < progress.lift_bias - 3 * progress.lift_bias_error
         ):
             progress.lift_bias, progress.lift_bias_error = bias.gap, bias.error
+        progress.seen_bias = max(progress.seen_bias, bias.bound if bias else 0.0)
         return bias.bound if bias else 0.0
 
     def _rotates(self, corrector: Finder, point: Point) -> bool:

@@ -76,6 +76,9 @@ class ExactNewton(RootFinder[ExactState]):
         residual = self.residuals.residual(self.residuals.rows([self.state.guess])[0])
         return residual, bool(np.abs(residual).max() <= self.tol)
 
+    def latest_jacobian(self) -> Linearisation | None:
+        return self.state.steps and self.state.products and self._all().linearisation()
+
     def unknowns_at_root(self) -> Array:
         """The guess is within the bound of them, and its sample is known."""
         return self.state.guess

@@ -48,6 +48,10 @@ class RootFinder(ABC, Generic[State]):
     def plain_residual(self) -> tuple[Array, bool]:
         """The residual at the guess, cheaply; and whether a certificate could succeed there."""
 
+    @abstractmethod
+    def latest_jacobian(self) -> Linearisation | None:
+        """From what has been measured so far, with no further runs."""
+
     # The rest are for use once there is a root.
 
     @property

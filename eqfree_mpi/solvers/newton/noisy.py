@@ -85,6 +85,9 @@ class NoisyNewton(RootFinder[NoisyState]):
         sample = self.residuals.sample(self.state.guess, self._plan(0, 2))
         return self.residuals.residual(sample[0]), True
 
+    def latest_jacobian(self) -> Linearisation | None:
+        return self.state.stencils and self.linearisation()
+
     def unknowns_at_root(self) -> Array:
         point, sample = self._pool.points[-1], self._pool.rows[-1]
         shift = self.root.value - self.residuals.reported(point, sample[0])

@@ -111,6 +111,12 @@ class RootSolver:
             stages[progress.stage](finder)
         except OverLimit as limit:
             progress.verdict = progress.failure or self._at_limit(limit.verdict)
+        if (
+            progress.verdict
+            and progress.verdict != CONVERGED
+            and (known := finder.latest_jacobian())
+        ):
+            progress.note_rates([known.multipliers()[0]])
 
     def _iterate(self, finder: Finder) -> None:
         progress, search = self._progress, finder.state
@@ -160,6 +166,7 @@ class RootSolver:
             progress.stage, progress.searched_again = RootStage.SEARCHING, True
         elif bias := checks.lift_bias():
             progress.lift_bias, progress.lift_bias_error = bias.gap, bias.error
+            progress.seen_bias = bias.bound
             if bias.bound > root.bound:
                 error = np.maximum(root.error, bias.bound / Z)
                 finder.state.root = root._replace(error=error, bound=bias.bound)

@@ -1,4 +1,4 @@
-"""A check of a model's lift: the same run with longer bursts, and so with fewer lifts."""
+"""The audit of a user's model in time: its rounding, and the same run with fewer lifts."""
 
 import logging
 
@@ -6,13 +6,18 @@ import numpy as np
 
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
+from eqfree_mpi.problems.base import Problem
 from eqfree_mpi.solvers.coarse_map import OverLimit, Task
-from eqfree_mpi.solvers.sampling import most_significant
+from eqfree_mpi.solvers.newton.differences import CLEAN, FIRST_SPAN, ForwardDifferences
+from eqfree_mpi.solvers.newton.long_bursts import SEEN
+from eqfree_mpi.solvers.newton.residuals import Residuals
+from eqfree_mpi.solvers.newton.spaces import space_for
+from eqfree_mpi.solvers.sampling import Z, most_significant
 from eqfree_mpi.solvers.solver import CHECK_BURSTS
 from eqfree_mpi.solvers.stepping.lanes import Lane
 from eqfree_mpi.solvers.stepping.progress import SteppingStage
 from eqfree_mpi.solvers.stepping.replicas import Replicas
-from eqfree_mpi.solvers.verdicts import CONVERGED
+from eqfree_mpi.solvers.verdicts import CONVERGED, Status
 
 log = logging.getLogger(__name__)
 
@@ -25,10 +30,11 @@ LOCAL_CHECK_PAIRS = 8
 
 
 class LiftCheck:
-    """A `Solver` that takes the steps of `replicas`, and then makes the check."""
+    """A `Solver` that takes the steps of `replicas`, and then makes the checks. `steady` is the
+    model's problem of a steady state, whose residual shows the rounding."""
 
-    def __init__(self, replicas: Replicas, times: Array) -> None:
-        self._replicas, self._times = replicas, times
+    def __init__(self, replicas: Replicas, times: Array, steady: Problem) -> None:
+        self._replicas, self._times, self._steady = replicas, times, steady
 
     def step(self) -> None:
         progress = self._replicas.progress
@@ -37,13 +43,42 @@ class LiftCheck:
             if progress.verdict == CONVERGED:
                 progress.verdict, progress.stage = None, SteppingStage.CHECKING_LIFT
             return
+        rounding = 0.0
         try:
-            (self._check_locally if self._replicas.method else self._check)()
-        except (OverLimit, RunError) as error:
-            log.info("the lift was not checked with longer bursts: %s", error)
-        progress.verdict = CONVERGED
+            rounding = self._rounding() if self._replicas.exact else 0.0
+            if self._replicas.method:
+                self._check_locally()
+            else:
+                self._check(bool(rounding))
+        except (OverLimit, RunError) as failure:
+            log.info("the lift was not checked with longer bursts: %s", failure)
+        gap, error = progress.lift_bias, progress.lift_bias_error
+        # The long bursts have lifts too, and so keep a part of the bias.
+        seen = (gap + Z * error) * CHECK_BURSTS / (CHECK_BURSTS - 1) if gap > SEEN * error else 0.0
+        # They are also rounded, as much as the short ones at worst.
+        progress.seen_bias, tol = rounding + seen * (1 + bool(rounding)), self._replicas.goal.tol
+        if progress.seen_bias <= tol:
+            progress.verdict = CONVERGED
+        elif rounding > seen / CHECK_BURSTS:
+            progress.verdict = Status.ROUNDING.verdict(bound=progress.seen_bias)
+        else:
+            progress.verdict = Status.BIASED_LIFT.verdict(
+                what="the answer", bias=gap, unit="`scale`"
+            )
 
-    def _check(self) -> None:
+    def _rounding(self) -> float:
+        """What the simulator's rounding adds up to over all bursts; or 0, in double precision."""
+        replicas = self._replicas
+        residuals = Residuals(replicas.map, self._steady)
+        states = replicas.answers()[0, 0]
+        state = states[np.abs(states).max(axis=1).argmax()]
+        differences = ForwardDifferences(residuals, state, residuals.rows([state])[0])
+        lengths = np.full(len(state), FIRST_SPAN * (np.abs(state).max() or 1))
+        steps = differences.find_steps(lengths, space_for(len(state)))
+        clean = np.all(steps.rounding <= CLEAN * steps.lengths)
+        return 0.0 if clean else float(steps.rounding.max() * np.sqrt(1 + self._times[-1]))
+
+    def _check(self, rounded: bool) -> None:
         replicas, progress = self._replicas, self._replicas.progress
         # Only times that are far enough apart leave room for a long burst.
         kept: list[int] = []
@@ -53,7 +88,11 @@ class LiftCheck:
                 kept, last = [*kept, index], time
         if not kept:
             return
-        if replicas.exact and (bound := self._one_lift() * last) <= replicas.goal.tol:
+        if (
+            replicas.exact
+            and not rounded
+            and (bound := self._one_lift() * last) <= replicas.goal.tol / 2
+        ):
             progress.lift_bias, progress.lift_bias_error = bound, 0.0
             return
 
@@ -80,8 +119,6 @@ class LiftCheck:
         gaps = np.subtract(ends[::2], ends[1::2]) * max(
             progress.strides[:, 0].max() / CHECK_BURSTS, 1
         )
-        # An exact gap of zero is added, and is the one reported if none stands above its noise.
-        gaps = np.pad(gaps, [(0, 0), (0, 1)])
         deviations = (gaps - gaps.mean(axis=0)) / np.sqrt(max(len(gaps) * (len(gaps) - 1), 1))
         found = most_significant(np.abs(gaps.mean(axis=0)), deviations)
         progress.lift_bias, progress.lift_bias_error = found
