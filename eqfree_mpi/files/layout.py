@@ -46,7 +46,9 @@ def write_axis(group: Any, name: str, values: ArrayLike) -> None:
 
 
 def write_on_axes(group: Any, name: str, values: ArrayLike, *axes: str) -> None:
-    dataset = group.create_dataset(name, data=values)
+    """An array of objects holds strings. They are stored as UTF-8, which netCDF reads as text."""
+    text = stack.h5py().string_dtype() if np.asarray(values).dtype == object else None
+    dataset = group.create_dataset(name, data=values, dtype=text)
     for dimension, axis in zip(dataset.dims, axes, strict=True):
         dimension.attach_scale(group[axis])
 

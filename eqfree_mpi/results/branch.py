@@ -7,14 +7,16 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.results.stored import Stored, absent
+from eqfree_mpi.results.named import Named
+from eqfree_mpi.results.stored import absent
 
 
 @dataclass(frozen=True, eq=False)
 class Bifurcation:
-    """A point of a `Branch` at which its stability changes, or another branch crosses it."""
+    """A point of a `Branch` at which its stability changes, another branch crosses it, or it ends
+    at the edge of the admissible states."""
 
-    #: "fold", "hopf", "flip" or "branch".
+    #: "fold", "hopf", "flip" or "branch"; or "boundary", which is at an end of the branch.
     kind: str
     #: With one standard error.
     parameter: float
@@ -25,12 +27,12 @@ class Bifurcation:
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Branch(Stored):
+class Branch(Named):
     """Fixed points, in their order along a branch.
 
     `error_estimate` is the largest of the bounds of the points, relative to `scale`, and of the
     bifurcations, relative to the interval. Each holds by itself. It is infinite if the branch is
-    not whole.
+    not whole, or if its list of bifurcations is in doubt.
     """
 
     _COMMAND = "continuation"
@@ -65,8 +67,9 @@ class Branch(Stored):
     eigenvalue_imag: Array = absent()
     eigenvalue_error: Array = absent()
 
-    #: `bifurcations`, as the file holds them. Each follows the point `bifurcation_after`. The
-    #: directions along the branch and across it end with the parameter's entry.
+    #: `bifurcations`, as the file holds them. Each follows the point `bifurcation_after`, which
+    #: is -1 if it precedes the first point. The directions along the branch and across it end with
+    #: the parameter's entry.
     bifurcation_kind: NDArray[np.bytes_] = absent()
     bifurcation_parameter: Array = absent()
     bifurcation_parameter_error: Array = absent()
@@ -105,4 +108,5 @@ class Branch(Stored):
             "component": np.arange(size),
             "state": merged(self.state, self.bifurcation_state, size),
             "state_error": merged(self.state_error, blank * size, size),
+            **self._name_column(size),
         }

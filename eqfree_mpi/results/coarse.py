@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.results.named import Named
 from eqfree_mpi.results.stored import Stored, absent
 
 #: An eigenvalue is inside or outside the unit circle if it is so by this many errors.
@@ -41,7 +42,7 @@ class Linearised(Stored):
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class FixedPoint(Linearised):
+class FixedPoint(Linearised, Named):
     """A state that the coarse map leaves as it is. `error_estimate` is relative to `scale`."""
 
     _COMMAND = "fixed_point"
@@ -54,11 +55,12 @@ class FixedPoint(Linearised):
 
     def _table(self) -> dict[str, Array]:
         component: Any = np.arange(len(self.state))
-        return {"component": component, "state": self.state, "state_error": self.state_error}
+        table = {"component": component, "state": self.state, "state_error": self.state_error}
+        return table | self._name_column(len(component))
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class Trajectory(Stored):
+class Trajectory(Named):
     """A model's state at several times. `error_estimate` is relative to `scale`."""
 
     _COMMAND = "integrate"
@@ -77,4 +79,5 @@ class Trajectory(Stored):
     def _table(self) -> dict[str, Array]:
         component: Any = np.arange(self.state.shape[1])
         table = {"time": self.time[:, None], "component": component}
-        return table | {"state": self.state, "state_error": self.state_error}
+        table |= {"state": self.state, "state_error": self.state_error}
+        return table | self._name_column(len(component))

@@ -46,6 +46,9 @@ class Stored:
 
     def save(self, path: str | os.PathLike[str], overwrite: bool = False) -> None:
         """Write an HDF5 file. Collective over the ranks that computed the result."""
+        result_file.write(Path(path), self._contents(), overwrite)
+
+    def _contents(self) -> Contents:
         figures = {name: getattr(self, name) for name in self._FIGURES}
         attributes = self.attributes | {
             n: value for n, value in figures.items() if value is not None
@@ -59,10 +62,9 @@ class Stored:
                     datasets.setdefault(axis, self._axis(axis, length))
                 datasets[name] = values
         on_axes = {name: axes for name, axes in self._DATASETS.items() if axes != (name,)}
-        contents = Contents(
+        return Contents(
             attributes, datasets, on_axes, self.history, self._realizations, self._units()
         )
-        result_file.write(Path(path), contents, overwrite)
 
     @classmethod
     def _from_contents(cls: type[R], contents: Contents) -> R:

@@ -55,6 +55,7 @@ def continuation(
     max_runs: float | None = None,
     retries: int = 0,
     ranks_per_run: int | None = None,
+    names: Sequence[str] | None = None,
     **keywords: "Unpack[Keywords]",
 ) -> Branch:
     """Follow a fixed point both ways, until its branch leaves the interval or closes.
@@ -72,12 +73,12 @@ def continuation(
         eigenvalues: how many leading eigenvalues to store for each point.
         tol: the largest acceptable error of a component, relative to the model's `scale`; and of a
             bifurcation's parameter, as a share of the interval.
-        petsc_options, particles, healing_time, max_runs, retries, ranks_per_run: as in
+        petsc_options, particles, healing_time, max_runs, retries, ranks_per_run, names: as in
             `fixed_point`.
     """
     options, own = (
         Options(**keywords),
-        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run),
+        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run, names),
     )
     strategy, goal = check_strategy(method, petsc_options, eigenvalues), own.goal(options, tol)
     if method != "newton":

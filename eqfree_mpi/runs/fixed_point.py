@@ -40,6 +40,7 @@ def fixed_point(
     max_runs: float | None = None,
     retries: int = 0,
     ranks_per_run: int | None = None,
+    names: Sequence[str] | None = None,
     **keywords: "Unpack[Keywords]",
 ) -> FixedPoint:
     """Solve state = H(state), from the model's initial state.
@@ -58,11 +59,13 @@ def fixed_point(
         retries: draw a failed run anew up to so many times. Failures are counted and warned of.
         ranks_per_run: for a simulator that is parallel itself. So many ranks run each realization
             together, and `lift` gets their communicator as a fourth argument.
+        names: one string for each component of the state, for plots and exports. A resumed run
+            may have other names.
         petsc_options: options for SNES and KSP, such as "-ksp_monitor -ksp_rtol 0.1".
     """
     options, own = (
         Options(**keywords),
-        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run),
+        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run, names),
     )
     strategy, goal = check_strategy(method, petsc_options, eigenvalues), own.goal(options, tol)
     describe = partial(RootJob, pose=steady_state, own=own, strategy=strategy, goal=goal)

@@ -1,6 +1,6 @@
 """`integrate`: a user's model, followed in time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -41,6 +41,7 @@ def integrate(
     max_runs: float | None = None,
     retries: int = 0,
     ranks_per_run: int | None = None,
+    names: Sequence[str] | None = None,
     **keywords: "Unpack[Keywords]",
 ) -> Trajectory:
     """Follow the coarse state in time, from the model's initial state.
@@ -60,10 +61,12 @@ def integrate(
         retries: draw a failed run anew up to so many times. Failures are counted and warned of.
         ranks_per_run: for a simulator that is parallel itself. So many ranks run each realization
             together, and `lift` gets their communicator as a fourth argument.
+        names: one string for each component of the state, for plots and exports. A resumed run
+            may have other names.
     """
     options, own = (
         Options(**keywords),
-        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run),
+        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run, names),
     )
     (moments, method), goal = check_stepping(times, projective), own.goal(options, tol)
     describe = partial(_Integrate, own=own, times=moments, projective=method, goal=goal)

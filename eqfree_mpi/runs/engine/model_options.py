@@ -1,6 +1,7 @@
 """What the verbs that take a user's model share."""
 
 import logging
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -36,6 +37,7 @@ class ModelOptions:
     max_runs: float | None
     retries: int
     ranks_per_run: int | None
+    names: Sequence[str] | None = None
 
     def __post_init__(self) -> None:
         if self.particles is not None:

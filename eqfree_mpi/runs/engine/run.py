@@ -3,7 +3,7 @@
 import importlib
 import logging
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -17,14 +17,16 @@ from eqfree_mpi.files.checkpoint import Checkpoint, Checkpoints
 from eqfree_mpi.files.journal import Journal
 from eqfree_mpi.files.result_file import Realizations
 from eqfree_mpi.model import Model
+from eqfree_mpi.models.user.calls import vector
 from eqfree_mpi.models.user.parameter import Parameter
-from eqfree_mpi.models.user.sampler import ModelSampler
+from eqfree_mpi.models.user.sampler import ModelSampler, check_definition
 from eqfree_mpi.parallel import stack
-from eqfree_mpi.parallel.agreement import errors_shared, on_root
+from eqfree_mpi.parallel.agreement import Comm, errors_shared, on_root
 from eqfree_mpi.parallel.batch import Call
 from eqfree_mpi.parallel.ensemble import Ensemble
 from eqfree_mpi.parallel.stopping import StopRequest
 from eqfree_mpi.parallel.teams import Teams
+from eqfree_mpi.results.named import Named, check_names
 from eqfree_mpi.results.stored import R, Stored, shared_by
 from eqfree_mpi.runs.engine import formats, resuming
 from eqfree_mpi.runs.engine.job import DirectJob, Job, P, S
@@ -68,6 +70,7 @@ def run_model(
 ) -> R:
     """Collective. The job holds the user's code and cannot be sent, so every rank makes its own."""
     with _started(options, petsc, own.ranks_per_run) as teams:
+        names = _names(own.names, model, parameter, teams.world)
         comm, sampler = teams.world, own.sampler(model, goal, teams, parameter)
         with errors_shared(comm):
             job = describe(sampler)
@@ -83,8 +86,21 @@ def run_model(
                 )
         # The model may have loaded another BLAS.
         with stack.one_thread():
-            this = _Run(job, options, teams)
+            this = _Run(job, options, teams, names)
             return this.kept() or this.saved(this.compute())
+
+
+def _names(
+    given: Sequence[str] | None, model: Model, parameter: Parameter | None, comm: Comm
+) -> list[str] | None:
+    """Collective. Those of rank 0, checked before the model's trial runs."""
+    names = None
+    with errors_shared(comm):
+        if given is not None:
+            check_definition(model)
+            start = parameter.start if parameter else vector(model, "initial_state", None)
+            names = check_names(given, len(start))
+    return cast(list[str] | None, comm.bcast(names))
 
 
 @contextmanager
@@ -108,13 +124,15 @@ def _started(options: Options, petsc: bool, team_size: int | None = None) -> Ite
 class _Run(Generic[S, P, R]):
     """Its public methods are collective."""
 
-    def __init__(self, job: Job[S, P, R] | DirectJob[R], options: Options, teams: Teams) -> None:
-        self._job, self._options, self._teams, self._comm = (
-            job,
-            options.imposed(),
-            teams,
-            teams.world,
-        )
+    def __init__(
+        self,
+        job: Job[S, P, R] | DirectJob[R],
+        options: Options,
+        teams: Teams,
+        names: list[str] | None = None,
+    ) -> None:
+        self._job, self._options, self._names = job, options.imposed(), names
+        self._teams, self._comm = teams, teams.world
         self._settings = job.settings | {"tol": job.goal.tol, "seed": int(options.seed)}
         self._checkpoints = None if options.output is None else Checkpoints(Path(options.output))
         #: On rank 0: whether a file at the output is this run's to replace.
@@ -132,7 +150,11 @@ class _Run(Generic[S, P, R]):
             return None
         if self._comm.rank == 0:
             log.info("%s is finished already", self._options.output)
-        return shared_by(self._comm, cast(R, result))
+        named = self._named(cast(R, result))
+        kept = shared_by(self._comm, named)
+        if named is not result and self._checkpoints:
+            kept.save(self._checkpoints.output, overwrite=True)
+        return kept
 
     def compute(self) -> R:
         comm, earlier, led, job = self._comm, self._earlier, None, self._job
@@ -164,12 +186,18 @@ class _Run(Generic[S, P, R]):
         comm, output = self._comm, self._checkpoints.output
         if self._earlier is not None and self._job.refinable:
             better = on_root(comm, lambda: resuming.better_answer(output, self._settings, result))
-            result = result if better is None else shared_by(comm, cast(R, better))
+            result = result if better is None else shared_by(comm, self._named(cast(R, better)))
         place = on_root(comm, lambda: output if self._may_replace else atomic.free_name(output))
         result.save(place, overwrite=True)
         on_root(comm, self._checkpoints.remove)
         if place != output:
             raise InputError(f"{output} was made during this run, so the result is in {place}")
+        return result
+
+    def _named(self, result: R) -> R:
+        """With this run's names, if it has any. They are no setting, so a resume may change them."""
+        if isinstance(result, Named) and self._names not in (None, result.names):
+            return cast(R, replace(result, names=self._names))
         return result
 
     def _directly(self, job: DirectJob[R]) -> R:
@@ -238,7 +266,7 @@ class _Run(Generic[S, P, R]):
 
         coarse_map: CoarseMap[S] = CoarseMap(ensemble, progress)
         Driver(coarse_map, job.solver(coarse_map, progress), save).run()
-        result = job.result(coarse_map, progress)
+        result = self._named(job.result(coarse_map, progress))
         state, samples, control = job.last_call(coarse_map, progress)
         most = min(LAST_CALL, RESERVE / 2 * job.goal.max_particles / sampler.strata)
         plan = coarse_map.plan(np.minimum(samples, most), sampler.recorded)
