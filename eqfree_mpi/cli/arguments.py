@@ -211,9 +211,16 @@ def _parser() -> argparse.ArgumentParser:
     output(exact, "default: the standard output")
 
     for name, text, suffix in (("plot", "draw", "png"), ("export", "tabulate", "csv")):
-        reader = command(name, f"{text} a result file")
+        reader = command(name, f"{text} a result file, or the result so far in a checkpoint")
         reader.add_argument("file", type=Path, metavar="FILE.h5")
         output(reader, f"default: FILE.{suffix}")
+        if name == "plot":
+            reader.add_argument(
+                "--component",
+                action="append",
+                metavar="NAME_OR_INDEX",
+                help="a component of a model's state to show; may be repeated",
+            )
 
     paper = command("paper", "reproduce the paper's figures, beside the banded scheme")
     paper.add_argument("--quick", action="store_true", help="fewer particles: a few minutes")

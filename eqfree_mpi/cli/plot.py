@@ -4,12 +4,21 @@ import argparse
 
 from eqfree_mpi.cli.exit_codes import DONE
 from eqfree_mpi.cli.export import source_and_target
+from eqfree_mpi.errors import InputError
 from eqfree_mpi.kinds import KINDS, find
 from eqfree_mpi.report import plots
+from eqfree_mpi.results.named import Named
 
 
 def run(arguments: argparse.Namespace, comm: None) -> int:
     result, output = source_and_target(arguments, ".png")
-    plots.save(find(KINDS[result.attributes["command"]].figure)(result), output)
+    command, components = result.attributes["command"], arguments.component
+    if components and not isinstance(result, Named):
+        raise InputError(
+            f"--component is for the state of a user's model, and {arguments.file} is a result of "
+            f"{command}"
+        )
+    draw = find(KINDS[command].figure)
+    plots.save(draw(result, components) if components else draw(result), output)
     print(output)
     return DONE

@@ -10,7 +10,12 @@ from eqfree_mpi.files import atomic
 
 FORMATS = ("png", "pdf", "svg")
 # Okabe and Ito's colours, which stay distinct for colour-blind readers.
-BLUE, RED, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#777777"
+BLUE, RED, GREEN, ORANGE, GREY = "#0072B2", "#D55E00", "#009E73", "#E69F00", "#777777"
+
+
+def literal(text: str) -> str:
+    """A user's text, which Matplotlib would otherwise parse as a formula between two dollars."""
+    return text.replace("$", r"\$")
 
 
 def save(figure: Figure, path: Path) -> None:

@@ -1,5 +1,6 @@
 """A bifurcation diagram: solid where stable, dashed where unstable, with an error band."""
 
+from collections.abc import Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -10,11 +11,15 @@ from matplotlib.lines import Line2D
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.report.plots import BLUE, GREEN, RED
+from eqfree_mpi.report.plots import BLUE, GREEN, ORANGE, RED, literal
+from eqfree_mpi.report.plots.coarse import model_name
 from eqfree_mpi.results.branch import Branch
 
-#: Each component has a panel, up to so many. A larger state is shown by its root mean square.
+#: Each component has a panel, up to so many. Of a larger state, one component is chosen.
 MOST_PANELS = 4
+#: The dashes lie on top, in a colour of their own, so a stable part cannot hide them.
+STABLE: dict[str, Any] = {"linestyle": "-", "color": BLUE, "zorder": 2}
+UNSTABLE: dict[str, Any] = {"linestyle": "--", "color": ORANGE, "zorder": 3}
 MARKS = {
     "fold": ("o", RED, "fold"),
     "hopf": ("s", GREEN, "Hopf point"),
@@ -24,43 +29,59 @@ MARKS = {
 }
 
 
-def diagram(result: Branch) -> Figure:
+def diagram(result: Branch, components: Sequence[str] = ()) -> Figure:
     if not result.parameter.size:
         raise InputError(f"the branch has no point to plot: {result.attributes['verdict']}")
-    states, errors, marked = result.state, result.state_error, result.bifurcation_state
-    marked = marked.reshape(-1, states.shape[1])
-    names = [f"component {index}" for index in range(min(states.shape[1], MOST_PANELS))]
-    if states.shape[1] > MOST_PANELS:
-        names = ["root mean square of the state"]
-        states, errors, marked = (
-            np.sqrt(np.mean(each**2, axis=1, keepdims=True)) for each in (states, errors, marked)
-        )
-    figure = Figure((max(4.5 * len(names), 6.5), 4.2), layout="constrained")
-    figure.suptitle(
-        result.attributes["model"].split()[0] + ("" if result.converged else " (not converged)")
-    )
-    panels = figure.subplots(1, len(names), squeeze=False)[0]
-    for index, (axes, name) in enumerate(zip(panels, names, strict=True)):
-        _curve(axes, result, states[:, index], marked[:, index])
-        _band(axes, result, states[:, index], errors[:, index])
-        for each, value in zip(result.bifurcations, marked[:, index], strict=True):
-            marker, colour, _ = MARKS[each.kind]
-            axes.errorbar(
-                each.parameter, value, None, 2 * each.parameter_error, marker, color=colour
-            )
-        axes.set(xlabel=result.attributes["parameter_name"], ylabel=name)
-    panels[0].legend(handles=_legend(result), fontsize="small")
+    size = result.state.shape[1]
+    shown = result._indices(components, size)
+    shown = shown or (list(range(size)) if size <= MOST_PANELS else [_most_telling(result)])
+    rows, columns = -(-len(shown) // MOST_PANELS), min(len(shown), MOST_PANELS)
+    figure = Figure((max(4.5 * columns, 6.5), 4.2 * rows), layout="constrained")
+    figure.suptitle(model_name(result) + ("" if result.converged else " (not converged)"))
+    for place, index in enumerate(shown, 1):
+        _panel(figure.add_subplot(rows, columns, place), result, index)
+    figure.axes[0].legend(handles=_legend(result), fontsize="small")
     return figure
 
 
+def _most_telling(result: Branch) -> int:
+    """The component that differs most between the parts of the branch that share a parameter. If
+    no parts do, the component that varies most."""
+    x, states = result.parameter, result.state
+    gaps = np.zeros(states.shape[1])
+    for point, step in np.argwhere((x[:, None] - x[:-1]) * (x[:, None] - x[1:]) <= 0):
+        if point not in (step, step + 1) and x[step] != x[step + 1]:
+            share = (x[point] - x[step]) / (x[step + 1] - x[step])
+            gaps += np.abs((1 - share) * states[step] + share * states[step + 1] - states[point])
+    return int(np.argmax(gaps if gaps.any() else np.ptp(states, axis=0)))
+
+
+def _panel(axes: Any, result: Branch, index: int) -> None:
+    values, marked = result.state[:, index], [each.state[index] for each in result.bifurcations]
+    axes.set_xscale("log" if result.attributes.get("log") else "linear")
+    _curve(axes, result, values, np.array(marked))
+    _band(axes, result, values, result.state_error[:, index])
+    for each, value in zip(result.bifurcations, marked, strict=True):
+        marker, colour, _ = MARKS[each.kind]
+        bar = 2 * each.parameter_error
+        axes.errorbar(each.parameter, value, None, bar, marker, color=colour, zorder=4)
+    axes.set_xlabel(literal(result.attributes["parameter_name"]))
+    axes.set_ylabel(literal(result._label(index)))
+
+
 def _curve(axes: Any, result: Branch, values: Array, marked: Array) -> None:
-    """The style changes at the bifurcations themselves."""
+    """The style changes at the bifurcations themselves. A step is solid only if one of its ends is
+    a stable point, and neither is an unstable one."""
     cuts = result.bifurcation_after.astype(int) + 1
     x = np.insert(result.parameter, cuts, result.bifurcation_parameter)
     y, unstable = np.insert(values, cuts, marked), np.insert(result.unstable, cuts, -1)
-    for first, last in pairwise([0, *(cuts + np.arange(len(cuts))), len(x) - 1]):
+    if len(x) == 1:
+        axes.plot(x, y, marker=".", **(UNSTABLE if unstable[0] else STABLE))
+        return
+    stable = np.maximum(unstable[:-1], unstable[1:]) == 0
+    for first, last in pairwise([0, *(np.flatnonzero(np.diff(stable)) + 1), len(stable)]):
         part = slice(first, last + 1)
-        axes.plot(x[part], y[part], "--" if unstable[part].max() > 0 else "-", color=BLUE)
+        axes.plot(x[part], y[part], **(STABLE if stable[first] else UNSTABLE))
 
 
 def _band(axes: Any, result: Branch, values: Array, errors: Array) -> None:
@@ -78,8 +99,8 @@ def _band(axes: Any, result: Branch, values: Array, errors: Array) -> None:
 
 def _legend(result: Branch) -> list[Line2D]:
     lines = [
-        Line2D([], [], color=BLUE, label="stable"),
-        Line2D([], [], color=BLUE, linestyle="--", label="unstable"),
+        Line2D([], [], label="stable", **STABLE),
+        Line2D([], [], label="unstable", **UNSTABLE),
         Line2D([], [], color=BLUE, alpha=0.25, linewidth=6, label="± 2 standard errors"),
     ]
     for kind in dict.fromkeys(each.kind for each in result.bifurcations):

@@ -1,36 +1,58 @@
 """The results of any model."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
 
-from eqfree_mpi.report.plots import BLUE, GREEN, GREY
+from eqfree_mpi.report.plots import BLUE, GREEN, GREY, literal
 from eqfree_mpi.results.coarse import FixedPoint, Linearised, Trajectory
 from eqfree_mpi.results.stored import Stored
 
+#: More names than this would overlap along an axis.
+MAX_NAMED_TICKS = 20
+#: Beyond so many curves the colours repeat, so a legend could not tell the curves apart.
+MAX_LEGEND_ENTRIES = 10
 
-def fixed_point(result: FixedPoint) -> Figure:
+
+def fixed_point(result: FixedPoint, components: Sequence[str] = ()) -> Figure:
     """The state, the convergence, and the eigenvalues if there are any."""
-    figure, (state, *_) = panels(result, 1, result.attributes["model"].split()[0])
-    component = np.arange(len(result.state))
-    state.errorbar(component, result.state, 2 * result.state_error, fmt="o", color=BLUE)
+    size = len(result.state)
+    shown = result._indices(components, size) or list(range(size))
+    figure, (state, *_) = panels(result, 1, model_name(result))
+    labelled = bool(result.names or components) and len(shown) <= MAX_NAMED_TICKS
+    places = np.arange(len(shown)) if labelled else shown
+    state.errorbar(places, result.state[shown], 2 * result.state_error[shown], fmt="o", color=BLUE)
     state.set(xlabel="component", ylabel="state, with ± 2 standard errors")
+    if labelled:
+        labels = [literal(result.names[index]) if result.names else index for index in shown]
+        state.set_xticks(places, labels, rotation=45, ha="right", rotation_mode="anchor")
     return figure
 
 
-def trajectory(result: Trajectory) -> Figure:
+def trajectory(result: Trajectory, components: Sequence[str] = ()) -> Figure:
+    size = result.state.shape[1]
+    shown = result._indices(components, size) or list(range(size))
     figure = Figure((7, 4), layout="constrained")
-    figure.suptitle(
-        result.attributes["model"].split()[0] + ("" if result.converged else " (not converged)")
-    )
+    figure.suptitle(model_name(result) + ("" if result.converged else " (not converged)"))
     axes = figure.subplots()
-    for index, (state, error) in enumerate(zip(result.state.T, result.state_error.T, strict=True)):
-        axes.errorbar(result.time, state, 2 * error, fmt=".-", label=f"component {index}")
-    axes.set(xlabel="time", ylabel="state, with ± 2 standard errors")
-    if result.state.shape[1] <= 10:
-        axes.legend(fontsize="small")
+    # An unfinished run may have no errors yet.
+    bars = 2 * np.nan_to_num(result.state_error)
+    curves = [axes.errorbar(result.time, result.state[:, i], bars[:, i], fmt=".-") for i in shown]
+    labels = [literal(result._label(index)) for index in shown]
+    quantity = labels[0] if len(shown) == 1 else "state"
+    axes.set(xlabel="time", ylabel=f"{quantity}, with ± 2 standard errors")
+    if len(shown) > 1 and (components or len(shown) <= MAX_LEGEND_ENTRIES):
+        # The texts are set afterwards, as a legend drops any label that begins with "_".
+        legend = axes.legend(curves, ["?"] * len(curves), fontsize="small")
+        for text, label in zip(legend.get_texts(), labels, strict=True):
+            text.set_text(label)
     return figure
+
+
+def model_name(result: Stored) -> str:
+    return literal(result.attributes["model"].split()[0])
 
 
 def panels(result: Linearised, count: int, title: str) -> tuple[Figure, list[Any]]:
