@@ -13,7 +13,17 @@ class RunError(RuntimeError):
 
 
 class Interrupted(Exception):
-    """A signal or the time limit stopped the run. It can be resumed from its checkpoint."""
+    """A signal or the time limit stopped the run. It can be resumed from its checkpoint.
+
+    `result` is the best result so far, with `converged` false; or None, if there is no answer yet.
+    Every rank has it, and its `save` is collective.
+    """
+
+    result: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # The result holds a communicator, which cannot be sent to another process.
+        return type(self), self.args
 
 
 def check_number(name: str, value: Any, low: float, high: float) -> float:

@@ -3,6 +3,7 @@
 import argparse
 import csv
 import io
+import logging
 from collections.abc import Iterable, Mapping
 from pathlib import Path
 
@@ -12,7 +13,9 @@ from eqfree_mpi.cli.exit_codes import DONE
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.files import atomic
 from eqfree_mpi.results.stored import Stored
-from eqfree_mpi.runs.load import load
+from eqfree_mpi.runs.load import load_so_far
+
+log = logging.getLogger(__name__)
 
 
 def run(arguments: argparse.Namespace, comm: None) -> int:
@@ -26,11 +29,13 @@ def run(arguments: argparse.Namespace, comm: None) -> int:
 
 def source_and_target(arguments: argparse.Namespace, suffix: str) -> tuple[Stored, Path]:
     """The result that a command reads, and the path that it may write."""
-    result = load(arguments.file)
+    result, source = load_so_far(arguments.file)
     output = arguments.output or arguments.file.with_suffix(suffix)
-    if output.exists() and output.samefile(arguments.file):
+    if output.exists() and output.samefile(source):
         raise InputError(f"the output {output} is the result file itself")
     atomic.check_writable(output, arguments.overwrite)
+    if source != arguments.file:
+        log.info("this is the result so far, from %s", source)
     return result, output
 
 

@@ -38,6 +38,8 @@ class Checkpoint(NamedTuple):
     #: The rest of the solver's state: arrays and scalars, by the names that they are stored under.
     values: dict[str, Any]
     format_version: int = FORMAT_VERSION
+    #: The result so far, as the bytes of a result file; None if there is none. A resume ignores it.
+    result: bytes | None = None
 
 
 class Checkpoints:
@@ -64,11 +66,9 @@ class Checkpoints:
     def load(self) -> Checkpoint | None:
         """The newest checkpoint that is whole, or None if there is none at all."""
         for path in self.existing():
-            content = path.read_bytes()
-            image, digest = content[:-_DIGEST_BYTES], content[-_DIGEST_BYTES:]
-            if hashlib.sha256(image).digest() == digest:
+            if saved := read(path):
                 self._latest_is_sound = path == self.latest
-                return _decode(image, path)
+                return saved
             log.warning("the checkpoint %s is damaged", path)
         if self.existing():
             raise InputError(
@@ -83,6 +83,13 @@ class Checkpoints:
         journal.forget(self.runs)
 
 
+def read(path: Path) -> Checkpoint | None:
+    """None if the file is damaged."""
+    content = path.read_bytes()
+    image, digest = content[:-_DIGEST_BYTES], content[-_DIGEST_BYTES:]
+    return _decode(image, path) if hashlib.sha256(image).digest() == digest else None
+
+
 def _encode(saved: Checkpoint) -> bytes:
     buffer = io.BytesIO()
     with stack.h5py().File(buffer, "w") as file:
@@ -95,6 +102,8 @@ def _encode(saved: Checkpoint) -> bytes:
         group["length"] = np.array([len(each.sums) for each in tallies], np.int64)
         group["sums"] = np.concatenate([np.zeros(0, np.int64), *(each.sums for each in tallies)])
         layout.write_history(file, saved.history)
+        if saved.result is not None:
+            file["result_so_far/image"] = np.frombuffer(saved.result, np.uint8)
         for name, value in saved.values.items():
             (file if isinstance(value, np.ndarray) else file.attrs)[name] = value
     return buffer.getvalue()
@@ -113,6 +122,7 @@ def _decode(image: bytes, path: Path) -> Checkpoint:
             tallies=_tallies(file["tallies"]) if "tallies" in file else {},
             format_version=values.pop("format_version"),
             values=values,
+            result=file["result_so_far/image"][()].tobytes() if "result_so_far" in file else None,
         )
 
 

@@ -32,6 +32,12 @@ class Realizations(NamedTuple):
     comm: Comm = None
 
 
+def no_realizations() -> Realizations:
+    """Those of a run that made no last call."""
+    nothing = Plan(np.zeros(0, np.int64), np.zeros(0, np.int64))
+    return Realizations(nothing, slice(None), np.zeros((0, 0)))
+
+
 class Contents(NamedTuple):
     attributes: dict[str, Any]
     #: The datasets of the root, in order. Each has the axes that `axes` gives it, or else is an
@@ -53,7 +59,7 @@ def write(path: Path, contents: Contents, overwrite: bool) -> None:
     _, rows, measures, comm = contents.realizations
     if comm is None:
         atomic.check_writable(path, overwrite)
-        atomic.write(path, _image(contents, [(rows, measures)], parallel=False))
+        atomic.write(path, to_bytes(contents))
         return
     on_root(comm, lambda: atomic.check_writable(path, overwrite))
     with errors_shared(comm):
@@ -68,12 +74,24 @@ def write(path: Path, contents: Contents, overwrite: bool) -> None:
     on_root(comm, lambda: atomic.publish(path))
 
 
-def read(path: Path) -> Contents:
-    """It needs no MPI. The axes and units are left out, as the kind of result knows them."""
+def to_bytes(contents: Contents) -> bytes:
+    """The file of a result whose realizations are all on this rank."""
+    _, rows, measures, _ = contents.realizations
+    return _image(contents, [(rows, measures)], parallel=False)
+
+
+def read(path: Path, image: bytes | None = None) -> Contents:
+    """It needs no MPI. The axes and units are left out, as the kind of result knows them.
+
+    Given the file's `image`, it uses the path only in messages.
+    """
     # Given a path, HDF5 would lock the file, which some file systems refuse.
-    with open(path, "rb") as stream, stack.h5py().File(stream, "r") as file:
+    with (
+        open(path, "rb") if image is None else io.BytesIO(image) as stream,
+        stack.h5py().File(stream, "r") as file,
+    ):
         layout.check_version(file, path, FORMAT_VERSION)
-        layout.check_sizes(file, os.fstat(stream.fileno()).st_size)
+        layout.check_sizes(file, os.fstat(stream.fileno()).st_size if image is None else len(image))
         group = file["realizations"]
         _, first, count = np.unique(group["stratum"][()], return_index=True, return_counts=True)
         plan = Plan(count, group["particles"][()][first])

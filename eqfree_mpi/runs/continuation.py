@@ -176,6 +176,12 @@ class _Continuation(Job[ModelSampler, BranchProgress, Branch]):
         about = model_attributes(self._sampler, progress, self.goal, exact)
         return self._report.branch(progress, self._strategy.eigenvalues, about)
 
+    def result_so_far(
+        self, coarse_map: CoarseMap[ModelSampler], progress: BranchProgress
+    ) -> Branch | None:
+        branch = self.result(coarse_map, progress)
+        return branch if branch.parameter.size else None
+
     def last_call(self, coarse_map: CoarseMap[ModelSampler], progress: BranchProgress) -> LastCall:
         # This state is known to run, which the last one that the corrector tried is not.
         return LastCall(self._sampler.initial_state(), np.zeros(1), self._sampler.first_control)

@@ -125,6 +125,11 @@ class RootJob(Job[ModelSampler, RootProgress, FixedPoint]):
             ),
         )
 
+    def result_so_far(
+        self, coarse_map: CoarseMap[ModelSampler], progress: RootProgress
+    ) -> FixedPoint | None:
+        return self.result(coarse_map, progress) if progress.search.root else None
+
     def last_call(self, coarse_map: CoarseMap[ModelSampler], progress: RootProgress) -> LastCall:
         state, control = self._pose(coarse_map.sampler).requests(progress.search.guess)[0]
         return LastCall(state, np.zeros(1), control)

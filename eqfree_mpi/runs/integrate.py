@@ -19,7 +19,7 @@ from eqfree_mpi.runs.engine.run import run_model
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.solver import Goal, Solver
-from eqfree_mpi.solvers.stepping.estimates import Estimate
+from eqfree_mpi.solvers.stepping.estimates import MIN_REPLICAS_FOR_ERROR, Estimate
 from eqfree_mpi.solvers.stepping.lift_check import LiftCheck
 from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 
@@ -111,6 +111,29 @@ class _Integrate(SteppingJob[ModelSampler, Trajectory]):
         )
         own = model_attributes(coarse_map.sampler, progress, self.goal, exact)
         return replace(result, attributes=result.attributes | own)
+
+    def result_so_far(
+        self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress
+    ) -> Trajectory | None:
+        """The first wave may be most of the run. Until it ends, later times have NaN."""
+        if len(progress.finished):
+            return self.result(coarse_map, progress)
+        sampler, reached = coarse_map.sampler, min(len(progress.outputs), len(self.times))
+        if not self.times[:reached].any():
+            return None
+        # On (time, replica, component). With healing, a mismatch follows each state.
+        wave = progress.outputs[:reached].reshape(reached, len(progress.state), -1)
+        wave, count = wave[..., : sampler.size], len(progress.state)
+        mean, error = np.full((2, len(self.times), sampler.size), np.nan)
+        mean[:reached] = wave.mean(axis=1)
+        if count >= MIN_REPLICAS_FOR_ERROR:
+            # As in a finished run, this is the deviation of Student's t.
+            error[:reached] = wave.std(axis=1, ddof=3) / np.sqrt(count)
+        exact = self.replicas(coarse_map, progress).exact
+        return replace(
+            self.answer(sampler, Estimate(mean, error, np.inf, 0.0, 0.0)),
+            attributes=model_attributes(sampler, progress, self.goal, exact),
+        )
 
     def last_call(
         self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress

@@ -56,6 +56,9 @@ class FixedPointJob(Job[F, SearchProgress, L]):
             eigenvalue_error=errors,
         )
 
+    def result_so_far(self, coarse_map: CoarseMap[F], progress: SearchProgress) -> L | None:
+        return self.result(coarse_map, progress) if progress.answer.size else None
+
     def last_call(self, coarse_map: CoarseMap[F], progress: SearchProgress) -> LastCall:
         return LastCall(
             progress.answer if progress.answer.size else progress.state, progress.samples

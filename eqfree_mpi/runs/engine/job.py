@@ -75,6 +75,10 @@ class Job(ABC, Generic[S, P, R]):
     def result(self, coarse_map: CoarseMap[S], progress: P) -> R:
         """The answer. The engine adds the verdict, the history, the settings and the cost."""
 
+    def result_so_far(self, coarse_map: CoarseMap[S], progress: P) -> R | None:
+        """The answer between two steps; or None, if there is none yet. It makes no evolver call."""
+        return None
+
     @abstractmethod
     def last_call(self, coarse_map: CoarseMap[S], progress: P) -> LastCall:
         """The call whose realizations go into the file."""

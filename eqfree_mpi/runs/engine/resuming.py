@@ -57,17 +57,23 @@ def earlier_work(
     return result
 
 
+def earlier_answer(output: Path, settings: dict[str, Any]) -> Stored | None:
+    """The result at the output, if a run with these settings is a refinement of it."""
+    try:
+        old: Stored = load(output)
+        _refuse_differences(output, _settings_of(old, settings, refinable=True), settings)
+    except InputError:
+        return None
+    return old
+
+
 def better_answer(output: Path, settings: dict[str, Any], new: Stored) -> Stored | None:
     """The result that a refinement started from, if the refinement gave up before it did better.
 
     It takes on the new run's goal, cost and history, so that the same command does not try again.
     """
-    try:
-        old = load(output)
-        _refuse_differences(output, _settings_of(old, settings, refinable=True), settings)
-    except InputError:
-        return None
-    if new.converged or not old.error_estimate < new.error_estimate:
+    old = earlier_answer(output, settings)
+    if old is None or new.converged or not old.error_estimate < new.error_estimate:
         return None
     converged = old.error_estimate <= settings["tol"]
     attributes = old.attributes | {name: new.attributes[name] for name in _OF_THE_LAST_RUN}

@@ -6,16 +6,17 @@ import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Any, Generic, cast
 
 import numpy as np
 
 from eqfree_mpi.errors import InputError, Interrupted
-from eqfree_mpi.files import atomic, journal, lock
+from eqfree_mpi.files import atomic, journal, lock, result_file
 from eqfree_mpi.files.checkpoint import Checkpoint, Checkpoints
 from eqfree_mpi.files.journal import Journal
-from eqfree_mpi.files.result_file import Realizations
+from eqfree_mpi.files.result_file import Realizations, no_realizations
 from eqfree_mpi.model import Model
 from eqfree_mpi.models.user.calls import vector
 from eqfree_mpi.models.user.parameter import Parameter
@@ -32,6 +33,7 @@ from eqfree_mpi.runs.engine import formats, resuming
 from eqfree_mpi.runs.engine.job import DirectJob, Job, P, S
 from eqfree_mpi.runs.engine.model_options import ModelOptions
 from eqfree_mpi.runs.engine.options import Options
+from eqfree_mpi.runs.engine.unfinished import UNFINISHED, Unfinished
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.driver import Driver
@@ -137,6 +139,8 @@ class _Run(Generic[S, P, R]):
         self._checkpoints = None if options.output is None else Checkpoints(Path(options.output))
         #: On rank 0: whether a file at the output is this run's to replace.
         self._may_replace = options.overwrite
+        #: On rank 0: the result so far, once the run has been stopped.
+        self._so_far: R | None = None
         self._earlier = on_root(self._comm, self._earlier_work) if self._checkpoints else None
 
     def kept(self) -> R | None:
@@ -168,12 +172,17 @@ class _Run(Generic[S, P, R]):
             sampler = job.sampler(nodes, earlier if isinstance(earlier, Stored) else None)
         memory = None if sampler.built_in else self._journal()
         ensemble = Ensemble(self._teams, sampler, self._settings["seed"], memory)
-        with errors_shared(comm):
-            if comm.rank == 0:
-                with ensemble.leading():
-                    led = self._lead(job, ensemble, sampler, earlier)
-            else:
-                ensemble.serve()
+        try:
+            with errors_shared(comm):
+                if comm.rank == 0:
+                    with ensemble.leading():
+                        led = self._lead(job, ensemble, sampler, earlier)
+                else:
+                    ensemble.serve()
+        except Interrupted as stop:
+            if (best := on_root(comm, partial(self._best_so_far, str(stop)))) is not None:
+                stop.result = shared_by(comm, best)
+            raise
         result, plan = comm.bcast(led)
         rows, measures = ensemble.records
         own = Realizations(plan, rows, measures[:, : sampler.width - sampler.notes], comm)
@@ -194,10 +203,22 @@ class _Run(Generic[S, P, R]):
             raise InputError(f"{output} was made during this run, so the result is in {place}")
         return result
 
+    def _best_so_far(self, verdict: str) -> R | None:
+        """A refinement may not have improved on the finished result yet."""
+        best = self._so_far
+        if self._earlier is not None and self._checkpoints and self._job.refinable:
+            old = resuming.earlier_answer(self._checkpoints.output, self._settings)
+            if old and (best is None or old.error_estimate < best.error_estimate):
+                attributes = old.attributes | {"tol": self._job.goal.tol}
+                best = self._named(cast(R, replace(old, attributes=attributes)))
+        if best is None:
+            return None
+        return replace(best, converged=False, attributes=best.attributes | {"verdict": verdict})
+
     def _named(self, result: R) -> R:
-        """With this run's names, if it has any. They are no setting, so a resume may change them."""
+        """With this run's names, if it has any. They are no setting: a resume may change them."""
         if isinstance(result, Named) and self._names not in (None, result.names):
-            return cast(R, replace(result, names=self._names))
+            return replace(result, names=self._names)
         return result
 
     def _directly(self, job: DirectJob[R]) -> R:
@@ -213,12 +234,11 @@ class _Run(Generic[S, P, R]):
         about = self._about(result)
         about |= dict.fromkeys(_COUNTERS, 0) | {"seconds": time.monotonic() - began}
         about |= {"ranks": self._comm.size, "max_particles": np.inf, "max_runs": np.inf}
-        nothing = Plan(np.zeros(0, np.int64), np.zeros(0, np.int64))
         return replace(
             result,
             converged=result.attributes["verdict"] == str(CONVERGED),
             attributes=about | result.attributes,
-            _realizations=Realizations(nothing, slice(None), np.zeros((0, 0))),
+            _realizations=no_realizations(),
         )
 
     def _about(self, result: R) -> dict[str, Any]:
@@ -258,32 +278,55 @@ class _Run(Generic[S, P, R]):
                 setattr(progress, name, earlier.attributes.get(name, 0))
         log.info("%s, to %g, on %d rank%s", job.title, job.goal.tol, ranks, "s" * (ranks > 1))
 
+        unfinished, latest = Unfinished(job, ensemble), progress
+
+        def busy() -> float:
+            return ensemble.busy_seconds / (self._teams.count * (time.monotonic() - began))
+
+        def so_far(snapshot: P) -> R | None:
+            if (answer := unfinished.answer(snapshot)) is None:
+                return None
+            answer = replace(answer, _realizations=no_realizations())
+            return self._completed(answer, snapshot, busy())
+
         def save(snapshot: Progress) -> None:
+            nonlocal latest
+            latest = cast(P, snapshot)
             if self._checkpoints:
-                self._checkpoints.save(
-                    formats.to_checkpoint(self._settings, sampler.nodes, snapshot)
-                )
+                result = so_far(latest)
+                image = None if result is None else result_file.to_bytes(result._contents())
+                saved = formats.to_checkpoint(self._settings, sampler.nodes, snapshot)
+                self._checkpoints.save(saved._replace(result=image))
 
         coarse_map: CoarseMap[S] = CoarseMap(ensemble, progress)
-        Driver(coarse_map, job.solver(coarse_map, progress), save).run()
-        result = self._named(job.result(coarse_map, progress))
+        try:
+            Driver(coarse_map, job.solver(coarse_map, progress), save).run()
+        except Interrupted:
+            # The driver has just saved the start of this step. `progress` is in the midst of it.
+            self._so_far = so_far(latest)
+            raise
+        result = job.result(coarse_map, progress)
         state, samples, control = job.last_call(coarse_map, progress)
         most = min(LAST_CALL, RESERVE / 2 * job.goal.max_particles / sampler.strata)
         plan = coarse_map.plan(np.minimum(samples, most), sampler.recorded)
         ensemble.record(Call(state, plan, progress.evolver_calls, control))
         progress.count(plan)
+        return self._completed(result, progress, busy()), plan
 
-        about = self._about(result)
+    def _completed(self, answer: R, progress: Progress, busy: float) -> R:
+        """A job's answer with its names, verdict, history, settings and cost."""
+        about = self._about(answer)
         about |= {name: getattr(progress, name) for name in _COUNTERS}
         about |= {
-            "verdict": str(progress.verdict),
-            "ranks": ranks,
-            "busy": ensemble.busy_seconds / (self._teams.count * (time.monotonic() - began)),
-            "max_particles": job.goal.max_particles,
-            "max_runs": job.goal.max_runs,
+            "verdict": str(progress.verdict or UNFINISHED),
+            "ranks": self._comm.size,
+            "busy": busy,
+            "max_particles": self._job.goal.max_particles,
+            "max_runs": self._job.goal.max_runs,
         }
-        about |= result.attributes
-        converged = progress.verdict == CONVERGED
         return replace(
-            result, converged=converged, history=progress.history, attributes=about
-        ), plan
+            self._named(answer),
+            converged=progress.verdict == CONVERGED,
+            history=progress.history,
+            attributes=about | answer.attributes,
+        )

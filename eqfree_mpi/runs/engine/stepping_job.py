@@ -77,6 +77,9 @@ class SteppingJob(Job[E, SteppingProgress, R]):
         longest = float(max(halves, default=min(progress.step, self.longest_burst)))
         return replace(result, attributes=result.attributes | {"longest_step": longest})
 
+    def result_so_far(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> R | None:
+        return self.result(coarse_map, progress) if len(progress.finished) else None
+
     def last_call(self, coarse_map: CoarseMap[E], progress: SteppingProgress) -> LastCall:
         state, burst = progress.finished[-1, 0, -1], self.longest_burst / 10
         plan = self.replicas(coarse_map, progress).plan(state, burst)
