@@ -1,6 +1,6 @@
 """`integrate`: a user's model, followed in time."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING
@@ -21,7 +21,7 @@ from eqfree_mpi.runs.engine.stepping_job import SteppingJob, check_stepping
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.solver import Goal, Solver
-from eqfree_mpi.solvers.stepping.estimates import Estimate
+from eqfree_mpi.solvers.stepping.estimates import MIN_REPLICAS_FOR_ERROR, Estimate
 from eqfree_mpi.solvers.stepping.lift_check import LiftCheck
 from eqfree_mpi.solvers.stepping.progress import SteppingProgress
 
@@ -43,6 +43,7 @@ def integrate(
     max_runs: float | None = None,
     retries: int = 0,
     ranks_per_run: int | None = None,
+    names: Sequence[str] | None = None,
     **keywords: "Unpack[Keywords]",
 ) -> Trajectory:
     """Follow the coarse state in time, from the model's initial state.
@@ -62,10 +63,12 @@ def integrate(
         retries: draw a failed run anew up to so many times. Failures are counted and warned of.
         ranks_per_run: for a simulator that is parallel itself. So many ranks run each realization
             together, and `lift` gets their communicator as a fourth argument.
+        names: one string for each component of the state, for plots and exports. A resumed run
+            may have other names.
     """
     options, own = (
         Options(**keywords),
-        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run),
+        ModelOptions(particles, healing_time, max_runs, retries, ranks_per_run, names),
     )
     (moments, method), goal = check_stepping(times, projective), own.goal(options, tol)
     describe = partial(_Integrate, own=own, times=moments, projective=method, goal=goal)
@@ -118,6 +121,29 @@ class _Integrate(SteppingJob[ModelSampler, Trajectory]):
             ),
             error_estimate=max(result.error_estimate, progress.seen_bias),
             attributes=result.attributes | own,
+        )
+
+    def result_so_far(
+        self, coarse_map: CoarseMap[ModelSampler], progress: SteppingProgress
+    ) -> Trajectory | None:
+        """The first wave may be most of the run. Until it ends, later times have NaN."""
+        if len(progress.finished):
+            return self.result(coarse_map, progress)
+        sampler, reached = coarse_map.sampler, min(len(progress.outputs), len(self.times))
+        if not self.times[:reached].any():
+            return None
+        # On (time, replica, component). With healing, a mismatch follows each state.
+        wave = progress.outputs[:reached].reshape(reached, len(progress.state), -1)
+        wave, count = wave[..., : sampler.size], len(progress.state)
+        mean, error = np.full((2, len(self.times), sampler.size), np.nan)
+        mean[:reached] = wave.mean(axis=1)
+        if count >= MIN_REPLICAS_FOR_ERROR:
+            # As in a finished run, this is the deviation of Student's t.
+            error[:reached] = wave.std(axis=1, ddof=3) / np.sqrt(count)
+        exact = self.replicas(coarse_map, progress).exact
+        return replace(
+            self.answer(sampler, Estimate(mean, error, np.inf, 0.0, 0.0)),
+            attributes=model_attributes(sampler, progress, self.goal, exact),
         )
 
     def last_call(
