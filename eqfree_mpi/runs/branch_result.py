@@ -54,7 +54,8 @@ class BranchReport:
                 f"nothing changed with {self._varied.name}. Does the model read it in each run, "
                 "and not only when it is made?"
             )
-            log.warning(warning)
+            if progress.verdict:
+                log.warning(warning)
             attributes = attributes | {
                 "warning": "; ".join(filter(None, [attributes["warning"], warning]))
             }

@@ -117,7 +117,7 @@ def model_attributes(
             "anew. If failing depends on a run's outcome, that biases the answer, and the error "
             "estimate does not cover it"
         )
-    for warning in warnings:
+    for warning in warnings if progress.verdict else ():
         log.warning(warning)
     verdict = progress.verdict and progress.verdict.followed_by(_advice(sampler, progress))
     return ({"verdict": str(verdict)} if verdict else {}) | {

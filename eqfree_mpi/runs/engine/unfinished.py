@@ -1,15 +1,12 @@
 """The result of a run that has not ended, for its checkpoints and for `Interrupted`. For rank 0."""
 
 import logging
-from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Generic
 
 import numpy as np
 
 from eqfree_mpi.parallel.ensemble import Ensemble
 from eqfree_mpi.results.stored import R
-from eqfree_mpi.runs.engine import model_options
 from eqfree_mpi.runs.engine.job import Job, P, S
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.progress import snapshot
@@ -36,23 +33,9 @@ class Unfinished(Generic[S, P, R]):
 
     def _built(self, progress: P) -> R | None:
         try:
-            with np.errstate(all="ignore"), _without_warnings():
+            with np.errstate(all="ignore"):
                 return self._job.result_so_far(CoarseMap(self._ensemble, progress), progress)
         except Exception as error:
             # The run and its checkpoint matter more than a view of them.
             log.info("the run so far gives no result: %r", error)
             return None
-
-
-@contextmanager
-def _without_warnings() -> Iterator[None]:
-    """A model's warnings are among the result's attributes. They are logged once, at the end."""
-
-    def refuse(record: logging.LogRecord) -> bool:
-        return False
-
-    model_options.log.addFilter(refuse)
-    try:
-        yield
-    finally:
-        model_options.log.removeFilter(refuse)

@@ -14,7 +14,7 @@ from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.sampler import HIGH_END, LOW_END
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
 from eqfree_mpi.solvers.continuation.progress import Plane, Purpose, Target
-from eqfree_mpi.solvers.continuation.review import measured_again
+from eqfree_mpi.solvers.continuation.refinement import between, measured_again
 from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
 from eqfree_mpi.solvers.sampling import Z
 
@@ -23,7 +23,7 @@ LOOKAHEAD = 1.5
 #: A step towards the edge leaves this share of the distance. A longer one could overshoot it.
 REMAINDER = 0.4
 #: Points up to so many steps from the edge count in the extrapolation.
-WINDOW = 2.5
+WINDOW = 3.0
 
 
 def edge_ahead(
@@ -78,7 +78,7 @@ class Boundary:
             [(p.place, p.error[PARAMETER], metric.unit(p.tangent)[PARAMETER]) for p in self._points]
         ).T
         errors = errors + np.abs(rises) * self._step * depth_errors
-        self._curve = SmoothCurve(self._depths, places, errors, self._step / 2)
+        self._curve = SmoothCurve(self._depths / 2, places, errors, self._step)
 
     @cached_property
     def parameter(self) -> tuple[float, float]:
@@ -104,21 +104,25 @@ class Boundary:
         audited = any(point.audited for point in self._points)
         return Z * error <= tol and LOW_END < place < HIGH_END and audited and self._really_meets()
 
-    def wanted(self, tol: float) -> Target | None:
-        """A point further on; or if noise limits the answer, one of the last again."""
-        first = len(self._all) - len(self._points)
+    def wanted(self, tol: float, failures: int) -> Target | None:
+        """A more precise point, if noise limits the answer. Otherwise one in the widest gap, which may
+        be that to the edge. After failures there, the step is shorter."""
+        count, audited = len(self._all), any(point.audited for point in self._points)
         if Z * self.parameter[1] > tol and self._curve.noise_share(0.0) > 0.6:
-            return next(measured_again(self._all, range(first, len(self._all))), None)
-        last, distance = self._last, (1 - REMAINDER) * self._depths[0] * self._step
-        way, audited = (
-            distance * last.metric.unit(last.tangent),
-            any(p.audited for p in self._points),
-        )
+            return next(measured_again(self._all, range(count - len(self._points), count)), None)
+        gaps = np.diff(self._depths, prepend=0)
+        # A point near the edge is dear with noise, and tells most without.
+        widest = int(gaps.argmax()) if self._last.spectrum.particles else 0
+        if widest and (target := between(self._all, count - widest, not audited)):
+            return target
+        last, share = self._last, (1 - REMAINDER) / (1 + failures)
+        distance = float(share * self._depths[0] * self._step)
+        anchor = last.position + distance * last.metric.unit(last.tangent)
         return Target(
-            last.position + way,
+            anchor,
             last.tangent,
             Purpose.APPROACH,
-            len(self._all),
+            count,
             distance,
             last.extent,
             audited=not audited,

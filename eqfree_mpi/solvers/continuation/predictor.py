@@ -119,6 +119,22 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
     return Arrival(point, turn)
 
 
+def with_secant(points: list[Point]) -> list[Point]:
+    """After a noisy step was refused. The last tangent may be to blame, so it is averaged with a
+    secant that is long enough to stand above the noise, and trusted less."""
+    last, recent = points[-1], _recent(points, MAX_STEP / 2)[0]
+    if len(recent) < 2:
+        return points
+    tangent, secant = map(last.metric.unit, (last.tangent, last.position - recent[-1].position))
+    if (gap := last.metric.length(tangent - secant)) < TURN:
+        return points
+    error = max(last.tangent_error, gap / 2)
+    return [
+        *points[:-1],
+        last._replace(tangent=last.metric.unit(tangent + secant), tangent_error=error),
+    ]
+
+
 def on_a_crossing(before: Point, point: Point) -> bool:
     """Whether a noisy step may have ended at a branch point, from which it could slide off. At a fold
     a multiplier is 1 too, but there the parameter has little share in the tangent."""
@@ -154,26 +170,49 @@ def _next_extent(last: Point, largest: float, tol: float) -> float:
 
 
 def _clear_of_crossings(progress: BranchProgress) -> float:
-    """The step size, changed so as not to end where another branch is expected to cross."""
-    step = progress.front.step_size
-    recent = [point for point in progress.points[-4:] if point.role is not Role.GIVEN]
-    if len(recent) < 2 or progress.front.failures or isinstance(progress.search, ExactState):
+    """The step size, changed so as not to end where another branch is expected to cross. A shorter
+    step is no cure for a failure there, so every other attempt leaps, each time further."""
+    step, failures = progress.front.step_size, progress.front.failures
+    distance = None if isinstance(progress.search, ExactState) else _to_crossing(progress.points)
+    if distance is None or (failures and not failures % 2):
         return step
-    (before, last), metric = recent[-2:], recent[-1].metric
+    if failures and distance < 2 * MAX_STEP:
+        return distance + max(distance, MIN_LEAP) * (1 + failures / 8)
+    if distance > 2 * max(step, MIN_LEAP):
+        return step
+    if distance > 1.25 * max(step, MIN_LEAP):
+        return min(distance - MIN_LEAP, step)
+    return max(distance + max(distance, MIN_LEAP), step)
+
+
+def _to_crossing(points: list[Point]) -> float | None:
+    """The distance at which a real multiplier is expected to pass +1, unless that is at a fold."""
+    recent, back = _recent(points, 3 * MAX_STEP)
+    last = points[-1]
     index = int(np.abs(last.multipliers - 1).argmin())
-    # A line through the gaps to +1. Near points count most, as far as their noise allows.
-    back = np.array([metric.length(point.position - last.position) for point in recent])
-    gaps, errors = np.array(
-        [(1 - p.multipliers[index].real, p.spectrum.errors[index]) for p in recent]
-    ).T
+    if len(recent) < 2 or last.multipliers[index].imag:
+        return None
+    rows = [(1 - point.multipliers[index].real, point.spectrum.errors[index]) for point in recent]
+    gaps, errors = np.array(rows).T
+    # A line through the gaps. Near points count most, as far as their noise allows.
     weights = 1 / (errors + np.ptp(gaps) * ((back / back.max()) ** 3 / 4 + 1e-3) + 1e-9)
     slope, gap = np.polyfit(back, gaps, 1, w=weights)
-    if last.multipliers[index].imag or gap * slope <= 0 or (distance := gap / slope) > 2 * step:
-        return step
+    if gap * slope <= 0:
+        return None
     # If the parameter slows down on the way there, that place is a fold.
-    earlier, rise = (metric.unit(point.tangent)[PARAMETER] for point in (before, last))
-    if (rise + (rise - earlier) * distance / back[-2]) * rise < 0.85 * rise**2:
-        return step
-    if distance > 1.25 * step:
-        return float(distance - 0.8 * step)
-    return float(max(distance + max(distance, MIN_LEAP), step))
+    rises = [last.metric.unit(point.tangent)[PARAMETER] for point in recent]
+    weights = 1 / np.array([point.tangent_error + TURN / 8 for point in recent])
+    slowing, rise = np.polyfit(back, rises, 1, w=weights)
+    return float(gap / slope) if (rise - slowing * gap / slope) * rise > rise**2 / 2 else None
+
+
+def _recent(points: list[Point], reach: float) -> tuple[list[Point], Array]:
+    """From the last point back, as far as the first that is beyond reach; and their distances."""
+    recent: list[Point] = []
+    back = [0.0]
+    for point in reversed(points):
+        if point.role is Role.GIVEN or back[-1] > reach:
+            break
+        recent.append(point)
+        back.append(points[-1].metric.length(point.position - points[-1].position))
+    return recent, np.array(back[1:])

@@ -10,30 +10,21 @@ from typing import NamedTuple
 
 import numpy as np
 
-from eqfree_mpi.problems.arclength import PARAMETER
-from eqfree_mpi.sampler import HIGH_END, LOW_END
 from eqfree_mpi.solvers.continuation.crossings import Crossing, differ, growth_rate
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, upward
-from eqfree_mpi.solvers.continuation.progress import BranchProgress, Ending, Purpose, Target
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
+from eqfree_mpi.solvers.continuation.progress import BranchProgress, Ending, Target
+from eqfree_mpi.solvers.continuation.refinement import between, measured_again
 from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.newton.state import ExactState
 from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.verdicts import Status, Verdict
 
-#: A point in doubt is measured again with this many times the samples, which halves its errors.
-EFFORT_GROWTH = 4.0
-#: Beyond this effort, one point would cost several times the rest of the branch.
-MAX_EFFORT = 256.0
 #: Doubt over more than so many steps may hide further bifurcations beside one that is found.
 MAX_DOUBTFUL_STEPS = 1.5
 #: A multiplier may curve this many times as sharply within a stretch as its neighbours show. A point
 #: without noise is cheap, so there the margin is wider.
 CURVATURE_MARGIN = 4.0
 EXACT_CURVATURE_MARGIN = 16.0
-#: With noise, a stretch is not split below this share of its step: its ends would differ by noise.
-MIN_NOISY_STRETCH = 0.2
-#: Where a stretch is split, in turn, if the corrector fails. Its middle may be a branch point.
-SPLITS = (0.55, 0.7, 0.35)
 
 
 class Doubt(NamedTuple):
@@ -64,19 +55,6 @@ def unstable_counts(points: list[Point], found: list[Crossing]) -> list[int]:
     known = {side: p.unstable for side, p in zip(sides, points, strict=True) if p.decided}
     own = [(side, p) for side, p in zip(sides, points, strict=True) if p.role is not Role.GIVEN]
     return [p.unstable if p.clear else known.get(side, p.unstable) for side, p in own]
-
-
-def measured_again(points: list[Point], indices: range) -> Iterator[Target]:
-    """For those that have noise, the least precise first."""
-    for index in sorted(indices, key=lambda index: points[index].effort):
-        point = points[index]
-        effort, particles = EFFORT_GROWTH * point.effort, EFFORT_GROWTH * point.spectrum.particles
-        if particles and effort <= MAX_EFFORT and not point.misses:
-            at_end = min(point.place - LOW_END, HIGH_END - point.place) < 1e-9
-            along = upward(len(point.position)) * np.sign(point.tangent[PARAMETER])
-            sizes = point.step_size, point.extent, effort, particles, point.step_size, point.audited
-            direction = along if at_end else point.tangent
-            yield Target(point.position, direction, Purpose.INSTEAD, index, *sizes)
 
 
 class Review:
@@ -113,20 +91,20 @@ class Review:
             yield from self._end(known[-1], len(points) - 1)
 
     def _stretch(self, first: int, last: int) -> Iterator[Doubt]:
-        start, end, between = self._points[first], self._points[last], range(first + 1, last)
+        start, end, inner = self._points[first], self._points[last], range(first + 1, last)
         low, high = sorted((start.unstable, end.unstable))
         beside = [index for index in (low - 1, high) if 0 <= index < MOST_EIGENVALUES]
         if not differ(start, end):
-            if between and (self._steps(first, last) > 1 or self._dips(first, last, beside)):
-                yield self._in_doubt(first, last, between)
+            if inner and (self._steps(first, last) > 1 or self._dips(first, last, beside)):
+                yield self._in_doubt(first, last, inner)
             near_touch = any(first in each.window and last in each.window for each in self._touches)
             if not near_touch and any(self._may_cross(first, last, index) for index in beside):
                 yield Doubt(self._split(first, last), None)
             return
 
         crossing = self._crossings[first]
-        if between and self._steps(first + 1, last - 1) > MAX_DOUBTFUL_STEPS:
-            yield self._in_doubt(first, last, between)
+        if inner and self._steps(first + 1, last - 1) > MAX_DOUBTFUL_STEPS:
+            yield self._in_doubt(first, last, inner)
         place, error = crossing.parameter
         imprecise = Status.IMPRECISE.verdict(
             kind=crossing.kind.value, place=self._describe(place), bound=Z * error
@@ -136,10 +114,10 @@ class Review:
             details = {"what": what, "bias": crossing.bias, "unit": "the interval"}
             yield Doubt(None, Status.BIASED_LIFT.verdict(**details))
         room = self._tol - crossing.bias if crossing.bias < self._tol else self._tol
-        yield Doubt(crossing.wanted(room), imprecise if Z * error > room else None)
         if not crossing.obeys_rules:
             unresolved = Status.UNRESOLVED.verdict(**self._between(first, last))
             yield Doubt(self._narrowing(first, last), unresolved)
+        yield Doubt(crossing.wanted(room), imprecise if Z * error > room else None)
         if not crossing.is_touch and any(self._may_cross(first, last, index) for index in beside):
             yield Doubt(self._narrowing(first, last), None)
 
@@ -215,38 +193,28 @@ class Review:
         if last == first + 1:
             return self._split(first, last)
         edges = [(first, first + 1), (last - 1, last)]
-        widest = max(edges, key=lambda pair: self._steps(*pair))
-        if self._steps(*widest) > self._steps(first, last) / 3 and (target := self._split(*widest)):
+        widest = max(edges, key=lambda pair: self._length(*pair))
+        if self._length(*widest) > self._length(first, last) / 4 and (
+            target := self._split(*widest)
+        ):
             return target
         return next(measured_again(self._points, range(first + 1, last)), None)
 
     def _split(self, first: int, last: int) -> Target | None:
-        """A point in the longest gap of the stretch, on the arc that the tangents at its ends give."""
-        slot = max(range(first + 1, last + 1), key=lambda slot: self._steps(slot - 1, slot))
-        start, end = self._points[slot - 1 : slot + 1]
-        metric, chord = end.metric, end.position - start.position
-        length, step = metric.length(chord), max(start.step_size, end.step_size)
-        blur = metric.uncertainty(start.error + end.error)
-        shortest = max(self._tol / 100, 4 * blur) if self._exact else MIN_NOISY_STRETCH * step
-        if length < shortest or start.misses >= len(SPLITS):
-            return None
-        share = SPLITS[start.misses]
-        bulge = (
-            share
-            * (1 - share)
-            * length
-            / 2
-            * (metric.unit(start.tangent) - metric.unit(end.tangent))
+        """A point in the longest gap of the stretch, unless that is far below the tolerance."""
+        slot = max(range(first + 1, last + 1), key=lambda slot: self._length(slot - 1, slot))
+        return (
+            between(self._points, slot) if self._length(slot - 1, slot) > self._tol / 100 else None
         )
-        anchor, leeway = start.position + share * chord + bulge, length / 4 + 2 * blur
-        return Target(anchor, chord, Purpose.BETWEEN, slot, step, end.extent, leeway=leeway)
+
+    def _length(self, first: int, last: int) -> float:
+        start, end = self._points[first], self._points[last]
+        return end.metric.length(end.position - start.position)
 
     def _steps(self, first: int, last: int) -> float:
         """The distance between two points, in the steps that traced them."""
         start, end = self._points[first], self._points[last]
-        return end.metric.length(end.position - start.position) / max(
-            start.step_size, end.step_size
-        )
+        return self._length(first, last) / max(start.step_size, end.step_size)
 
     def _between(self, first: int, last: int) -> dict[str, str]:
         places = [point.place for point in self._points[first : last + 1]]

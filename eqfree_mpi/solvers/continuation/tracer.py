@@ -141,7 +141,7 @@ class Tracer:
             boundary = Boundary(progress.points, edge)
             if boundary.located(self._tol):
                 front.kind, front.edge = Ending.BOUNDARY, edge
-            elif nearer := boundary.wanted(self._tol):
+            elif nearer := boundary.wanted(self._tol, front.failures):
                 self._begin(nearer)
             else:
                 front.edge, (place, error) = edge, boundary.parameter
@@ -207,8 +207,9 @@ class Tracer:
         verdict, search.verdict = search.verdict, None
         if not verdict and target.purpose is not Purpose.FIRST and search is corrector.state:
             verdict = self._hopeless(target, corrector)
-        # It may have aimed lower than it has to.
-        if verdict and search.root and search.root.bound <= self._tol:
+        # It aims lower than it has to, and without noise it stops at the simulator's rounding.
+        stalled = isinstance(search, ExactState) and search.setbacks
+        if (verdict or stalled) and search.root and search.root.bound <= self._tol:
             progress.stage = BranchStage.MEASURING
         elif verdict:
             self._fail(target, verdict)
@@ -342,12 +343,10 @@ class Tracer:
             self._note_miss(target, why)
             return
         front.failures += 1
-        singular = why.status in (Status.SINGULAR, Status.NEAR_CROSSING)
-        if singular and front.failures == 1 and target.purpose is not Purpose.APPROACH:
-            # A longer step may get past a singular point.
-            front.step_size = min(2 * target.step_size, 3 * predictor.MAX_STEP)
-        else:
+        if target.purpose is not Purpose.APPROACH:
             front.step_size = min(target.step_size, front.step_size, predictor.MAX_STEP) / 2
+        if why.status is Status.STRAYED and isinstance(progress.search, NoisyState):
+            progress.points = predictor.with_secant(progress.points)
         patience = EXACT_PATIENCE if isinstance(progress.search, ExactState) else NOISY_PATIENCE
         if front.failures >= patience or front.step_size < MIN_STEP:
             self._stop(why)

@@ -25,9 +25,15 @@ from eqfree_mpi.solvers.newton.differences import (
 )
 from eqfree_mpi.solvers.newton.finder import LinearSolution, RootFinder
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
-from eqfree_mpi.solvers.newton.multipliers import ExactMultipliers, Multipliers, SpectrumRequest
+from eqfree_mpi.solvers.newton.multipliers import (
+    AUDIT_STEP,
+    ExactMultipliers,
+    Multipliers,
+    SpectrumRequest,
+)
 from eqfree_mpi.solvers.newton.products import Products, capacity
 from eqfree_mpi.solvers.newton.state import ExactState
+from eqfree_mpi.solvers.newton.stencils import Differencer
 from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.verdicts import Status
 
@@ -91,6 +97,8 @@ class ExactNewton(RootFinder[ExactState]):
         return Linearisation(moves, shifts, responses, lengths)
 
     def solve(self, target: Array) -> LinearSolution:
+        if self.state.step_control:
+            return self._solve_by_long_steps(target)
         products, lengths = self._with_slow_modes(), self._steps.lengths
         target = target / lengths
         if not self.space.complete:
@@ -120,6 +128,17 @@ class ExactNewton(RootFinder[ExactState]):
 
     def audit_plan(self, effort: float) -> Plan:
         return self.residuals.one_run()
+
+    def _solve_by_long_steps(self, target: Array) -> LinearSolution:
+        """The error is the part of the slopes that is cubic, or the integrator's."""
+        guess, plan = self.state.guess, self.residuals.one_run()
+        lengths = np.full(len(guess), AUDIT_STEP * (self.state.typical_size or 1.0))
+        differencer = Differencer(self.residuals, guess, lengths, plan, self._row[None])
+        stencils = self.space.solving(differencer, None, target)
+        value, other = (
+            differencer.linearise(stencils, share).solve(target).shift for share in (1, 0)
+        )
+        return LinearSolution(value, np.abs(value - other))
 
     def _advance(self) -> None:
         state = self.state
@@ -335,6 +354,8 @@ class ExactNewton(RootFinder[ExactState]):
 
     def _at_rounding(self) -> bool:
         floor = self.space.shared(self._rounding() / self._steps.lengths) * self._steps.lengths
+        # A component's own estimate rests on few points, and some of many are far too low.
+        floor = np.maximum(floor, np.median(floor) if self.state.setbacks else 0)
         return bool(np.all(np.abs(self.residuals.residual(self._row)) <= 2 * floor))
 
     def _rounding_error(self, linear: Linearisation) -> Array:

@@ -211,6 +211,7 @@ class ExactMultipliers:
         stretch = max(np.cbrt(np.max(rounding / lengths) / curvature**2), 1)
         differencer = self._differencer(self._residuals)
         short = _Estimate(differencer, differencer(stretch * basis * lengths, 2), self._count)
+        rounding_error = float(np.linalg.norm(rounding / lengths) / stretch)
         try:
             gap, artefact = (
                 self._step_control(short.linear, size) if self._request.checks_steps else (0, 0)
@@ -218,7 +219,7 @@ class ExactMultipliers:
         except RunError as failure:
             log.debug("the simulator failed a long step from the root: %s", failure)
             gap = artefact = 0.0
-        if artefact > gap / 5:
+        if artefact > max(gap / 5, SEEN * rounding_error):
             log.info("short differences depend on the integrator's steps, so long ones are used")
             return None
 
@@ -279,15 +280,14 @@ class ExactMultipliers:
         steps = 4 * lengths * basis / np.abs(basis).max(axis=1, keepdims=True)
         differencer = self._differencer(self._residuals, lengths)
         longer = best = _Estimate(differencer, differencer(steps), self._count)
-        errors = np.full(len(best.values), np.inf)
+        errors, least = np.full(len(best.values), np.inf), np.inf
         for halving in range(1, MAX_HALVINGS + 1):
             shorter = _Estimate(differencer, differencer(steps / 2**halving), self._count)
             variance = squared_distances(longer.values, shorter.linear.multipliers()[0])
             new = np.sqrt(variance + longer.subspace_variance())
-            nearest = np.abs(np.abs(longer.values) - 1).argmin()
-            if new[nearest] < errors[nearest]:
-                best, errors = longer, new
-            elif errors[nearest] < AUDIT_STEP:
+            if (worst := _relative(longer.values, new)) < least:
+                best, errors, least = longer, new, worst
+            elif least < AUDIT_STEP:
                 break
             longer = shorter
         return Multipliers(
@@ -312,3 +312,9 @@ class ExactMultipliers:
     def _size(self, stencil: Stencils, term: Term) -> float:
         """Of one stencil's term, relative to its step."""
         return float(np.abs(stencil.rows[0, term, 0]).max() / np.abs(stencil.moves[0, 0]).max())
+
+
+def _relative(values: Complex, errors: Array) -> float:
+    """The largest error among the multipliers that bear on the stability, as a share of each."""
+    moduli = np.abs(values)
+    return float(np.max((errors / np.maximum(moduli, 1))[moduli >= min(moduli[0], 1) / 2]))

@@ -52,8 +52,8 @@ class Space(ABC):
         """They cover the residual and the noise of a sample; by default, of the centre's."""
 
     @abstractmethod
-    def solving(self, differencer: Differencer, known: Stencils, target: Array) -> Stencils:
-        """Stencils with which J x = target can be solved."""
+    def solving(self, differencer: Differencer, known: Stencils | None, target: Array) -> Stencils:
+        """Stencils with which J x = target can be solved. Those that are known may do."""
 
     @abstractmethod
     def resized(
@@ -90,8 +90,8 @@ class FullSpace(Space):
     ) -> Stencils:
         return differencer(np.diag(differencer.units) if axes is None else axes)
 
-    def solving(self, differencer: Differencer, known: Stencils, target: Array) -> Stencils:
-        return known
+    def solving(self, differencer: Differencer, known: Stencils | None, target: Array) -> Stencils:
+        return known or self.stencils(differencer, None, None)
 
     def resized(
         self, lengths: Array, axes: Array | None, factors: Array, longest: Array, noise: Array
@@ -170,7 +170,7 @@ class KrylovSpace(Space):
             differencer(_as_steps(growing.linear.move_for(slowest)[None], differencer))
         )
 
-    def solving(self, differencer: Differencer, known: Stencils, target: Array) -> Stencils:
+    def solving(self, differencer: Differencer, known: Stencils | None, target: Array) -> Stencils:
         growing = _GrowingSpace(differencer, target)
         while True:
             solution = growing.linear.solve(target)

@@ -117,6 +117,10 @@ class Differencer:
         room = (ends - self.point) / self.units @ scaled / (scaled @ scaled) * sides
         # Rounding would otherwise keep the points of two stencils from being the same.
         room = np.clip(room.round(6), 1e-3, 1)
+        # Without noise nothing is gained by two sides, and a bent line would leave a subspace.
+        blocked = np.abs(ends - self.point - np.outer(sides, step)) > (1 - MIN_ROOM) * np.abs(step)
+        if self.plan.runs == 1 and blocked.any(axis=1).sum() == 1:
+            room = room * ~blocked.any(axis=1)
         shares = np.arange(1, points + 1) / points
         if room.min() < MIN_ROOM * room.max():
             return sides[room.argmax()] * room.max() * shares
