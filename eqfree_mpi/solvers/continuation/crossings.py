@@ -14,6 +14,7 @@ import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER
+from eqfree_mpi.sampler import Integers
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
 from eqfree_mpi.solvers.continuation.progress import Purpose, Target
 from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
@@ -114,17 +115,13 @@ class Crossing:
             return self._aliased or all(np.all(each) and not each.sum() for each in pairs)
         if self._turns and (self.kind is BifurcationKind.FLIP or self._count > 1):
             return False
-        # Near ±1 two real multipliers may become a pair, so no other may be as near as these.
         critical = -1 if self.kind is BifurcationKind.FLIP else 1
-        for end in self._ends:
-            gaps = np.abs(end.multipliers - critical)
-            if self._count:
-                own, others = gaps[self.crossing].max(), np.delete(gaps, self.crossing).min()
-            else:
-                own, others = np.sort(gaps)[:2]
-            if own >= others:
-                return False
-        return True
+        nearest = [np.abs(end.multipliers - critical).argsort() for end in self._ends]
+        own = set(range(self.crossing.start, self.crossing.stop))
+        if self._count != 1:
+            return all(own <= set(order[: self._count]) for order in nearest)
+        pairs = [order[:2] for order in nearest]
+        return all(own <= set(pair) for pair in pairs) and self._has_no_hopf(pairs, critical)
 
     @property
     def is_touch(self) -> bool:
@@ -203,6 +200,26 @@ class Crossing:
     @property
     def _closest(self) -> float:
         return max(EXACT_DISTANCE, 4 * DECISIVE * self._place_error)
+
+    def _has_no_hopf(self, pairs: list[Integers], critical: int) -> bool:
+        """Near ±1 two real multipliers may become a complex pair, and cross the unit circle as well.
+
+        Their product is smooth through all of that, and is 1 at a Hopf point. It must stay on one side
+        of 1, from where a single multiplier crosses to the end at which both are on one side.
+        """
+        values = np.array(
+            [end.multipliers[pair] for end, pair in zip(self._ends, pairs, strict=True)]
+        )
+        errors = [
+            end.spectrum.errors[pair].max() for end, pair in zip(self._ends, pairs, strict=True)
+        ]
+        tests, products = np.prod(values - critical, axis=1).real, np.prod(values, axis=1).real - 1
+        if tests[0] * tests[1] >= 0:
+            return False
+        weights = np.abs(tests[::-1]) / np.abs(tests).sum()
+        there, beside = weights @ products, products[tests.argmax()]
+        margin = max(np.ptp(products) * weights.prod(), 2 * float(weights @ errors))
+        return bool(there * np.sign(beside) > margin)
 
     def _rotates(self) -> bool:
         return self._aliased or all(

@@ -173,7 +173,9 @@ def _clear_of_crossings(progress: BranchProgress) -> float:
     """The step size, changed so as not to end where another branch is expected to cross. A shorter
     step is no cure for a failure there, so every other attempt leaps, each time further."""
     step, failures = progress.front.step_size, progress.front.failures
-    distance = None if isinstance(progress.search, ExactState) else _to_crossing(progress.points)
+    # A precise corrector comes as close as it likes, and follows a branch that only nearly crosses.
+    precise = isinstance(progress.search, ExactState) and not progress.search.step_control
+    distance = None if precise else _to_crossing(progress.points)
     if distance is None or (failures and not failures % 2):
         return step
     if failures and distance < 2 * MAX_STEP:

@@ -99,7 +99,7 @@ class Review:
                 yield self._in_doubt(first, last, inner)
             near_touch = any(first in each.window and last in each.window for each in self._touches)
             if not near_touch and any(self._may_cross(first, last, index) for index in beside):
-                yield Doubt(self._split(first, last), None)
+                yield Doubt(self._split(first, last), self._not_excluded(first, last))
             return
 
         crossing = self._crossings[first]
@@ -119,7 +119,7 @@ class Review:
             yield Doubt(self._narrowing(first, last), unresolved)
         yield Doubt(crossing.wanted(room), imprecise if Z * error > room else None)
         if not crossing.is_touch and any(self._may_cross(first, last, index) for index in beside):
-            yield Doubt(self._narrowing(first, last), None)
+            yield Doubt(self._narrowing(first, last), self._not_excluded(first, last))
 
     def _end(self, known: int, end: int) -> Iterator[Doubt]:
         """Points in doubt at an end of the branch are harmless if any bifurcation among them is within
@@ -137,6 +137,11 @@ class Review:
     def _in_doubt(self, first: int, last: int, doubtful: range) -> Doubt:
         target = next(measured_again(self._points, doubtful), None)
         return Doubt(target, Status.IN_DOUBT.verdict(**self._between(first, last)))
+
+    def _not_excluded(self, first: int, last: int) -> Verdict | None:
+        """Two bifurcations that undo each other within the tolerance are not promised."""
+        wide = self._length(first, last) > self._tol
+        return Status.IN_DOUBT.verdict(**self._between(first, last)) if wide else None
 
     def _dips(self, first: int, last: int, indices: list[int]) -> bool:
         """Whether a point within the stretch is clearly nearer to the unit circle than its ends."""

@@ -30,6 +30,7 @@ from eqfree_mpi.solvers.continuation.progress import (
 from eqfree_mpi.solvers.continuation.review import Review
 from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.newton.audit import Audit
+from eqfree_mpi.solvers.newton.exact import ExactNewton
 from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
 from eqfree_mpi.solvers.newton.noisy import NoisyNewton
 from eqfree_mpi.solvers.newton.residuals import Residuals
@@ -174,7 +175,10 @@ class Tracer:
         guess = corrector.residuals.admissible(target.anchor + progress.offset)
         search = corrector.restarted(guess)
         if target.purpose.extends and progress.front.failures > 1:
-            search = type(search)(guess=guess)
+            if isinstance(search, ExactState):
+                search.steps = None
+            else:
+                search = NoisyState(guess=guess)
         elif isinstance(search, NoisyState) and target.slot:
             usual = progress.points[target.slot - 1].cost * target.effort / (4 * len(guess))
             search.stencil_particles = min(search.stencil_particles, usual)
@@ -220,6 +224,9 @@ class Tracer:
         if away > 2 * max(target.step_size, target.leeway) and not self._problem.implicit:
             return Status.STRAYED.verdict()
         if search.newton_steps >= MAX_NEWTON_STEPS * (1 + isinstance(search, NoisyState)):
+            if isinstance(corrector, ExactNewton) and not corrector.state.rough:
+                corrector.widen_surveys()
+                return None
             return Status.SLOW_CORRECTOR.verdict()
         if isinstance(search, ExactState):
             return None

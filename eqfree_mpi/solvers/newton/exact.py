@@ -78,6 +78,12 @@ class ExactNewton(RootFinder[ExactState]):
             step_control=old.step_control,
         )
 
+    def widen_surveys(self) -> None:
+        """A last attempt. An adaptive integrator is smooth in patches, and its error shows only across
+        many of them."""
+        state = self.state
+        state.rough, state.steps, state.setbacks, state.newton_steps = True, None, 0, 0
+
     def plain_residual(self) -> tuple[Array, bool]:
         residual = self.residuals.residual(self.residuals.rows([self.state.guess])[0])
         return residual, bool(np.abs(residual).max() <= self.tol)
@@ -278,8 +284,7 @@ class ExactNewton(RootFinder[ExactState]):
         elif state.steps and self._at_rounding():
             state.verdict = Status.SINGULAR.verdict()
         else:
-            # An adaptive integrator is smooth in patches, and its error shows only across many.
-            state.rough, state.steps, state.setbacks = True, None, 0
+            self.widen_surveys()
 
     def _has_noise(self) -> bool:
         """The model draws random numbers. Its trials may have been at a state with no noise, as an
