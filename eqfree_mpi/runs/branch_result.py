@@ -17,7 +17,7 @@ from eqfree_mpi.solvers.continuation.points import Point, Role
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, Ending
 from eqfree_mpi.solvers.continuation.review import crossings, unstable_counts
 from eqfree_mpi.solvers.sampling import Z
-from eqfree_mpi.solvers.verdicts import Status
+from eqfree_mpi.solvers.verdicts import CONVERGED, Status
 
 log = logging.getLogger(__name__)
 
@@ -46,22 +46,22 @@ class BranchReport:
         progress = copy.copy(progress)
         if not progress.reversed:
             progress.turn_around()
-        own = [point for point in progress.points if point.role is not Role.GIVEN]
+        parts = [part for part in (progress.floor_points, progress.points) if part]
+        points = [point for part in parts for point in part]
+        own = [point for point in points if point.role is not Role.GIVEN]
         if not own:
             return Branch(error_estimate=np.inf, attributes=attributes)
-        if progress.verdict and len(own) > 2 and all(_alike(own[0], point) for point in own):
+        if progress.verdict == CONVERGED and len(own) > 2 and all(_alike(own[0], point) for point in own):
             warning = (
                 f"nothing changed with {self._varied.name}. Does the model read it in each run, "
                 "and not only when it is made?"
             )
-            if progress.verdict:
-                log.warning(warning)
+            log.warning(warning)
             attributes = attributes | {
                 "warning": "; ".join(filter(None, [attributes["warning"], warning]))
             }
 
-        found = crossings(progress.points)
-        located = sorted(self._bifurcations(progress, found), key=lambda each: each.after)
+        located = sorted(self._bifurcations(progress), key=lambda each: each.after)
         bounds = [max(p.bound, p.lift_bias) for p in own] + [each.bound for each in located]
         whole = progress.verdict and progress.verdict.status in _BOUNDED
         positions, errors = np.array([(point.position, point.error) for point in own]).swapaxes(
@@ -70,9 +70,7 @@ class BranchReport:
         places, count = positions[:, PARAMETER], min(count, len(self._scale))
         values = np.array([point.multipliers[:count] for point in own])
         # A given bifurcation is no point of the result. The last entry is for "before the first".
-        own_index = np.append(
-            np.cumsum([p.role is not Role.GIVEN for p in progress.points]) - 1, -1
-        )
+        own_index = np.append(np.cumsum([p.role is not Role.GIVEN for p in points]) - 1, -1)
         columns: dict[str, Any] = {
             f"bifurcation_{name.lstrip('_')}": np.array(
                 [getattr(e.bifurcation, name) for e in located]
@@ -84,7 +82,7 @@ class BranchReport:
             parameter_error=errors[:, PARAMETER] * self._varied.slope_at(places),
             state=positions[:, SOLUTION] * self._scale,
             state_error=errors[:, SOLUTION] * self._scale,
-            unstable=np.array(unstable_counts(progress.points, found), np.int64),
+            unstable=np.array([n for part in parts for n in unstable_counts(part)], np.int64),
             in_doubt=np.array([not point.clear for point in own], np.int8),
             eigenvalue_real=values.real,
             eigenvalue_imag=values.imag,
@@ -98,16 +96,19 @@ class BranchReport:
             **columns,
         )
 
-    def _bifurcations(self, progress: BranchProgress, found: list[Crossing]) -> list[_Located]:
-        points = progress.points
-        located = [self._located(each.after, each.kind, each) for each in found]
-        if edge := progress.back.kind is not Ending.OPEN and progress.back.edge:
-            backwards = [point.reversed() for point in reversed(points)]
-            located.append(self._located(-1, BifurcationKind.BOUNDARY, Boundary(backwards, edge)))
-        if edge := progress.front.kind is not Ending.OPEN and progress.front.edge:
-            located.append(
-                self._located(len(points) - 1, BifurcationKind.BOUNDARY, Boundary(points, edge))
-            )
+    def _bifurcations(self, progress: BranchProgress) -> list[_Located]:
+        points, first = progress.points, len(progress.floor_points)
+        located = [self._located(e.after, e.kind, e) for e in crossings(progress.floor_points)]
+        located += [self._located(first + e.after, e.kind, e) for e in crossings(points)]
+        backwards = [point.reversed() for point in reversed(points)]
+        ends = (
+            (progress.back, backwards, first - 1),
+            (progress.front, points, first + len(points) - 1),
+        )
+        for end, towards, after in ends:
+            if end.edge and end.kind is not Ending.OPEN:
+                boundary = Boundary(towards, end.edge, progress.modulus)
+                located.append(self._located(after, BifurcationKind.BOUNDARY, boundary))
         if self._through:
             start = points[progress.origin]
             directions = np.array([start.tangent, start.mode]) * self.units(start.place)

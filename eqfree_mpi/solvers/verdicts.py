@@ -60,6 +60,7 @@ class Status(Enum):
     STRAYED = "the corrector went to another branch, or found none"
     SLOW_CORRECTOR = "the corrector does not converge"
     NEAR_CROSSING = "the corrector is all but singular, as it is where two branches cross"
+    SECOND_THRESHOLD = "there is a second threshold; follow it by a run that starts beyond it"
     ENDLESS = "it has not left the interval in {steps} steps"
     STOPPED = "the branch stops at {place}: {reason}"
     IMPRECISE = "the {kind} point at {place} could be located only to {bound:.1e} of the interval"

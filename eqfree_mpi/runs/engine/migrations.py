@@ -10,6 +10,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.solvers.continuation.points import Point, Role
 from eqfree_mpi.solvers.continuation.progress import (
+    FIRST_STEP,
     BranchProgress,
     BranchStage,
     End,
@@ -133,8 +134,9 @@ def _point(vectors: Array, spectra: Array, figures: Array) -> Point:
         rise=float(np.sign(tangent[PARAMETER])),
         mode=mode,
         spectrum=Multipliers(spectra[0] + 1j * spectra[1], spectra[2], particles=particles),
+        run_noise=0 * position,
         role=Role.ORDINARY if orientation else Role.GIVEN,
-        step_size=step_size,
+        step_size=step_size or FIRST_STEP,
         extent=extent,
         effort=effort,
         cost=cost,

@@ -12,6 +12,7 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.sampler import HIGH_END, LOW_END
+from eqfree_mpi.solvers.continuation.noise_floor import MAX_LIFT_SHARE, floor_lift
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
 from eqfree_mpi.solvers.continuation.progress import Plane, Purpose, Target
 from eqfree_mpi.solvers.continuation.refinement import between, measured_again
@@ -24,6 +25,14 @@ LOOKAHEAD = 1.5
 REMAINDER = 0.4
 #: Points up to so many steps from the edge count in the extrapolation.
 WINDOW = 3.0
+#: And so many, at a noise floor.
+FLOOR_WINDOW = 4.0
+#: A gap between two of them is split only if it is wider than this many steps.
+MIN_GAP = 0.4
+#: A noise floor that keeps all points further off than this arclength leaves too long a way to guess.
+MAX_FLOOR_DISTANCE = 0.4
+#: A step towards a noise floor that gains less than this share of the distance is not worth its runs.
+MIN_ADVANCE = 0.12
 
 
 def edge_ahead(
@@ -40,7 +49,7 @@ def edge_ahead(
 
     if (furthest := np.linalg.norm(correction(1))) <= 1e-12:
         return None
-    # A correction in proportion to the way is that of an edge which the branch already runs along.
+    # A bound that is already active gives a correction in proportion to the step, and is ignored.
     inside, outside = 0.0, 1.0
     for _ in range(16):
         share = (inside + outside) / 2
@@ -53,32 +62,44 @@ def edge_ahead(
     return edge if inside and depth > max(DECISIVE * error, least_depth) else None
 
 
-class Boundary:
-    """The end of these points, which come near the edge."""
+def floor_edge(size: int, component: int) -> Plane:
+    return Plane(np.eye(1, size, component)[0], 0.0)
 
-    def __init__(self, points: list[Point], edge: Plane) -> None:
-        self._all, self._last = points, points[-1]
+
+class Boundary:
+    """The end of these points, which come near the edge. `modulus` is a component that has a noise
+    floor, which may or may not be the one at this edge."""
+
+    def __init__(self, points: list[Point], edge: Plane, modulus: int | None) -> None:
+        self._all, self._last, self._edge = points, points[-1], edge
+        self._modulus = modulus if modulus == edge.normal.argmax() else None
         metric = self._last.metric
-        self._step = max(point.step_size for point in points[-8:])
+        self._points, rows = [self._last], [self._depth(self._last)]
         #: The depth that a unit of arclength loses.
-        self._descent = max(-float(edge.normal @ metric.unit(self._last.tangent)), 1e-300)
-        self._points, rows = [self._last], [_depth(self._last, edge)]
+        descent = max(-float(edge.normal @ metric.unit(self._last.tangent)), 1e-300)
+        self._step, window, unit = max(point.step_size for point in points[-8:]), WINDOW, 2.0
+        if self._modulus is not None:
+            # The floor may keep the points several steps away, so the fit has to reach further.
+            self._step = float(np.clip(rows[0][0] / descent, self._step, MAX_FLOOR_DISTANCE))
+            window = unit = FLOOR_WINDOW
         for point in reversed(points[:-1]):
-            depth, error = _depth(point, edge)
-            if (
-                point.role is Role.GIVEN
-                or not rows[-1][0] < depth < WINDOW * self._step * self._descent
-            ):
+            depth, error = self._depth(point)
+            if point.role is Role.GIVEN or depth > window * self._step * descent:
+                break
+            # Points may be so close together that noise has swapped their depths.
+            if depth < rows[-1][0] - DECISIVE * (error + rows[-1][1]):
                 break
             self._points.append(point)
             rows.append((depth, error))
         #: In steps, from the nearest point on.
-        self._depths, depth_errors = np.array(rows).T / (self._step * self._descent)
+        self._depths, depth_errors = np.array(rows).T / (self._step * descent)
         places, errors, rises = np.array(
             [(p.place, p.error[PARAMETER], metric.unit(p.tangent)[PARAMETER]) for p in self._points]
         ).T
         errors = errors + np.abs(rises) * self._step * depth_errors
-        self._curve = SmoothCurve(self._depths / 2, places, errors, self._step)
+        # The modulus of an amplitude that may have either sign enters through its square.
+        power = 2 if self._modulus is not None and self._gap_exponent() > 1.5 else 1
+        self._curve = SmoothCurve((self._depths / unit) ** power, places, errors, self._step)
 
     @cached_property
     def parameter(self) -> tuple[float, float]:
@@ -93,7 +114,8 @@ class Boundary:
     def position(self) -> Array:
         position = self._contact(0)
         position[PARAMETER] = self.parameter[0]
-        return position
+        # Rounding may have left the contact a hair outside.
+        return position - self._edge.normal * (self._edge.normal @ position - self._edge.level)
 
     @property
     def directions(self) -> Array:
@@ -105,17 +127,22 @@ class Boundary:
         return Z * error <= tol and LOW_END < place < HIGH_END and audited and self._really_meets()
 
     def wanted(self, tol: float, failures: int) -> Target | None:
-        """A more precise point, if noise limits the answer. Otherwise one in the widest gap, which may
-        be that to the edge. After failures there, the step is shorter."""
+        """A more precise point, if noise limits the answer. Otherwise one in the widest gap, which
+        may be that to the edge. After failures there, the step is shorter."""
         count, audited = len(self._all), any(point.audited for point in self._points)
+        again = next(measured_again(self._all, range(count - len(self._points), count)), None)
         if Z * self.parameter[1] > tol and self._curve.noise_share(0.0) > 0.6:
-            return next(measured_again(self._all, range(count - len(self._points), count)), None)
+            return again
+        last, share = self._last, (1 - self._least_remainder()) / (1 + failures)
         gaps = np.diff(self._depths, prepend=0)
+        gaps[0] *= share / (1 - REMAINDER)
         # A point near the edge is dear with noise, and tells most without.
-        widest = int(gaps.argmax()) if self._last.spectrum.particles else 0
+        gaps[1:] *= gaps[1:] > MIN_GAP
+        widest = int(gaps.argmax()) if last.spectrum.particles else 0
         if widest and (target := between(self._all, count - widest, not audited)):
             return target
-        last, share = self._last, (1 - REMAINDER) / (1 + failures)
+        if self._modulus is not None and share < MIN_ADVANCE:
+            return again and again._replace(audited=again.audited or not audited)
         distance = float(share * self._depths[0] * self._step)
         anchor = last.position + distance * last.metric.unit(last.tangent)
         return Target(
@@ -128,9 +155,39 @@ class Boundary:
             audited=not audited,
         )
 
+    def _least_remainder(self) -> float:
+        """The share of its depth that the next point keeps. The floor's relative effect grows as the
+        fourth power of 1/depth, and is to stay at half of what can be corrected."""
+        if self._modulus is None:
+            return REMAINDER
+        lifted = abs(floor_lift(self._last, self._modulus)[0]) / self._last.position[self._modulus]
+        return float(np.clip((2 * lifted / MAX_LIFT_SHARE) ** 0.25, REMAINDER, 1))
+
+    def _depth(self, point: Point) -> tuple[float, float]:
+        """Without the effect of a noise floor."""
+        depth, error = _depth(point, self._edge)
+        lift, doubt = (0, 0) if self._modulus is None else floor_lift(point, self._modulus)
+        return depth - lift, float(np.hypot(error, doubt))
+
+    def _gap_exponent(self) -> float:
+        """A lower bound on k, where the critical multiplier's distance from 1 goes as depthᵏ."""
+        critical = [(p, np.abs(p.multipliers - 1).argmin()) for p in self._points]
+        moduli, errors = np.array(
+            [(abs(p.multipliers[i]), p.spectrum.errors[i]) for p, i in critical]
+        ).T
+        gaps = np.maximum(np.abs(np.log(np.maximum(moduli, 1e-9))), errors)
+        weights = 1 / np.hypot(errors / gaps, 0.05)
+        if len(gaps) < 2:
+            return 0.0
+        depths = np.log(np.maximum(self._depths, 1e-9))
+        (exponent, _), covariance = np.polyfit(depths, np.log(gaps), 1, w=weights, cov="unscaled")
+        return float(exponent - np.sqrt(covariance[0, 0]))
+
     def _really_meets(self) -> bool:
         """A branch may also come ever closer to an edge, as e⁻ᵖ does. Its tangents then meet the edge
         ever further on, and no multiplier tends to 1 as it does at an absorbing state."""
+        if self._modulus is not None:
+            return self._gap_exponent() > 0.5
         if not len(far := np.flatnonzero(self._depths > 2 * self._depths[0])):
             return False
         near, other = self._last, self._points[far[0]]

@@ -171,7 +171,12 @@ class Crossing:
 
     @property
     def audited(self) -> bool:
-        return any(point.audited for point in self._points)
+        return any(point.audited for point in self._points) and not self._may_be_aliased
+
+    @property
+    def _may_be_aliased(self) -> bool:
+        tested = any(point.tested_rotation for point in self._points)
+        return self._count == 2 and not tested and not self._rotates()
 
     def wanted(self, tol: float) -> Target | None:
         """The point that would locate it better, if one is needed and may be had."""
@@ -269,7 +274,7 @@ class Crossing:
             spectrum_particles=growth * sum(point.spectrum.particles for point in near),
             leeway=0.3 * gap + 2 * self._metric.uncertainty(self._nearest.error),
             audited=not self.audited,
-            tests_rotation=not self.audited and self._count == 2 and not self._rotates(),
+            tests_rotation=self._may_be_aliased,
         )
 
     @cached_property

@@ -18,6 +18,9 @@ from eqfree_mpi.solvers.sampling import Z
 #: A multiplier's side of the unit circle is known if it is this many errors away. A branch has
 #: some tens of multipliers near the circle, and noise may turn none of them into a bifurcation.
 DECISIVE = 3.5
+#: A tangent shows the parameter's way only if that has this share in it, beyond its noise. The
+#: Jacobian behind it may be off by as much.
+MIN_TANGENT_RISE = 0.15
 
 
 class Role(Enum):
@@ -36,14 +39,16 @@ class Point(NamedTuple):
     #: Towards the next point; and its standard error, as an angle.
     tangent: Array
     tangent_error: float
-    #: 1 if the parameter rises here, -1 if it falls, and 0 if that is not known.
+    #: The sign of dp/ds: 1 if the parameter rises here, -1 if it falls, and 0 if that is not known.
     rise: float
     #: The direction across the branch that is nearest to neutral. Another branch would leave in it.
     mode: Array
     #: Filled up with zeros to the same length at all points.
     spectrum: Multipliers
+    #: The standard deviation of each component after a single run.
+    run_noise: Array
     role: Role = Role.ORDINARY
-    #: That of the step which traced this part of the branch; and see `Metric`.
+    #: The arclength step that traced this part of the branch, and the `Metric`'s scale of the state.
     step_size: float = 0.0
     extent: float = 1.0
 
@@ -53,11 +58,14 @@ class Point(NamedTuple):
     cost: float = np.inf
     #: The corrector's failures when it was to improve this point, or add one after it.
     misses: int = 0
+    #: Whether one of those found a point, but far from the arc to the next point.
+    strayed: bool = False
 
     #: Whether longer bursts were tried here; and a bound on the bias that they showed, or 0.
     audited: bool = False
     lift_bias: float = 0.0
-    #: Whether two multipliers that look real here are a complex pair under a shorter burst.
+    #: Whether a shorter burst was tried; and whether it made a complex pair of two real multipliers.
+    tested_rotation: bool = False
     rotates: bool = False
 
     @property
@@ -93,20 +101,24 @@ class Point(NamedTuple):
 
 
 def with_rises(points: list[Point], exact: bool) -> list[Point]:
-    """The chords on both sides of a point show the parameter's way more surely than its tangent, if
-    they agree. If they do not, a turn is near, and without noise the tangent's error is not known
-    well enough to say on which side."""
+    """The points, each with the way in which the parameter goes there.
+
+    The chords on both sides of a point show that more surely than its tangent, which comes from a
+    Jacobian that was measured a little way off. If they disagree, the turn may be on either side.
+    """
     steps = np.diff([point.place for point in points])
     errors = np.array([point.error[PARAMETER] for point in points])
     signs = np.sign(steps) * (np.abs(steps) > DECISIVE * (errors[1:] + errors[:-1]))
     padding = (signs[:1], signs[-1:]) if exact and len(signs) else ([0], [0])
+
+    def rise(point: Point, before: float, after: float) -> float:
+        slope = point.metric.unit(point.tangent)[PARAMETER]
+        own = np.sign(slope) * (abs(slope) > Z * point.tangent_error + MIN_TANGENT_RISE)
+        votes = {before, after} if before * after else {before, after, own} - {0}
+        return float(votes.pop()) if len(votes) == 1 and (own or before * after) else 0.0
+
     sides = zip(points, np.append(padding[0], signs), np.append(signs, padding[1]), strict=True)
-    return [
-        point._replace(rise=float(np.sign(before + after) * (before == after)))
-        if exact or before * after > 0
-        else point
-        for point, before, after in sides
-    ]
+    return [point._replace(rise=rise(point, before, after)) for point, before, after in sides]
 
 
 def padded(spectrum: Multipliers) -> Multipliers:

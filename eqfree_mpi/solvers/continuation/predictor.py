@@ -8,11 +8,10 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION
 from eqfree_mpi.sampler import HIGH_END, LOW_END
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Metric, Point, Role, padded, upward
-from eqfree_mpi.solvers.continuation.progress import BranchProgress, Purpose, Target
+from eqfree_mpi.solvers.continuation.progress import FIRST_STEP, BranchProgress, Purpose, Target
 from eqfree_mpi.solvers.newton.finder import LinearSolution
 from eqfree_mpi.solvers.newton.multipliers import Multipliers
 from eqfree_mpi.solvers.newton.state import ExactState, Root
-from eqfree_mpi.solvers.sampling import Z
 
 #: A tenth of the interval. Ten points draw a curve, and show the trend of its multipliers.
 MAX_STEP = 0.1
@@ -45,14 +44,13 @@ class Arrival(NamedTuple):
 def given_point(position: Array, along: Array, across: Array, extent: float) -> Point:
     """A branch point of an earlier run, as the start of the other branch."""
     along = (metric := Metric(len(position), extent)).unit(along)
-    tangent, none = metric.unit(across - metric.dot(across, along) * along), _no_spectrum()
-    return Point(
-        position, 0 * position, 0.0, tangent, 0.0, 0.0, along, none, Role.GIVEN, 0.0, extent
-    )
+    tangent = metric.unit(across - metric.dot(across, along) * along)
+    bare = _bare_point(Root(position, 0 * position, 0.0), tangent, 0.0)
+    return bare._replace(mode=along, role=Role.GIVEN, step_size=FIRST_STEP, extent=extent)
 
 
 def first_size(position: Array, tangent: Array, tol: float, bound: float) -> float:
-    """That of the solution, or of its change over the interval; or 1, if neither stands out."""
+    """The size of the solution, or of its change over the interval; or 1, if both are about 0."""
     size = np.abs(position[SOLUTION]).max()
     change = min(np.abs(tangent[SOLUTION]).max() / max(abs(tangent[PARAMETER]), 1e-300), 1)
     clear = size > min(10 * tol, 1e3 * bound + 1e-14)
@@ -91,7 +89,6 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
     """`slope` is the Jacobian's tangent at the root. `before` is the point that the step began at."""
     metric, position = target.metric, root.value
     tangent = metric.unit(slope.value)
-    rise = np.sign(tangent[PARAMETER]) * (abs(slope.value[PARAMETER]) > Z * slope.error[PARAMETER])
     off, blur = metric.length(position - target.anchor), metric.uncertainty(root.error)
     # The point's own error turns the tangent too.
     error = metric.length(slope.error) / metric.length(slope.value)
@@ -112,9 +109,7 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
         share = error**2 / (error**2 + (TURN / 2) ** 2 + (blur / length / 2) ** 2)
         tangent = metric.unit((1 - share) * tangent + share * chord / length)
         error *= np.sqrt(1 - share)
-    point = Point(
-        position, root.error, root.bound, tangent, error, float(rise), 0 * position, _no_spectrum()
-    )
+    point = _bare_point(root, tangent, error)
     point = point._replace(step_size=target.step_size, extent=target.extent, effort=target.effort)
     return Arrival(point, turn)
 
@@ -156,8 +151,10 @@ def closes(points: list[Point]) -> bool:
     return aligned and 0 < share <= 1 and metric.length(way - share * chord) < near
 
 
-def _no_spectrum() -> Multipliers:
-    return padded(Multipliers(np.zeros(0, complex), np.zeros(0)))
+def _bare_point(root: Root, tangent: Array, tangent_error: float) -> Point:
+    """With no multipliers yet."""
+    none, zeros = padded(Multipliers(np.zeros(0, complex), np.zeros(0))), 0 * root.value
+    return Point(*root, tangent, tangent_error, 0.0, zeros, none, zeros)
 
 
 def _next_extent(last: Point, largest: float, tol: float) -> float:
@@ -201,11 +198,13 @@ def _to_crossing(points: list[Point]) -> float | None:
     slope, gap = np.polyfit(back, gaps, 1, w=weights)
     if gap * slope <= 0:
         return None
-    # If the parameter slows down on the way there, that place is a fold.
-    rises = [last.metric.unit(point.tangent)[PARAMETER] for point in recent]
-    weights = 1 / np.array([point.tangent_error + TURN / 8 for point in recent])
-    slowing, rise = np.polyfit(back, rises, 1, w=weights)
-    return float(gap / slope) if (rise - slowing * gap / slope) * rise > rise**2 / 2 else None
+    # Towards a fold the branch steepens as 1/|log μ|. Towards a branch point it keeps its slope.
+    angles = np.arccos(np.minimum([abs(last.metric.unit(p.tangent)[PARAMETER]) for p in recent], 1))
+    least = np.tan(max(angles[0] - 2 * last.tangent_error, 0))
+    most = np.tan(np.minimum(angles + [2 * point.tangent_error for point in recent], 1.5))
+    rates = np.abs(np.log(np.maximum(1 - gaps, 1e-9)))
+    steepens = (rates > 1.3 * rates[0]) & (least**2 * rates[0] > most**2 * rates)
+    return None if steepens.any() else float(gap / slope)
 
 
 def _recent(points: list[Point], reach: float) -> tuple[list[Point], Array]:

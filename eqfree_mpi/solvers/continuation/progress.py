@@ -72,6 +72,8 @@ class Ending(Enum):
     CLOSED = auto()
     #: It meets the edge of the admissible states.
     BOUNDARY = auto()
+    #: It ran along a noise floor, up to a threshold.
+    THRESHOLD = auto()
     STUCK = auto()
 
 
@@ -93,6 +95,8 @@ class End:
     failures: int = 0
     #: For a BOUNDARY, the edge, with its normal pointing inwards.
     edge: Plane | None = None
+    #: The steps towards that edge which ended on a noise floor, and were dropped.
+    overshoots: int = 0
     #: Why it is STUCK.
     reason: Verdict | None = None
 
@@ -113,6 +117,12 @@ class BranchProgress(Progress):
     #: The size of the solutions on the branch, in units of `scale`.
     largest: float = 1.0
 
+    #: The component that is known to be a modulus, and those that were tested. See `noise_floor`.
+    modulus: int | None = None
+    tested_components: list[int] = field(default_factory=list)
+    #: If the run began on its noise floor: the points there, in order towards the threshold.
+    floor_points: list[Point] = field(default_factory=list)
+
     #: The point that is being sought, the corrector's state, and the particles before it began.
     target: Target | None = None
     search: SearchState
@@ -127,4 +137,5 @@ class BranchProgress(Progress):
     @property
     def origin(self) -> int:
         """The index of the point at which the run began."""
-        return next(i for i, point in enumerate(self.points) if point.role is not Role.ORDINARY)
+        special = (i for i, point in enumerate(self.points) if point.role is not Role.ORDINARY)
+        return next(special, 0)

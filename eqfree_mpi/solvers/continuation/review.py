@@ -47,11 +47,13 @@ def crossings(points: list[Point]) -> list[Crossing]:
     ]
 
 
-def unstable_counts(points: list[Point], found: list[Crossing]) -> list[int]:
+def unstable_counts(points: list[Point]) -> list[int]:
     """For this run's own points. One in doubt takes the count of a decided one, on its own side of
     any bifurcation."""
     given = [index for index, point in enumerate(points) if point.role is Role.GIVEN]
-    sides = np.searchsorted(sorted([each.after for each in found] + given), np.arange(len(points)))
+    sides = np.searchsorted(
+        sorted([each.after for each in crossings(points)] + given), np.arange(len(points))
+    )
     known = {side: p.unstable for side, p in zip(sides, points, strict=True) if p.decided}
     own = [(side, p) for side, p in zip(sides, points, strict=True) if p.role is not Role.GIVEN]
     return [p.unstable if p.clear else known.get(side, p.unstable) for side, p in own]
@@ -85,9 +87,9 @@ class Review:
             elif self._steps(first, last) > 3 * MAX_DOUBTFUL_STEPS:
                 yield self._in_doubt(first, last, range(first + 1, last))
         # On the way to a boundary a multiplier tends to 1, as it should.
-        if self._progress.back.kind is not Ending.BOUNDARY:
+        if self._progress.back.kind not in (Ending.BOUNDARY, Ending.THRESHOLD):
             yield from self._end(known[0], 0)
-        if self._progress.front.kind is not Ending.BOUNDARY:
+        if self._progress.front.kind not in (Ending.BOUNDARY, Ending.THRESHOLD):
             yield from self._end(known[-1], len(points) - 1)
 
     def _stretch(self, first: int, last: int) -> Iterator[Doubt]:

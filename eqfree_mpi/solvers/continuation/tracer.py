@@ -12,11 +12,13 @@ from typing import Any
 import numpy as np
 
 from eqfree_mpi.errors import RunError
+from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION, Arclength
 from eqfree_mpi.problems.base import Problem
+from eqfree_mpi.sampler import HIGH_END, LOW_END
 from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
-from eqfree_mpi.solvers.continuation import predictor
-from eqfree_mpi.solvers.continuation.boundary import Boundary, edge_ahead
+from eqfree_mpi.solvers.continuation import noise_floor, predictor
+from eqfree_mpi.solvers.continuation.boundary import Boundary, edge_ahead, floor_edge
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, padded, upward, with_rises
 from eqfree_mpi.solvers.continuation.progress import (
     FIRST_STEP,
@@ -24,6 +26,7 @@ from eqfree_mpi.solvers.continuation.progress import (
     BranchStage,
     End,
     Ending,
+    Plane,
     Purpose,
     Target,
 )
@@ -61,7 +64,8 @@ NOISY_PATIENCE = 7
 EXACT_PATIENCE = 16
 #: The multipliers get at least this share of the particles that the corrector took.
 SPECTRUM_SHARE = 0.3
-#: A pair that turns by a multiple of π in a burst looks real. No such angle does in this part of one.
+#: A complex pair that rotates by a multiple of π in a burst looks real. This share of a burst,
+#: being irrational, removes that aliasing.
 SHORT_BURST = 0.618
 
 
@@ -115,10 +119,7 @@ class Tracer:
     def _aim(self) -> None:
         progress = self._progress
         if not progress.points:
-            down = -upward(len(progress.search.guess))
-            self._begin(
-                Target(progress.search.guess, down, Purpose.FIRST, 0, FIRST_STEP, 1.0, audited=True)
-            )
+            self._begin_at(progress.search.guess, -upward(len(progress.search.guess)))
         elif progress.front.kind is Ending.OPEN:
             self._extend()
         elif progress.back.kind is Ending.OPEN:
@@ -126,11 +127,20 @@ class Tracer:
         else:
             self._review()
 
+    def _begin_at(self, anchor: Array, direction: Array) -> None:
+        self._begin(Target(anchor, direction, Purpose.FIRST, 0, FIRST_STEP, 1.0, audited=True))
+
     def _extend(self) -> None:
         progress, front = self._progress, self._progress.front
         front.targets += 1
         if front.targets > MAX_TARGETS:
             self._stop(Status.ENDLESS.verdict(steps=MAX_TARGETS))
+            return
+        self._meet_floor()
+        if front.kind is not Ending.OPEN:
+            return
+        if front.edge:
+            self._approach(front.edge)
         elif (target := predictor.onward(progress, self._tol)) is None:
             front.kind = Ending.INTERVAL
         elif edge := edge_ahead(
@@ -139,17 +149,72 @@ class Tracer:
             self._on_plane(target).admissible,
             self._tol * progress.largest / 10,
         ):
-            boundary = Boundary(progress.points, edge)
-            if boundary.located(self._tol):
-                front.kind, front.edge = Ending.BOUNDARY, edge
-            elif nearer := boundary.wanted(self._tol, front.failures):
-                self._begin(nearer)
-            else:
-                front.edge, (place, error) = edge, boundary.parameter
-                details = {"kind": "boundary", "place": self._describe(place), "bound": Z * error}
-                self._stop(Status.IMPRECISE.verdict(**details))
+            self._is_modulus(int(edge.normal.argmax()))
+            self._approach(edge)
         else:
             self._begin(target)
+
+    def _approach(self, edge: Plane) -> None:
+        progress, front = self._progress, self._progress.front
+        if progress.back.kind is Ending.OPEN and not progress.back.targets:
+            # The easy direction comes first. Its points also steady the extrapolation.
+            progress.turn_around()
+            return
+        boundary = Boundary(progress.points, edge, progress.modulus)
+        place, error = boundary.parameter
+        if boundary.located(self._tol):
+            front.kind, front.edge = Ending.BOUNDARY, edge
+        elif front.edge and not LOW_END - Z * error < place < HIGH_END + Z * error:
+            # The floor has been reached, but the threshold itself lies outside the interval.
+            front.kind, front.edge = Ending.INTERVAL, None
+        elif nearer := boundary.wanted(self._tol, front.failures + front.overshoots):
+            self._begin(nearer)
+        else:
+            front.edge = edge
+            details = {"kind": "boundary", "place": self._describe(place), "bound": Z * error}
+            self._stop(Status.IMPRECISE.verdict(**details))
+
+    # Noise floors.
+
+    def _meet_floor(self) -> None:
+        """Drop a last point that has descended onto a noise floor, or end a run along one at its
+        threshold."""
+        progress, front, points = self._progress, self._progress.front, self._progress.points
+        last, component = points[-1], noise_floor.critical_component(points[-1])
+        floored = [noise_floor.on_floor(point, component) for point in points]
+        if floored[-1] and len(points) > 1 and not floored[-2]:
+            if self._is_modulus(component):
+                progress.points, front.overshoots = points[:-1], front.overshoots + 1
+                front.edge = floor_edge(len(last.position), component)
+        elif floored[0] and all(floored[:-1]) and not progress.floor_points:
+            left = not floored[-1] or not last.clear or last.unstable != points[0].unstable
+            if (front.failures or (left and len(points) > 1)) and self._is_modulus(component):
+                progress.points = points[:-1] if left and len(points) > 1 else points
+                front.kind = Ending.THRESHOLD
+
+    def _is_modulus(self, component: int) -> bool:
+        progress, last = self._progress, self._progress.points[-1]
+        untested = progress.modulus is None and component not in progress.tested_components
+        if untested and last.run_noise[component] and progress.target:
+            progress.tested_components = [*progress.tested_components, component]
+            # The test is sharpest where the floor is least stable, as beyond a step that failed.
+            site = progress.target.anchor if progress.front.failures else last.position
+            if noise_floor.is_modulus(self._corrector(progress.target), site, component):
+                log.info("component %d is a modulus, with a noise floor", component)
+                progress.modulus = component
+        return progress.modulus == component
+
+    def _leave_floor(self, component: int) -> None:
+        """Start anew on the ordered branch, where the modulus has a given height."""
+        progress = self._progress
+        if progress.front.kind is not Ending.THRESHOLD:
+            progress.turn_around()
+        last, up = progress.points[-1], floor_edge(len(progress.offset), component).normal
+        progress.floor_points, progress.points = progress.points, []
+        progress.front, progress.back, progress.reversed = End(), End(), False
+        anchor = noise_floor.ordered_guess(last, component)
+        progress.search = NoisyState(guess=anchor)
+        self._begin_at(anchor, -up)
 
     def _review(self) -> None:
         progress = self._progress
@@ -166,6 +231,11 @@ class Tracer:
             complaints = [
                 Status.BIASED_LIFT.verdict(what=what, bias=biased.lift_bias, unit="`scale`")
             ]
+        thresholds = [progress.back.kind, progress.front.kind].count(Ending.THRESHOLD)
+        if thresholds == 1 and progress.modulus is not None and not complaints:
+            self._leave_floor(progress.modulus)
+            return
+        complaints += [Status.SECOND_THRESHOLD.verdict()] * (thresholds > 1)
         message = "; ".join(dict.fromkeys(map(str, complaints)))
         progress.verdict = Verdict(complaints[0].status, message) if complaints else CONVERGED
 
@@ -221,7 +291,8 @@ class Tracer:
     def _hopeless(self, target: Target, corrector: Finder) -> Verdict | None:
         progress, search = self._progress, corrector.state
         away = target.metric.length(search.guess - progress.offset - target.anchor)
-        if away > 2 * max(target.step_size, target.leeway) and not self._problem.implicit:
+        allowed = max(target.step_size, target.leeway if target.leeway < np.inf else 0)
+        if away > 2 * allowed and not self._problem.implicit:
             return Status.STRAYED.verdict()
         if search.newton_steps >= MAX_NEWTON_STEPS * (1 + isinstance(search, NoisyState)):
             if isinstance(corrector, ExactNewton) and not corrector.state.rough:
@@ -256,6 +327,7 @@ class Tracer:
         mode = mixes[np.abs(values - 1).argmin()] @ linear.shifts
         point = point._replace(
             mode=target.metric.unit(mode.real + mode.imag),
+            run_noise=corrector.run_noise(),
             spectrum=self._spectrum(target, corrector, SPECTRUM_SHARE * spent),
             cost=spent * (corrector.tol / self._tol) ** 2,
         )
@@ -276,7 +348,7 @@ class Tracer:
                 return
             point = point._replace(audited=True, lift_bias=self._lift_bias(checks))
         if target.tests_rotation:
-            point = point._replace(rotates=self._rotates(corrector, point))
+            point = point._replace(tested_rotation=True, rotates=self._rotates(corrector, point))
         progress.offset = (corrector.unknowns_at_root() - root.value) * self._problem.implicit
         self._keep(target, point, turn)
 
@@ -325,7 +397,10 @@ class Tracer:
         stability = f"{point.unstable} unstable" if point.clear else "stability in doubt"
         log.info("a point at %s: %s", self._describe(point.place), stability)
         if target.purpose is Purpose.INSTEAD:
-            point = point._replace(role=points.pop(target.slot).role)
+            old = points.pop(target.slot)
+            point = point._replace(
+                role=old.role, tested_rotation=old.tested_rotation, rotates=old.rotates
+            )
         points.insert(target.slot, point if points else point._replace(role=Role.START))
         progress.stage, front.failures = BranchStage.AIMING, 0
         progress.largest = max(progress.largest, float(np.abs(point.position[SOLUTION]).max()))
@@ -350,8 +425,9 @@ class Tracer:
             self._note_miss(target, why)
             return
         front.failures += 1
-        if target.purpose is not Purpose.APPROACH:
-            front.step_size = min(target.step_size, front.step_size, predictor.MAX_STEP) / 2
+        # A leap over a branch point that fails says nothing against the ordinary step.
+        if target.purpose is not Purpose.APPROACH and target.step_size <= 2 * front.step_size:
+            front.step_size = min(target.step_size, front.step_size) / 2
         if why.status is Status.STRAYED and isinstance(progress.search, NoisyState):
             progress.points = predictor.with_secant(progress.points)
         patience = EXACT_PATIENCE if isinstance(progress.search, ExactState) else NOISY_PATIENCE
@@ -361,16 +437,20 @@ class Tracer:
     def _note_miss(self, target: Target, why: Verdict) -> None:
         progress, points = self._progress, list(self._progress.points)
         index = target.slot - (target.purpose is Purpose.BETWEEN)
-        missed_before = points[index].misses
-        points[index] = points[index]._replace(misses=missed_before + 1)
+        old, strayed = points[index], why.status is Status.STRAYED
+        strayed &= target.purpose is Purpose.BETWEEN
+        points[index] = old._replace(misses=old.misses + 1, strayed=old.strayed or strayed)
         progress.points = points
-        if target.purpose is Purpose.BETWEEN and why.status is Status.STRAYED and missed_before:
+        if strayed and old.strayed:
             # No smooth branch joins the two points, so a step has jumped. What lies beyond it goes.
             gap = target.metric.length(points[index + 1].position - points[index].position)
             if index < progress.origin:
                 progress.turn_around()
                 index = len(points) - 2 - index
-            progress.points = [*progress.points[:index], progress.points[index]._replace(misses=0)]
+            progress.points = [
+                *progress.points[:index],
+                progress.points[index]._replace(misses=0, strayed=False),
+            ]
             progress.front = End(step_size=gap / 4, targets=progress.front.targets)
             if progress.back.kind is Ending.CLOSED:
                 progress.back = End()

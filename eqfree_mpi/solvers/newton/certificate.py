@@ -81,6 +81,8 @@ class Certificate(NamedTuple):
     error: Array
     bound: float
     holds: bool
+    #: The share by which the Jacobian may be off between the samples and the end of the bound.
+    kappa: float
     #: The bound that the samples' noise alone would give; and the part of the bound that comes from
     #: residuals outside the stencils' span.
     noise: float
@@ -155,6 +157,7 @@ def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
         error=np.hypot(best.scatter / flatter, best.bias + best.uncovered),
         bound=float(best.bound(z) / flatter),
         holds=bool(enough and kappa <= MAX_KAPPA and corners.max() <= MAX_CORNER),
+        kappa=float(kappa),
         noise=z * float(errors.max()),
         uncovered=float(best.uncovered.max()),
         pool=pool,

@@ -135,6 +135,12 @@ class ExactNewton(RootFinder[ExactState]):
     def audit_plan(self, effort: float) -> Plan:
         return self.residuals.one_run()
 
+    def sample_plan(self, runs: int) -> Plan:
+        return self.residuals.one_run()
+
+    def run_noise(self) -> Array:
+        return np.zeros(self.residuals.size)
+
     def _solve_by_long_steps(self, target: Array) -> LinearSolution:
         """The error is the part of the slopes that is cubic, or the integrator's."""
         guess, plan = self.state.guess, self.residuals.one_run()

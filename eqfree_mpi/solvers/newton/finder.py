@@ -78,6 +78,14 @@ class RootFinder(ABC, Generic[State]):
     def audit_plan(self, effort: float) -> Plan:
         """The samples for one call of an audit. The effort is a share of those near the root."""
 
+    @abstractmethod
+    def sample_plan(self, runs: int) -> Plan:
+        """So many runs of the smallest size that the search uses."""
+
+    @abstractmethod
+    def run_noise(self) -> Array:
+        """The standard deviation of each residual in a single run near the root."""
+
     def note_gain(self, residual: float, step: float = np.inf) -> None:
         """Count the steps in a row that lowered neither the residual nor the step by a tenth."""
         state = self.state

@@ -15,6 +15,7 @@ from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.newton import multipliers, stencil_lengths
 from eqfree_mpi.solvers.newton.certificate import (
     MAX_CORNER,
+    MAX_KAPPA,
     MIN_RUNS,
     MIN_STENCIL_RUNS,
     Certificate,
@@ -121,6 +122,14 @@ class NoisyNewton(RootFinder[NoisyState]):
     def audit_plan(self, effort: float) -> Plan:
         particles = 0 if self.state.pool is None else self._pool.particles.sum()
         return self._plan(effort * particles, max(round(effort * 100), MIN_STENCIL_RUNS))
+
+    def sample_plan(self, runs: int) -> Plan:
+        return self._plan(0, runs)
+
+    def run_noise(self) -> Array:
+        pool = self._pool
+        variances = np.sum(self.residuals.residual(pool.rows[:, 1:]) ** 2, axis=1)
+        return np.sqrt(np.average(variances * pool.runs[:, None], 0, pool.particles))
 
     def _add_sample(self) -> None:
         state = self.state
@@ -252,7 +261,7 @@ class NoisyNewton(RootFinder[NoisyState]):
             noise > 1.3 * wanted
             or found.staleness > MAX_JACOBIAN_ERROR
             or found.corners.max() > MAX_CORNER
-            or (found.variation > MAX_JACOBIAN_ERROR and have >= need)
+            or ((found.variation > MAX_JACOBIAN_ERROR or found.kappa > MAX_KAPPA) and have >= need)
             or self._stencils.runs < MIN_STENCIL_RUNS
             or found.uncovered > max(found.noise, tol / 2)
         )

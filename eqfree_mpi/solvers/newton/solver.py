@@ -153,7 +153,6 @@ class RootSolver:
 
     def _audit(self, finder: Finder) -> None:
         progress, checks, root = self._progress, audit.Audit(finder), finder.root
-        progress.stage = RootStage.MEASURING_MULTIPLIERS
         # Without noise, the certificate has already tested the slowest mode by a fresh survey.
         doubt = checks.restoring_force() if isinstance(finder, NoisyNewton) else None
         if isinstance(finder, NoisyNewton) and doubt:
@@ -164,12 +163,14 @@ class RootSolver:
             log.info("%s; the search goes on with shorter steps", doubt)
             progress.search = finder.with_shorter_steps()
             progress.stage, progress.searched_again = RootStage.SEARCHING, True
-        elif bias := checks.lift_bias():
+            return
+        if bias := checks.lift_bias():
             progress.lift_bias, progress.lift_bias_error = bias.gap, bias.error
             progress.seen_bias = bias.bound
             if bias.bound > root.bound:
                 error = np.maximum(root.error, bias.bound / Z)
                 finder.state.root = root._replace(error=error, bound=bias.bound)
+        progress.stage = RootStage.MEASURING_MULTIPLIERS
 
     def _measure(self, finder: Finder) -> None:
         progress = self._progress

@@ -11,6 +11,7 @@ import eqfree_mpi as ef
 from gauntlet import flows
 from gauntlet.disguises import Disguised, Front
 from gauntlet.simulators import STYLES, Simulator
+from gauntlet.twists import TWISTS
 
 #: No case may take longer than this, so a run that needs more is unsolved.
 MAX_RUNS = {"fixed-point": 20_000, "stability": 20_000, "branch": 80_000, "course": 20_000}
@@ -54,6 +55,11 @@ class Case:
         if self.noisy and random.random() < 0.25:
             self.options["particles"] = int(10 ** random.uniform(3.5, 5))
         self.title = f"{self.system.name}, {self.system.size} unknowns, {self.style.name}"
+        # Twists have a generator of their own, so that a new one leaves most seeds' cases alone.
+        for index, twist in enumerate(TWISTS if isinstance(self.system, Disguised) else ()):
+            if name := twist(self, np.random.default_rng([100 + index, len(kind), seed])):
+                self.title += f", {name}"
+                break
 
     def _draw_style(self, adaptive):
         styles = [style for style in STYLES if adaptive or style.adaptive is None]
@@ -209,6 +215,10 @@ def _point_fault(case, result):
     length, system, flow = np.ptp(case.interval), case.system, case.flow
     states, values = result.state / case.model.scale, case.model.q_of(result.parameter)
     points = np.column_stack([states, values / length])
+
+    if case.model.modulus_of:
+        # A finite realization shifts the points, which the error bars do not claim to cover.
+        return "" if values.max() > case.interval[1] - 1e-6 else "the ordered branch is lacking"
 
     def exact(s):
         y, q = flow.branch(s)

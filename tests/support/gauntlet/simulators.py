@@ -44,6 +44,11 @@ STYLES = (
 class Simulator(ef.Model):
     """Its parameter is p. `fastest` is the largest rate that its steps have to resolve."""
 
+    #: If not 0, the first component is the modulus of so many noisy numbers.
+    modulus_of = 0
+    #: What the lift gets wrong. It pushes the state by so much in all, and fades at this rate.
+    lift_error, healing_rate = 0.0, 1.0
+
     def __init__(self, system, style, burst_time, fastest, random):
         self.system, self.style, self.burst_time = system, style, burst_time
         self.scale = 10 ** random.uniform(-3, 3, system.size if random.random() < 0.5 else 1)
@@ -72,22 +77,27 @@ class Simulator(ef.Model):
         return np.where(valid == x, state, valid * self.scale)
 
     def lift(self, state, particles, random):
-        return state / self.scale, particles
+        return state / self.scale, particles, self.lift_error
 
     def evolve(self, realization, time, random):
-        (start, particles), shared = realization, self.style.shared_noise
-        x = self._mean(start.tobytes(), self.q_of(self.p), time)
+        (start, particles, error), shared = realization, self.style.shared_noise
+        left = error * math.exp(-self.healing_rate * time)
+        x = self._mean(start.tobytes(), self.q_of(self.p), time) + (error - left)
         if shared is None:
-            return x, particles
+            return x, particles, left
         kick = shared**0.5 * random.standard_normal(len(x))
         if shared < 1:
             own = np.random.default_rng([random.integers(2**63), hash((*start, self.p)) % 2**63])
             kick += (1 - shared) ** 0.5 * own.standard_normal(len(x))
-        level = self.noise * self.system.noise_level(x) * (time / self.burst_time) ** 0.5
+        level = 3.0 if self.modulus_of else self.system.noise_level(x)
+        level *= self.noise * (time / self.burst_time) ** 0.5
         x = x + level * kick / particles**0.5
+        if self.modulus_of:
+            across = level * random.standard_normal(self.modulus_of - 1) / particles**0.5
+            x[0] = math.hypot(x[0], *across)
         if self.style.name == "whole particles":
             x = np.floor(x * particles + random.random(len(x))) / particles
-        return x, particles
+        return x, particles, left
 
     def restrict(self, realization):
         state = realization[0] * self.scale

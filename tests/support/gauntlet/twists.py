@@ -1,0 +1,32 @@
+"""Changes to a drawn case. Each twist gives its name if it applies, and otherwise None."""
+
+
+def modulus(case, random):
+    """An order parameter with a noise floor, from the ordered side or from the floor."""
+    if case.kind != "branch" or case.flow.name != "up to an edge" or not case.noisy:
+        return None
+    if random.random() < 0.4:
+        return None
+    model = case.model
+    model.modulus_of = int(random.choice([1, 2, 2, 3]))
+    if random.random() < 0.5:
+        return "a modulus"
+    case.q = case.flow.branch(0.0)[1] - random.uniform(0.15, 0.4)
+    model.p, model.start = model.p_of(case.q), case.system.revealed([0.01], case.q)
+    return "a modulus, from its floor"
+
+
+def biased_lift(case, random):
+    """Healing for long enough removes the bias. Without it, the right answer is to decline."""
+    if case.flow.has_edge or not case.solvable or case.system.size > 6 or random.random() > 0.08:
+        return None
+    model, size = case.model, case.tol * 10 ** random.uniform(0.7, 1.3)
+    model.lift_error = size * random.choice([-1, 1], case.system.size)
+    model.healing_rate = random.uniform(10, 20) / case.burst
+    case.solvable = random.random() < 0.5 and case.kind != "course"
+    if case.solvable:
+        case.options["healing_time"] = case.burst
+    return "a healed lift" if case.solvable else "a biased lift"
+
+
+TWISTS = (modulus, biased_lift)
