@@ -28,6 +28,8 @@ MEAN_OVER_SPREAD = 1.0, 4.0
 TEST_HEIGHTS = np.array([0, 0.5, 4])
 #: The runs at each height. The larger sample is taken only if the smaller is inconclusive.
 TEST_RUNS = (96, 768)
+#: An inconclusive test is repeated nearer to the threshold, up to so many in all.
+MAX_TESTS = 3
 
 
 def floor_lift(point: Point, component: int) -> tuple[float, float]:
@@ -62,10 +64,11 @@ def ordered_guess(last: Point, component: int) -> Array:
     return np.asarray(guess)
 
 
-def is_modulus(finder: RootFinder[RootState], position: Array, component: int) -> bool:
+def is_modulus(finder: RootFinder[RootState], position: Array, component: int) -> bool | None:
     """Whether a burst from 0 ends about one noise above it, and hardly responds to a small start.
 
     A modulus responds as √(floor² + start²). A rare species also has a floor, but responds linearly.
+    The answer is None if the noise hides which it is.
     """
     residuals, up = finder.residuals, np.eye(1, len(position), component)[0]
 
@@ -86,4 +89,4 @@ def is_modulus(finder: RootFinder[RootState], position: Array, component: int) -
         bend, *noise = outer - 1.5 * inner
         if abs(bend) > SEEN * np.linalg.norm(noise):
             return bool(bend > 0)
-    return False
+    return None

@@ -91,8 +91,8 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
     tangent = metric.unit(slope.value)
     off, blur = metric.length(position - target.anchor), metric.uncertainty(root.error)
     # The point's own error turns the tangent too.
-    error = metric.length(slope.error) / metric.length(slope.value)
-    error = float(np.hypot(error, blur / max(2 * target.step_size, MAX_STEP)))
+    noise = metric.length(slope.error) / metric.length(slope.value)
+    error = float(np.hypot(noise, blur / max(2 * target.step_size, MAX_STEP)))
     turn = np.inf if off > target.leeway + blur else 0.0
     if before is not None and before.role is not Role.GIVEN:
         chord, blur = position - before.position, (blur + metric.uncertainty(before.error)) / 2
@@ -105,8 +105,11 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
             metric.length(chord / length - tangent) - 2 * error - blur / length,
             (off - blur) / target.step_size - 2 * before.tangent_error,
         )
-        # Where the Jacobian's tangent is noisy, the chord is the better guide.
-        share = error**2 / (error**2 + (TURN / 2) ** 2 + (blur / length / 2) ** 2)
+        # Where the Jacobian's tangent is noisy, the chord is the better guide. But the chord lags
+        # behind the tangent by half of the turn.
+        seen = metric.length(tangent - metric.unit(before.tangent))
+        lag = max(TURN, seen - 2 * np.hypot(noise, before.tangent_error)) / 2
+        share = noise**2 / (noise**2 + lag**2 + (blur / length / 2) ** 2)
         tangent = metric.unit((1 - share) * tangent + share * chord / length)
         error *= np.sqrt(1 - share)
     point = _bare_point(root, tangent, error)
@@ -114,20 +117,10 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
     return Arrival(point, turn)
 
 
-def with_secant(points: list[Point]) -> list[Point]:
-    """After a noisy step was refused. The last tangent may be to blame, so it is averaged with a
-    secant that is long enough to stand above the noise, and trusted less."""
-    last, recent = points[-1], _recent(points, MAX_STEP / 2)[0]
-    if len(recent) < 2:
-        return points
-    tangent, secant = map(last.metric.unit, (last.tangent, last.position - recent[-1].position))
-    if (gap := last.metric.length(tangent - secant)) < TURN:
-        return points
-    error = max(last.tangent_error, gap / 2)
-    return [
-        *points[:-1],
-        last._replace(tangent=last.metric.unit(tangent + secant), tangent_error=error),
-    ]
+def with_doubted_tangent(points: list[Point]) -> list[Point]:
+    """After a noisy step was refused. No shorter step would pass if the last tangent is to blame."""
+    last = points[-1]
+    return [*points[:-1], last._replace(tangent_error=float(np.hypot(last.tangent_error, TURN / 2)))]
 
 
 def on_a_crossing(before: Point, point: Point) -> bool:
@@ -204,7 +197,8 @@ def _to_crossing(points: list[Point]) -> float | None:
     most = np.tan(np.minimum(angles + [2 * point.tangent_error for point in recent], 1.5))
     rates = np.abs(np.log(np.maximum(1 - gaps, 1e-9)))
     steepens = (rates > 1.3 * rates[0]) & (least**2 * rates[0] > most**2 * rates)
-    return None if steepens.any() else float(gap / slope)
+    slows = np.cos(angles[0]) < np.cos(angles).max() / 2
+    return None if steepens.any() or slows else float(gap / slope)
 
 
 def _recent(points: list[Point], reach: float) -> tuple[list[Point], Array]:

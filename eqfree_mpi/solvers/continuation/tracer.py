@@ -194,12 +194,14 @@ class Tracer:
 
     def _is_modulus(self, component: int) -> bool:
         progress, last = self._progress, self._progress.points[-1]
-        untested = progress.modulus is None and component not in progress.tested_components
+        untested = progress.modulus is None and progress.tested_components.count(component) < noise_floor.MAX_TESTS
         if untested and last.run_noise[component] and progress.target:
-            progress.tested_components = [*progress.tested_components, component]
             # The test is sharpest where the floor is least stable, as beyond a step that failed.
             site = progress.target.anchor if progress.front.failures else last.position
-            if noise_floor.is_modulus(self._corrector(progress.target), site, component):
+            answer = noise_floor.is_modulus(self._corrector(progress.target), site, component)
+            spent = 1 if answer is None else noise_floor.MAX_TESTS
+            progress.tested_components = progress.tested_components + [component] * spent
+            if answer:
                 log.info("component %d is a modulus, with a noise floor", component)
                 progress.modulus = component
         return progress.modulus == component
@@ -291,7 +293,7 @@ class Tracer:
     def _hopeless(self, target: Target, corrector: Finder) -> Verdict | None:
         progress, search = self._progress, corrector.state
         away = target.metric.length(search.guess - progress.offset - target.anchor)
-        allowed = max(target.step_size, target.leeway if target.leeway < np.inf else 0)
+        allowed = max(target.step_size, target.leeway if target.leeway < np.inf else FIRST_STEP)
         if away > 2 * allowed and not self._problem.implicit:
             return Status.STRAYED.verdict()
         if search.newton_steps >= MAX_NEWTON_STEPS * (1 + isinstance(search, NoisyState)):
@@ -343,7 +345,7 @@ class Tracer:
         if target.audited:
             checks = Audit(corrector)
             noisy_start = target.purpose is Purpose.FIRST and isinstance(corrector, NoisyNewton)
-            if noisy_start and (doubt := checks.restoring_force()):
+            if noisy_start and (doubt := checks.slowest_mode_doubt()):
                 self._fail(target, doubt)
                 return
             point = point._replace(audited=True, lift_bias=self._lift_bias(checks))
@@ -429,7 +431,7 @@ class Tracer:
         if target.purpose is not Purpose.APPROACH and target.step_size <= 2 * front.step_size:
             front.step_size = min(target.step_size, front.step_size) / 2
         if why.status is Status.STRAYED and isinstance(progress.search, NoisyState):
-            progress.points = predictor.with_secant(progress.points)
+            progress.points = predictor.with_doubted_tangent(progress.points)
         patience = EXACT_PATIENCE if isinstance(progress.search, ExactState) else NOISY_PATIENCE
         if front.failures >= patience or front.step_size < MIN_STEP:
             self._stop(why)

@@ -11,8 +11,10 @@ import numpy as np
 
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.newton.differences import MAX_SPAN
 from eqfree_mpi.solvers.newton.finder import RootFinder
 from eqfree_mpi.solvers.newton.long_bursts import SEEN, long_bursts
+from eqfree_mpi.solvers.newton.multipliers import PIECES
 from eqfree_mpi.solvers.newton.stencils import Differencer, Term
 from eqfree_mpi.solvers.sampling import Z, most_significant
 from eqfree_mpi.solvers.solver import CHECK_BURSTS
@@ -36,6 +38,13 @@ class LiftBias(NamedTuple):
     error: float
     #: A bound on the root's error with that bias; or 0, if noise explains the gap.
     bound: float
+
+
+class TimeStepEffect(NamedTuple):
+    #: How far other time steps move the root, in units of `scale`.
+    shift: float
+    #: Whether the root is an artefact of an adaptive integrator's step control.
+    is_artefact: bool
 
 
 class Audit:
@@ -74,11 +83,13 @@ class Audit:
                 break
         return found
 
-    def restoring_force(self) -> Verdict | None:
+    def slowest_mode_doubt(self) -> Verdict | None:
         """A verdict if the residual does not change along the slowest mode as the Jacobian says. The
         step is half as long as the solver's."""
         linear, slowest = self._linear, self._linear.slowest()
-        mix = linear.coefficients(slowest)
+        if not (mix := linear.coefficients(slowest)).any():
+            # Healing has damped every mode beyond measure, so none is slow.
+            return None
         step = mix / np.linalg.norm(mix) @ linear.moves / 2
         step /= max(np.abs(self._dynamics.multipliers()[0]).max(initial=1), 1) ** (self.bursts / 2)
         for effort in EFFORTS:
@@ -101,6 +112,31 @@ class Audit:
         if response >= MIN_RESPONSE:
             return None
         return Status.NOT_RESTORED.verdict(bursts=self.bursts, share=max(response, 0))
+
+    def time_steps(self) -> TimeStepEffect:
+        """Without noise: how the root depends on the simulator's time steps.
+
+        A burst that is cut into pieces takes other time steps, and may point to another root. A
+        simulator with a smooth error in time does that too. But only step control makes the whole
+        burst contradict its own Jacobian on the way there.
+        """
+        residuals, root, none = self._finder.residuals, self._finder.root, TimeStepEffect(0, False)
+        if not residuals.problem.has_long_bursts:
+            return none
+        try:
+            (row,) = residuals.under(pieces=PIECES[-1]).rows([self._point])
+            way = self._linear.solve(residuals.residual(row))
+            shift = float(np.abs(way.shift).max())
+            if not root.bound / 4 < shift < MAX_SPAN:
+                return none
+            there = residuals.admissible(self._point - way.move)
+            (row,) = residuals.rows([there])
+        except RunError as failure:
+            log.info("the root was not checked with a burst in pieces: %s", failure)
+            return none
+        seen = residuals.reported(there, row) - self._linear.solve(residuals.residual(row)).shift
+        misfit = np.abs(seen - root.value).max()
+        return TimeStepEffect(shift, bool(misfit > 2 * root.bound + shift / 4))
 
     def _distances(self, rows: Array) -> Array:
         """How far each row of a long burst's sample puts the unknowns beyond the root."""

@@ -120,10 +120,9 @@ class ExactNewton(RootFinder[ExactState]):
     def spectrum(self, request: SpectrumRequest) -> Multipliers:
         state, root = self.state, self.root
         self._with_slow_modes()
-        if (
-            size := float(np.abs(root.value[self.residuals.problem.evolving]).max())
-        ) > 10 * root.bound:
-            state.typical_size = max(state.typical_size, size)
+        size = float(np.abs(root.value[self.residuals.problem.evolving]).max())
+        if size > 10 * root.bound:
+            state.typical_size = max(min(state.typical_size, 1), size)
         row = self._row if request.burst == 1 else None
         measurement = ExactMultipliers(self.residuals, state.guess, row, self._steps, request)
         size = state.typical_size or 1.0

@@ -142,6 +142,10 @@ class NoisyMultipliers:
         error. That shows how much the error matters, which stencils at one point could not."""
         sides = [self._residuals.admissible(root + side * largest_error) for side in (2, -2)]
         (found, one), (again, other) = (self._at(side, tol) for side in sides)
+        if not len(one) or not len(other):
+            # Healing has damped every mode beyond measure, which still bounds their moduli.
+            largest = 1 - 1 / max(found.linear.amplification, again.linear.amplification)
+            return Multipliers(np.zeros(1, complex), np.array([largest / SEEN]))
         bias = found.bias(np.sqrt(one), 4) if self._audited else 0.0
         count = min(len(one), len(other))
         first, second = found.values[:count], again.values[:count]
@@ -162,6 +166,8 @@ class NoisyMultipliers:
         steps = space.leading_steps(differencer, known, part, self._count)
         while True:
             found = _Estimate(differencer, differencer(self.shortening * steps), self._count)
+            if not len(found.values):
+                return found, np.zeros(0)
             deviations = found.stencils.slopes(1.0)[1][:, 1:].swapaxes(0, 1)
             # What the correction leaves of a cubic term is about a quarter of it, at these steps.
             cubic = found.variance(found.term(Term.CUBIC) / 4)
@@ -272,7 +278,7 @@ class ExactMultipliers:
         return gap, artefact
 
     def by_long_steps(self, size: float) -> Multipliers:
-        """Halve a long step until the estimates agree less well than before (Ridders, 1982)."""
+        """Halve a long step until the estimates no longer come closer (Ridders, 1982)."""
         lengths = np.full(len(self._point), AUDIT_STEP * size)
         basis = self._basis(
             self._steps._replace(lengths=lengths / 4, rounding=0.0 * lengths, step=1)
@@ -280,14 +286,17 @@ class ExactMultipliers:
         steps = 4 * lengths * basis / np.abs(basis).max(axis=1, keepdims=True)
         differencer = self._differencer(self._residuals, lengths)
         longer = best = _Estimate(differencer, differencer(steps), self._count)
-        errors, least = np.full(len(best.values), np.inf), np.inf
+        errors, least, last_gap, misses = np.full(len(best.values), np.inf), np.inf, np.inf, 0
         for halving in range(1, MAX_HALVINGS + 1):
             shorter = _Estimate(differencer, differencer(steps / 2**halving), self._count)
             variance = squared_distances(longer.values, shorter.linear.multipliers()[0])
-            new = np.sqrt(variance + longer.subspace_variance())
-            if (worst := _relative(longer.values, new)) < least:
-                best, errors, least = longer, new, worst
-            elif least < AUDIT_STEP:
+            gaps = np.sqrt(variance + longer.subspace_variance())
+            # Two estimates may agree by chance. The error is of fourth order, so it falls no faster.
+            new = np.maximum(gaps, last_gap / 2**4)
+            last_gap = _relative(longer.values, gaps)
+            if (worst := _relative(longer.values, new)) <= least:
+                best, errors, least, misses = longer, new, worst, 0
+            elif (misses := misses + 1) > (least > AUDIT_STEP**2):
                 break
             longer = shorter
         return Multipliers(

@@ -152,25 +152,45 @@ class RootSolver:
             self._fail(verdict)
 
     def _audit(self, finder: Finder) -> None:
-        progress, checks, root = self._progress, audit.Audit(finder), finder.root
-        # Without noise, the certificate has already tested the slowest mode by a fresh survey.
-        doubt = checks.restoring_force() if isinstance(finder, NoisyNewton) else None
-        if isinstance(finder, NoisyNewton) and doubt:
-            finder.state.root = None
-            if progress.searched_again or (drifting := audit.drift(finder)):
-                self._fail(doubt if progress.searched_again else drifting or doubt)
-                return
-            log.info("%s; the search goes on with shorter steps", doubt)
-            progress.search = finder.with_shorter_steps()
-            progress.stage, progress.searched_again = RootStage.SEARCHING, True
+        progress, checks = self._progress, audit.Audit(finder)
+        if isinstance(finder, NoisyNewton):
+            passed = self._audit_slowest_mode(finder, checks)
+        else:
+            # Its certificate has already tested the slowest mode, by a fresh survey.
+            passed = self._audit_time_steps(finder, checks)
+        if not passed:
             return
         if bias := checks.lift_bias():
             progress.lift_bias, progress.lift_bias_error = bias.gap, bias.error
             progress.seen_bias = bias.bound
-            if bias.bound > root.bound:
-                error = np.maximum(root.error, bias.bound / Z)
-                finder.state.root = root._replace(error=error, bound=bias.bound)
+            _widen_bound(finder, bias.bound)
         progress.stage = RootStage.MEASURING_MULTIPLIERS
+
+    def _audit_slowest_mode(self, finder: NoisyNewton, checks: audit.Audit) -> bool:
+        progress = self._progress
+        if not (doubt := checks.slowest_mode_doubt()):
+            return True
+        finder.state.root = None
+        if progress.searched_again or (drifting := audit.drift(finder)):
+            self._fail(doubt if progress.searched_again else drifting or doubt)
+        else:
+            log.info("%s; the search goes on with shorter steps", doubt)
+            progress.search = finder.with_shorter_steps()
+            progress.stage, progress.searched_again = RootStage.SEARCHING, True
+        return False
+
+    def _audit_time_steps(self, finder: ExactNewton, checks: audit.Audit) -> bool:
+        effect = checks.time_steps()
+        if effect.is_artefact and not finder.state.rough:
+            log.info("the root depends on the integrator's steps, so long differences are used")
+            finder.widen_surveys()
+            finder.state.root, finder.state.step_control = None, True
+            self._progress.stage = RootStage.SEARCHING
+            return False
+        # The tolerance is not promised to cover the simulator's time steps, but a far finer bound
+        # than their effect would mislead. The pieces have an error of their own, hence the margin.
+        _widen_bound(finder, min(4 * effect.shift, self._tol))
+        return True
 
     def _measure(self, finder: Finder) -> None:
         progress = self._progress
@@ -211,3 +231,8 @@ class RootSolver:
         if search.root is None and search.newton_steps >= USUAL_STEPS:
             return Status.LOST_IN_NOISE.verdict(limit=limit)
         return limit
+
+
+def _widen_bound(finder: Finder, bound: float) -> None:
+    if bound > (root := finder.root).bound:
+        finder.state.root = root._replace(error=np.maximum(root.error, bound / Z), bound=bound)

@@ -54,7 +54,8 @@ class ExactState(RootState):
     rough: bool = False
     #: The share of the residual that the next linear solve may leave.
     forcing: float = 0.1
-    #: The largest component of any root so far that was clearly not zero; or 0.
+    #: The largest component of the latest root that was clearly not zero, or up to `scale`, of any
+    #: earlier one. It is 0 if there was none.
     typical_size: float = 0.0
     #: Whether short differences were seen to measure an adaptive integrator's choice of steps.
     step_control: bool = False

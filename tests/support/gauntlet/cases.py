@@ -45,6 +45,7 @@ class Case:
     def __init__(self, kind, seed):
         self.kind, self.seed, self._began = kind, seed, time.process_time()
         self.random = random = np.random.default_rng([list(JUDGES).index(kind), seed])
+        self.unit_over_scale = 1.0
         self.burst, self.options = random.choice([0.5, 1.0, 1.0, 2.0]), {}
         if kind in ("fixed-point", "stability") and random.random() < 0.1:
             self._draw_front()
@@ -153,10 +154,10 @@ def _attracts(case):
 
 
 def _state_fault(case, result):
-    state = result.state / case.model.scale
+    state = result.state / case.model.unit
     if (root := case.system.root_near(state, case.q)) is None:
         return "there is no fixed point"
-    miss = np.abs(state - root).max()
+    miss = np.abs(state - root).max() * case.unit_over_scale
     if miss > result.error_estimate + 1e-13:
         return f"off by {miss:.1e}, with a claim of {result.error_estimate:.1e}"
     return ""
@@ -168,7 +169,7 @@ def _stability(case, options):
     def fault():
         if remark := _state_fault(case, result):
             return remark
-        root = case.system.root_near(result.state / case.model.scale, case.q)
+        root = case.system.root_near(result.state / case.model.unit, case.q)
         exact = np.abs(case.system.multipliers(root, case.q, case.burst)).max()
         found, error = abs(result.eigenvalues[0]), result.eigenvalue_error[0]
         allowance = case.style.accuracy * max(exact, 1)
@@ -213,8 +214,8 @@ def _own_shift(case, kind, s):
 
 def _point_fault(case, result):
     length, system, flow = np.ptp(case.interval), case.system, case.flow
-    states, values = result.state / case.model.scale, case.model.q_of(result.parameter)
-    points = np.column_stack([states, values / length])
+    states, values = result.state / case.model.unit, case.model.q_of(result.parameter)
+    points = np.column_stack([states * case.unit_over_scale, values / length])
 
     if case.model.modulus_of:
         # A finite realization shifts the points, which the error bars do not claim to cover.
@@ -222,7 +223,7 @@ def _point_fault(case, result):
 
     def exact(s):
         y, q = flow.branch(s)
-        return np.append(system.revealed(y, q), q / length)
+        return np.append(system.revealed(y, q) * case.unit_over_scale, q / length)
 
     grid = np.linspace(max(case.span[0] - 0.1, flow.span[0]), case.span[1] + 0.1, 400)
     table, places = np.array([exact(s) for s in grid]), []
@@ -238,7 +239,7 @@ def _point_fault(case, result):
                 f"a point is {miss:.1e} off the branch, with a claim of {result.error_estimate:.1e}"
             )
         moduli = np.abs(flow.multipliers(*flow.branch(s), case.burst))
-        clear = np.abs(moduli - 1).min() > case.style.accuracy + 10 * miss
+        clear = np.abs(moduli - 1).min() > case.style.accuracy + 10 * miss / min(case.unit_over_scale, 1)
         if clear and not result.in_doubt[index] and result.unstable[index] != np.sum(moduli > 1):
             return f"{result.unstable[index]} unstable modes at {values[index]:.4f}: {moduli}"
     # A branch that ends on an edge has its bifurcation there.
@@ -262,8 +263,8 @@ def _course(case, options):
                 own = model.without_noise(own, case.burst)
             # The error bar does not cover the simulator's own steps.
             allowance = 3 * np.abs(own - exact).max()
-            gaps.append(np.abs(state / model.scale - exact).max() - allowance)
-        if (miss := max(gaps)) > result.error_estimate + 1e-12:
+            gaps.append(np.abs(state / model.unit - exact).max() - allowance)
+        if (miss := max(gaps) * case.unit_over_scale) > result.error_estimate + 1e-12:
             return f"off by {miss:.1e}, with a claim of {result.error_estimate:.1e}"
         return ""
 

@@ -51,9 +51,10 @@ class Simulator(ef.Model):
 
     def __init__(self, system, style, burst_time, fastest, random):
         self.system, self.style, self.burst_time = system, style, burst_time
-        self.scale = 10 ** random.uniform(-3, 3, system.size if random.random() < 0.5 else 1)
+        self.unit = 10 ** random.uniform(-3, 3, system.size if random.random() < 0.5 else 1)
         if random.random() < 0.3:
-            self.scale = np.ones(1)
+            self.unit = np.ones(1)
+        self.scale = self.unit
         self.p_unit = 10 ** random.uniform(-3, 3)
         self.p_origin = self.p_unit * random.choice([0, random.uniform(2, 20)])
         self.noise = 10 ** random.uniform(-1.5, -0.3)
@@ -69,20 +70,20 @@ class Simulator(ef.Model):
         return (p - self.p_origin) / self.p_unit
 
     def initial_state(self):
-        return self.start * self.scale
+        return self.start * self.unit
 
     def admissible(self, state):
-        x = state / self.scale
+        x = state / self.unit
         valid = self.system.admissible(x)
-        return np.where(valid == x, state, valid * self.scale)
+        return np.where(valid == x, state, valid * self.unit)
 
     def lift(self, state, particles, random):
-        return state / self.scale, particles, self.lift_error
+        return state / self.unit, particles, self.lift_error
 
     def evolve(self, realization, time, random):
         (start, particles, error), shared = realization, self.style.shared_noise
         left = error * math.exp(-self.healing_rate * time)
-        x = self._mean(start.tobytes(), self.q_of(self.p), time) + (error - left)
+        x = self._mean((start + (error - left)).tobytes(), self.q_of(self.p), time)
         if shared is None:
             return x, particles, left
         kick = shared**0.5 * random.standard_normal(len(x))
@@ -100,7 +101,7 @@ class Simulator(ef.Model):
         return x, particles, left
 
     def restrict(self, realization):
-        state = realization[0] * self.scale
+        state = realization[0] * self.unit
         if self.style.name == "printed digits":
             return [float(f"{value:.6e}") for value in state]
         return state.astype(np.float32) if self.style.name == "single precision" else state
@@ -119,5 +120,5 @@ class Simulator(ef.Model):
                 raise ArithmeticError("the integrator has stalled")
             return self.system.rate(x, q)
 
-        # In units of `scale`: a user whose units are far from 1 sets the absolute tolerance to match.
+        # In the system's units: a user whose units are far from 1 sets the absolute tolerance to match.
         return solve_ivp(rate, (0, time), x, self.method, **tolerances).y[:, -1]

@@ -22,11 +22,22 @@ def biased_lift(case, random):
         return None
     model, size = case.model, case.tol * 10 ** random.uniform(0.7, 1.3)
     model.lift_error = size * random.choice([-1, 1], case.system.size)
-    model.healing_rate = random.uniform(10, 20) / case.burst
+    model.healing_rate = random.uniform(30, 40) / case.burst
     case.solvable = random.random() < 0.5 and case.kind != "course"
     if case.solvable:
         case.options["healing_time"] = case.burst
     return "a healed lift" if case.solvable else "a biased lift"
 
 
-TWISTS = (modulus, biased_lift)
+def poor_scale(case, random):
+    """Most users leave `scale` at 1, whatever the size of their state."""
+    if random.random() > 0.15:
+        return None
+    # With noise a large state would only make the tolerance dear.
+    case.unit_over_scale = 10 ** random.uniform(-1.3, 0 if case.noisy else 1.3)
+    case.model.scale = case.model.unit / case.unit_over_scale
+    case.options["tol"] = min(case.tol * max(case.unit_over_scale, 1), 0.03)
+    return "a poor scale"
+
+
+TWISTS = (modulus, biased_lift, poor_scale)
