@@ -51,7 +51,11 @@ class BranchReport:
         own = [point for point in points if point.role is not Role.GIVEN]
         if not own:
             return Branch(error_estimate=np.inf, attributes=attributes)
-        if progress.verdict == CONVERGED and len(own) > 2 and all(_alike(own[0], point) for point in own):
+        if (
+            progress.verdict == CONVERGED
+            and len(own) > 2
+            and all(_alike(own[0], point) for point in own)
+        ):
             warning = (
                 f"nothing changed with {self._varied.name}. Does the model read it in each run, "
                 "and not only when it is made?"

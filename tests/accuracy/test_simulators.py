@@ -47,7 +47,11 @@ def test_the_claims_hold_over_three_hundred_runs():
 )
 def test_the_runs_are_within_twice_the_statistical_floor(make, size, sigma, tol):
     results = [ef.fixed_point(make(), particles=size, tol=tol, seed=seed) for seed in range(5)]
-    assert all(result.converged for result in results)
+    # The mean of 1,000 agents has no closed equation, and the check of the lift has to see that.
+    verdict = "the lift is biased" if make is Sirs else "converged"
+    assert all(result.attributes["verdict"].startswith(verdict) for result in results)
+    root = Sirs.ROOT if make is Sirs else 0.5
+    assert all(np.abs(result.state - root).max() < tol for result in results)
     runs = np.median([result.attributes["simulator_runs"] for result in results])
     assert runs <= 2 * (Z * sigma / tol) ** 2 + 100 * len(results[0].state)
 

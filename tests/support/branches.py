@@ -136,8 +136,9 @@ DIAGRAMS = {
         1e-2,
         [("hopf", 2.0)],
     ),
+    # Without noise the error bars are so fine that they would show the error of ten time steps.
     "window": lambda noisy: Diagram(
-        Family(window, -0.4, [0.0, 0.0], even(0.05 * noisy), steps=10, common=False),
+        Family(window, -0.4, [0, 0], even(0.05 * noisy), steps=10 if noisy else 60, common=False),
         (-0.5, 1),
         1e-2,
         [("hopf", 0.15), ("hopf", 0.45)],

@@ -184,3 +184,71 @@ class Barenblatt(ef.Model):
         width = np.sqrt(integrate.trapezoid(u * self.GRID**2) / integrate.trapezoid(u))
         shape = interpolate.CubicSpline(self.GRID, u)(np.minimum(self.GRID * width, 10)) / u[0]
         return np.append(shape, -np.log(u[0]) / np.log(width) / 2)
+
+
+class RingRoad(ef.Model):
+    """Six cars with the optimal velocity tanh(headway − 2), at the mean headway 2. The state is the
+    spread of the headways. The lift is a plain sine, which needs healing."""
+
+    burst_time, sensitivity, CARS = 10.0, 1.2, 6
+    #: Below this sensitivity the uniform flow is unstable (Bando and others, 1995).
+    THRESHOLD = 2 * np.cos(np.pi / CARS) ** 2
+
+    def initial_state(self):
+        return [0.3]
+
+    def admissible(self, state):
+        return np.maximum(state, 0)
+
+    def lift(self, state, particles, random):
+        excess = state[0] * np.sqrt(2) * np.sin(2 * np.pi * np.arange(self.CARS) / self.CARS)
+        return np.array([excess, np.tanh(excess)])
+
+    def evolve(self, cars, time, random):
+        def rate(cars):
+            excess, speed = cars
+            return np.array(
+                [np.roll(speed, -1) - speed, self.sensitivity * (np.tanh(excess) - speed)]
+            )
+
+        for _ in range(round(time / (step := 0.25))):
+            a = rate(cars)
+            b = rate(cars + step / 2 * a)
+            c = rate(cars + step / 2 * b)
+            cars = cars + step / 6 * (a + 2 * b + 2 * c + rate(cars + step * c))
+        return cars
+
+    def restrict(self, cars):
+        return [cars[0].std()]
+
+
+class ContactProcess(ef.Model):
+    """On a ring. The lift fills the sites independently, and so lacks the clusters."""
+
+    burst_time = 2.0
+
+    @classmethod
+    def density(cls):
+        """From one long run, to about 3e-4."""
+        model, random = cls(), np.random.default_rng(0)
+        sites = model.evolve(np.ones(2**16, bool), 100, random)
+        return np.mean([(sites := model.evolve(sites, 5, random)).mean() for _ in range(60)])
+
+    def initial_state(self):
+        return [0.7]
+
+    def admissible(self, state):
+        return np.clip(state, 0, 1)
+
+    def lift(self, state, particles, random):
+        return random.random(particles) < state[0]
+
+    def evolve(self, sites, time, random):
+        for _ in range(round(time / 0.2)):
+            neighbours = np.roll(sites, 1) * 1.0 + np.roll(sites, -1)
+            draws = random.random(len(sites))
+            sites = np.where(sites, draws > 0.2, draws < 0.4 * neighbours)
+        return sites
+
+    def restrict(self, sites):
+        return [sites.mean()]

@@ -5,6 +5,7 @@ The files in tests/data stand for those that users hold, so they are never writt
 
 import logging
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -14,6 +15,11 @@ from markov_fields import true_error as lax_error
 
 import eqfree_mpi as ef
 from eqfree_mpi.parallel import stack
+from eqfree_mpi.runs.engine.formats import stored_names
+from eqfree_mpi.solvers.continuation.progress import BranchProgress
+from eqfree_mpi.solvers.newton.solver import RootProgress
+from eqfree_mpi.solvers.stepping.progress import SteppingProgress
+from eqfree_mpi.solvers.tuned.progress import SearchProgress
 
 DATA = ROOT / "tests/data"
 
@@ -165,3 +171,10 @@ def test_a_checkpoint_with_no_stored_result_is_finished(
     assert "resuming after step" in caplog.text
     assert result.converged
     assert np.abs(error_of(result)).max() <= tol
+
+
+def test_the_names_in_a_checkpoint_are_frozen():
+    """A name may be added to the list. One that is lost needs a migration and a new format."""
+    kinds = RootProgress, BranchProgress, SteppingProgress, SearchProgress
+    names = {f"{kind.__name__} {name}" for kind in kinds for name in stored_names(kind)}
+    assert names == set(Path(__file__).with_name("checkpoint_names.txt").read_text().splitlines())

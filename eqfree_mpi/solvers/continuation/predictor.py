@@ -120,7 +120,10 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
 def with_doubted_tangent(points: list[Point]) -> list[Point]:
     """After a noisy step was refused. No shorter step would pass if the last tangent is to blame."""
     last = points[-1]
-    return [*points[:-1], last._replace(tangent_error=float(np.hypot(last.tangent_error, TURN / 2)))]
+    return [
+        *points[:-1],
+        last._replace(tangent_error=float(np.hypot(last.tangent_error, TURN / 2))),
+    ]
 
 
 def on_a_crossing(before: Point, point: Point) -> bool:

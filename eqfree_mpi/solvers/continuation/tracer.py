@@ -194,7 +194,10 @@ class Tracer:
 
     def _is_modulus(self, component: int) -> bool:
         progress, last = self._progress, self._progress.points[-1]
-        untested = progress.modulus is None and progress.tested_components.count(component) < noise_floor.MAX_TESTS
+        untested = (
+            progress.modulus is None
+            and progress.tested_components.count(component) < noise_floor.MAX_TESTS
+        )
         if untested and last.run_noise[component] and progress.target:
             # The test is sharpest where the floor is least stable, as beyond a step that failed.
             site = progress.target.anchor if progress.front.failures else last.position

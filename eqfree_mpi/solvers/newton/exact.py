@@ -282,7 +282,11 @@ class ExactNewton(RootFinder[ExactState]):
         if state.setbacks < PATIENCE or state.verdict:
             return
         residual = min(state.best_residual, self._largest_residual())
-        if state.root:
+        if state.root and state.steps and not (state.rough or state.tried_shorter_steps):
+            # The scatter may come from corners of the map, which a shorter survey passes between.
+            self._find_steps(state.steps.lengths / RESCALING**2)
+            state.tried_shorter_steps, state.setbacks = True, 0
+        elif state.root:
             state.verdict = Status.ROUNDING.verdict(bound=state.root.bound)
         elif state.rough:
             state.verdict = Status.NO_ROOT.verdict(residual=residual)
@@ -303,9 +307,9 @@ class ExactNewton(RootFinder[ExactState]):
             for sample in residuals.samples(points, residuals.map.plan(np.zeros(1), runs))
         )
 
-    def _find_steps(self) -> None:
-        state = self.state
-        state.steps = self._differences().find_steps(self._first_lengths(), self.space)
+    def _find_steps(self, lengths: Array | None = None) -> None:
+        state, lengths = self.state, self._first_lengths() if lengths is None else lengths
+        state.steps = self._differences().find_steps(lengths, self.space)
         state.products, state.has_slow_modes, state.tried_certificate = None, False, False
 
     def _first_lengths(self) -> Array:

@@ -121,7 +121,9 @@ class NoisyNewton(RootFinder[NoisyState]):
 
     def audit_plan(self, effort: float) -> Plan:
         particles = 0 if self.state.pool is None else self._pool.particles.sum()
-        return self._plan(effort * particles, max(round(effort * 100), MIN_STENCIL_RUNS))
+        # An audit makes up to five calls, and is to fit into what the limits leave.
+        particles = min(effort * particles, self._room() / 8)
+        return self._plan(particles, max(round(effort * 100), MIN_STENCIL_RUNS))
 
     def sample_plan(self, runs: int) -> Plan:
         return self._plan(0, runs)
@@ -333,9 +335,13 @@ class NoisyNewton(RootFinder[NoisyState]):
 
     def _affordable(self, particles: float) -> float:
         """Cut down to what the limits leave, unless that is too little to be of use."""
-        room, runs = self.residuals.map.room()
-        room = min(0.9 * room, (runs - 1) * self.residuals.map.sampler.particle_range[1])
+        room = self._room()
         return float(min(particles, room) if room > particles / 10 else particles)
+
+    def _room(self) -> float:
+        """In particles, with a tenth kept for the audits."""
+        particles, runs = self.residuals.map.room()
+        return 0.9 * min(particles, (runs - 1) * self.residuals.map.sampler.particle_range[1])
 
     def _differencer(self, plan: Plan) -> Differencer:
         return Differencer(self.residuals, self.state.guess, self._units, plan)

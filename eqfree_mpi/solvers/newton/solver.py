@@ -12,6 +12,7 @@ from eqfree_mpi.solvers.newton.exact import ExactNewton
 from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
 from eqfree_mpi.solvers.newton.noisy import NoisyNewton
 from eqfree_mpi.solvers.newton.residuals import Residuals
+from eqfree_mpi.solvers.newton.spaces import space_for
 from eqfree_mpi.solvers.newton.state import ExactState, NoisyState
 from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.sampling import Z
@@ -110,7 +111,7 @@ class RootSolver:
         try:
             stages[progress.stage](finder)
         except OverLimit as limit:
-            progress.verdict = progress.failure or self._at_limit(limit.verdict)
+            self._meet_limit(limit.verdict)
         if (
             progress.verdict
             and progress.verdict != CONVERGED
@@ -217,20 +218,36 @@ class RootSolver:
             self._progress.verdict = verdict
 
     def _diagnose(self, finder: Finder) -> None:
-        failure, drifting = self._progress.failure, audit.drift(finder)
-        assert failure
-        sentence = drifting.message[0].upper() + drifting.message[1:] if drifting else ""
-        self._progress.verdict = failure.followed_by(sentence)
+        """A root that a limit has left unaudited keeps its bound only if it passes here."""
+        progress, root = self._progress, finder.state.root
+        assert progress.failure
+        drifting = audit.drift(finder)
+        doubt = drifting or (root and audit.Audit(finder).slowest_mode_doubt())
+        if doubt:
+            finder.state.root = None
+        sentence = doubt.message[0].upper() + doubt.message[1:] if doubt else ""
+        progress.verdict = progress.failure.followed_by(sentence)
 
-    def _at_limit(self, limit: Verdict) -> Verdict:
+    def _meet_limit(self, limit: Verdict) -> None:
         progress, search = self._progress, self._progress.search
+        large = isinstance(search, NoisyState) and not space_for(len(search.guess)).complete
         if progress.stage is RootStage.MEASURING_MULTIPLIERS:
-            return limit.prefixed("with the eigenvalues, ")
-        if progress.stage is RootStage.AUDITING:
-            return limit.prefixed("with the audit, ")
-        if search.root is None and search.newton_steps >= USUAL_STEPS:
-            return Status.LOST_IN_NOISE.verdict(limit=limit)
-        return limit
+            progress.verdict = limit.prefixed("with the eigenvalues, ")
+        elif progress.stage is RootStage.AUDITING:
+            progress.verdict = limit.prefixed("with the audit, ")
+        elif progress.failure:
+            progress.verdict = progress.failure
+        else:
+            lost = search.root is None and search.newton_steps >= USUAL_STEPS
+            verdict = Status.LOST_IN_NOISE.verdict(limit=limit) if lost else limit
+            # The call that was refused is often far larger than those of a diagnosis.
+            if isinstance(search, NoisyState) and (lost or (large and search.root)):
+                progress.stage, progress.failure = RootStage.DIAGNOSING, verdict
+                return
+            progress.verdict = verdict
+        # A subspace may have missed a neutral mode, so without an audit it shows no fixed point.
+        if large and progress.stage is not RootStage.MEASURING_MULTIPLIERS:
+            search.root = None
 
 
 def _widen_bound(finder: Finder, bound: float) -> None:

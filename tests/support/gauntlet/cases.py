@@ -239,7 +239,9 @@ def _point_fault(case, result):
                 f"a point is {miss:.1e} off the branch, with a claim of {result.error_estimate:.1e}"
             )
         moduli = np.abs(flow.multipliers(*flow.branch(s), case.burst))
-        clear = np.abs(moduli - 1).min() > case.style.accuracy + 10 * miss / min(case.unit_over_scale, 1)
+        clear = np.abs(moduli - 1).min() > case.style.accuracy + 10 * miss / min(
+            case.unit_over_scale, 1
+        )
         if clear and not result.in_doubt[index] and result.unstable[index] != np.sum(moduli > 1):
             return f"{result.unstable[index]} unstable modes at {values[index]:.4f}: {moduli}"
     # A branch that ends on an edge has its bifurcation there.

@@ -1,0 +1,143 @@
+"""Simulators on which a solver that trusts its own differences is converged and wrong."""
+
+import numpy as np
+import pytest
+from branches import Family
+from hard_models import (
+    Barenblatt,
+    ContactProcess,
+    Epidemic,
+    ExponentialBratu,
+    Kuramoto,
+    Ode,
+    RingRoad,
+    off_centre_nucleus,
+    travelling_front,
+)
+
+import eqfree_mpi as ef
+
+
+def assert_found(result, length, expected):
+    """`length` is the interval's, and `expected` has each bifurcation's kind and parameter."""
+    assert result.converged, result.attributes["verdict"]
+    found = sorted((each.parameter, each.kind) for each in result.bifurcations)
+    assert [kind for _, kind in found] == [kind for kind, _ in expected]
+    misses = [abs(p - true) for (p, _), (_, true) in zip(found, expected, strict=True)]
+    assert max(misses) <= result.error_estimate * length
+
+
+@pytest.mark.parametrize(
+    ("frequency", "settings"),
+    [
+        (3, {}),
+        (6, {"method": "LSODA", "rtol": 1e-8, "atol": 1e-10}),
+        pytest.param(
+            2 * np.pi, {"method": "BDF", "rtol": 1e-6, "atol": 1e-9}, marks=pytest.mark.study
+        ),
+    ],
+)
+def test_an_adaptive_integrator_at_a_zero_state(frequency, settings):
+    def van_der_pol(y, p):
+        return [frequency * y[1], (p - y[0] ** 2) * y[1] - frequency * y[0]]
+
+    model = Ode(van_der_pol, 0.1, [0.01, 0.0], **settings)
+    point = ef.fixed_point(model, eigenvalues=2)
+    assert (point.converged, point.stability) == (True, "unstable")
+    assert abs(point.eigenvalues[0]) == pytest.approx(np.exp(0.05), abs=2e-3)
+    model.p = -0.5
+    (hopf,) = ef.continuation(model, "p", (-1, 1)).bifurcations
+    assert (hopf.kind, hopf.parameter) == ("hopf", pytest.approx(0, abs=2e-3))
+
+
+@pytest.mark.parametrize(
+    ("make", "tol", "seed"),
+    [
+        (travelling_front, 5e-2, 2),
+        *(pytest.param(travelling_front, 5e-2, seed, marks=pytest.mark.study) for seed in (3, 5)),
+        pytest.param(off_centre_nucleus, 2e-2, 0, marks=pytest.mark.study),
+    ],
+)
+def test_a_field_that_travels_is_not_steady(make, tol, seed):
+    result = ef.fixed_point(make(), tol=tol, seed=seed, max_runs=25_000)
+    assert (result.converged, result.error_estimate) == (False, np.inf)
+    assert "drifts" in result.attributes["verdict"]
+
+
+@pytest.mark.parametrize(("burst", "high"), [(0.3, 0.5), (1, 0.25), (1, 1.0)])
+def test_two_folds_and_two_hopf_points_close_together(burst, high):
+    def tank(y, p):
+        heat = p * (1 - y[0]) * np.exp(y[1])
+        return np.array([heat - y[0], 7.06 * heat - 1.74 * y[1]])
+
+    result = ef.continuation(
+        Family(tank, 0.02, [0.02, 0.1], time=burst, steps=30), "p", (0.01, high)
+    )
+    expected = [("fold", 0.131201), ("hopf", 0.131551), ("fold", 0.131803), ("hopf", 0.132502)]
+    assert_found(result, high - 0.01, expected)
+
+
+def test_a_fold_is_not_two_branch_points():
+    result = ef.continuation(ExponentialBratu(), "p", (2, 4), tol=1e-6)
+    assert result.converged
+    found = [(each.kind, each.parameter) for each in result.bifurcations]
+    assert found == [("fold", pytest.approx(3.5138, abs=2e-3))]
+
+
+def test_a_short_burst_of_an_adaptive_integrator_makes_up_no_hopf_point():
+    def selkov(y, p):
+        flux = (0.124 + y[0] ** 2) * y[1]
+        return [flux - y[0], p - flux]
+
+    model = Ode(selkov, 1.0, [1.0, 1.0])
+    model.burst_time = 0.2
+    hopfs = np.sqrt((1 - 2 * 0.124 + np.array([-1, 1]) * np.sqrt(1 - 8 * 0.124)) / 2)
+    assert_found(ef.continuation(model, "p", (0.1, 20)), 19.9, [("hopf", p) for p in hopfs])
+
+
+@pytest.mark.parametrize(("rate", "start", "kind"), [(2, 0.5, "boundary"), (0.7, 0, "branch")])
+def test_an_epidemics_threshold_from_either_side(rate, start, kind):
+    result = ef.continuation(Epidemic(rate, start), "rate", (0.5, 3), tol=1e-2, max_runs=100_000)
+    assert_found(result, 2.5, [(kind, 1.0)])
+    assert result.parameter.max() == pytest.approx(3)
+    assert result.bifurcations[0].state >= 0
+
+
+@pytest.mark.study
+@pytest.mark.parametrize("particles", [None, 2000])
+@pytest.mark.parametrize(("coupling", "start"), [(2, 0.7), (0.7, 0.02)])
+def test_kuramotos_threshold_from_either_side(coupling, start, particles):
+    options = {"tol": 1e-2, "particles": particles, "max_runs": 100_000}
+    result = ef.continuation(Kuramoto(coupling, start), "coupling", (0.5, 3), **options)
+    assert_found(result, 2.5, [("boundary", 1.0)])
+    assert result.state.max() == pytest.approx(np.sqrt(2 / 3), abs=1.5e-2)
+
+
+def test_a_jams_branch_ends_where_its_amplitude_vanishes():
+    result = ef.continuation(RingRoad(), "sensitivity", (0.6, 2), healing_time=20, max_runs=1500)
+    assert_found(result, 1.4, [("boundary", RingRoad.THRESHOLD)])
+
+
+@pytest.mark.parametrize("method", ["newton", "renormalize"])
+@pytest.mark.parametrize("tol", [1e-3, 1e-6])
+def test_a_map_with_corners_is_not_called_singular(method, tol):
+    result = ef.fixed_point(Barenblatt(), method=method, tol=tol)
+    assert result.converged, result.attributes["verdict"]
+    # That is what plain iteration gives on this grid.
+    assert abs(result.state[-1] - 0.69865) < result.error_estimate + 5e-6
+
+
+def test_a_bias_that_is_seen_counts_in_the_error():
+    result = ef.fixed_point(ContactProcess(), healing_time=1, tol=4e-3, particles=4096)
+    assert not result.converged
+    assert "Lengthen healing_time" in result.attributes["verdict"]
+    assert 4e-3 < abs(result.state[0] - ContactProcess.density()) < result.error_estimate
+
+
+def test_the_other_branch_of_a_transcritical_point():
+    model = Family(lambda y, p: y * (p - y), -0.5, [0.0], steps=8)
+    (point,) = ef.continuation(model, "p", (-1, 1)).bifurcations
+    other = ef.continuation(model, "p", (-1, 1), through=point)
+    assert other.converged
+    np.testing.assert_allclose(other.state[:, 0], other.parameter, atol=1e-6)
+    np.testing.assert_allclose(sorted(other.parameter[[0, -1]]), [-1, 1])
