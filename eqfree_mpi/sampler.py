@@ -145,7 +145,8 @@ class Sampler(ABC, Generic[Lifted]):
         """The coarse state after the burst, from the mean measures: shape (strata, width)."""
 
     def recalled(self, measures: Array) -> Array:
-        """A realization's measures, from those in a journal that an earlier release may have kept."""
+        """A realization's measures, from those in a journal that an earlier release may have
+        kept."""
         return measures
 
     def rescale(self, restricted: Array) -> Array:

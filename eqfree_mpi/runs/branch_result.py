@@ -13,7 +13,7 @@ from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION
 from eqfree_mpi.results.branch import Bifurcation, Branch
 from eqfree_mpi.solvers.continuation.boundary import Boundary
 from eqfree_mpi.solvers.continuation.crossings import BifurcationKind, Crossing
-from eqfree_mpi.solvers.continuation.points import Point, Role
+from eqfree_mpi.solvers.continuation.points import Point
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, Ending
 from eqfree_mpi.solvers.continuation.review import crossings, unstable_counts
 from eqfree_mpi.solvers.sampling import Z
@@ -48,7 +48,7 @@ class BranchReport:
             progress.turn_around()
         parts = [part for part in (progress.floor_points, progress.points) if part]
         points = [point for part in parts for point in part]
-        own = [point for point in points if point.role is not Role.GIVEN]
+        own = [point for point in points if point.certified]
         if not own:
             return Branch(error_estimate=np.inf, attributes=attributes)
         if (
@@ -73,8 +73,8 @@ class BranchReport:
         )
         places, count = positions[:, PARAMETER], min(count, len(self._scale))
         values = np.array([point.multipliers[:count] for point in own])
-        # A given bifurcation is no point of the result. The last entry is for "before the first".
-        own_index = np.append(np.cumsum([p.role is not Role.GIVEN for p in points]) - 1, -1)
+        # Only certified points are in the result. The last entry is for "before the first".
+        own_index = np.append(np.cumsum([p.certified for p in points]) - 1, -1)
         columns: dict[str, Any] = {
             f"bifurcation_{name.lstrip('_')}": np.array(
                 [getattr(e.bifurcation, name) for e in located]

@@ -15,7 +15,6 @@ from eqfree_mpi.parallel.tally import Sums, Tally
 from eqfree_mpi.sampler import GROUPS, FixedPointSampler, Plan, Sampler, SteppingSampler
 from eqfree_mpi.solvers.progress import Progress
 from eqfree_mpi.solvers.solver import RESERVE, Goal
-from eqfree_mpi.solvers.verdicts import Verdict
 
 S = TypeVar("S", bound=Sampler[Any], covariant=True)
 T = TypeVar("T")
@@ -30,9 +29,9 @@ MAX_SUMS = 2**21
 class OverLimit(Exception):
     """The next call would pass a limit."""
 
-    def __init__(self, verdict: Verdict) -> None:
-        super().__init__(verdict.message)
-        self.verdict = verdict
+    def __init__(self, goal: Goal, of_runs: bool) -> None:
+        self.verdict, self.of_runs = goal.exceeded(of_runs), of_runs
+        super().__init__(self.verdict.message)
 
 
 class CoarseMap(Generic[S]):
@@ -131,7 +130,7 @@ class CoarseMap(Generic[S]):
         particles, runs = self.room()
         too_many = sum(call.plan.runs for call in calls) > runs
         if self.limited_by and (too_many or sum(call.plan.cost for call in calls) > particles):
-            raise OverLimit(self.limited_by.exceeded(too_many))
+            raise OverLimit(self.limited_by, too_many)
         row = self.sampler.strata * self.sampler.width * LIMBS
         count = max(MAX_SUMS // (row * max((call.groups for call in calls), default=1)), 1)
         for first in range(0, len(calls), count):

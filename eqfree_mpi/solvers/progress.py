@@ -44,8 +44,8 @@ class Progress:
     lift_bias_error: float = np.nan
     #: A bound on the error that such checks have seen beyond noise; 0 if they have seen none.
     seen_bias: float = 0.0
-    #: If the solver gave up: the log modulus of a typical multiplier nearest to the unit circle, and
-    #: of the largest. They show whether the burst was too short or too long.
+    #: If the solver gave up: the log modulus of a typical multiplier nearest to the unit circle,
+    #: and of the largest. They show whether the burst was too short or too long.
     slowest_rate: float = np.nan
     fastest_growth: float = np.nan
     #: Why the solver has finished; None while it has not.

@@ -38,8 +38,8 @@ class Status(Enum):
     )
     TOO_NOISY = "the simulator has noise, so tol must be at least {least:g}"
     LOST_IN_NOISE = (
-        "{limit}, and no fixed point has stood out from the noise so far. There may be none, or a "
-        "slow mode may need a longer burst"
+        "{limit}, and no fixed point has stood out from the noise so far. There may be none, as "
+        "if the state drifts slowly, or a slow mode may need a longer burst"
     )
     HAS_NOISE = "the simulator has noise after all"
 

@@ -61,7 +61,9 @@ def test_an_adaptive_integrator_at_a_zero_state(frequency, settings):
 def test_a_field_that_travels_is_not_steady(make, tol, seed):
     result = ef.fixed_point(make(), tol=tol, seed=seed, max_runs=25_000)
     assert (result.converged, result.error_estimate) == (False, np.inf)
-    assert "drifts" in result.attributes["verdict"]
+    # The nucleus is unstable, so no chain of bursts can measure its pace.
+    words = "the state drifts by" if make is travelling_front else "the state drifts slowly"
+    assert words in result.attributes["verdict"]
 
 
 @pytest.mark.parametrize(("burst", "high"), [(0.3, 0.5), (1, 0.25), (1, 1.0)])
@@ -114,8 +116,8 @@ def test_kuramotos_threshold_from_either_side(coupling, start, particles):
 
 
 def test_a_jams_branch_ends_where_its_amplitude_vanishes():
-    result = ef.continuation(RingRoad(), "sensitivity", (0.6, 2), healing_time=20, max_runs=1500)
-    assert_found(result, 1.4, [("boundary", RingRoad.THRESHOLD)])
+    result = ef.continuation(RingRoad(), "sensitivity", (1.3, 2), healing_time=30, max_runs=600)
+    assert_found(result, 0.7, [("boundary", RingRoad.THRESHOLD)])
 
 
 @pytest.mark.parametrize("method", ["newton", "renormalize"])
@@ -128,10 +130,10 @@ def test_a_map_with_corners_is_not_called_singular(method, tol):
 
 
 def test_a_bias_that_is_seen_counts_in_the_error():
-    result = ef.fixed_point(ContactProcess(), healing_time=1, tol=4e-3, particles=4096)
+    result = ef.fixed_point(ContactProcess(), healing_time=0.4, tol=1.5e-3, particles=4096)
     assert not result.converged
     assert "Lengthen healing_time" in result.attributes["verdict"]
-    assert 4e-3 < abs(result.state[0] - ContactProcess.density()) < result.error_estimate
+    assert 1.5e-3 < abs(result.state[0] - ContactProcess.density()) < result.error_estimate
 
 
 def test_the_other_branch_of_a_transcritical_point():

@@ -190,7 +190,7 @@ class RingRoad(ef.Model):
     """Six cars with the optimal velocity tanh(headway − 2), at the mean headway 2. The state is the
     spread of the headways. The lift is a plain sine, which needs healing."""
 
-    burst_time, sensitivity, CARS = 10.0, 1.2, 6
+    burst_time, sensitivity, CARS = 10.0, 1.35, 6
     #: Below this sensitivity the uniform flow is unstable (Bando and others, 1995).
     THRESHOLD = 2 * np.cos(np.pi / CARS) ** 2
 

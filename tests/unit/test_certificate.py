@@ -37,7 +37,9 @@ def test_a_conserved_quantity_is_named_as_the_cause():
 def test_the_bound_holds_whatever_petsc_is_told(kind, noise):
     options = {"petsc_options": f"-snes_type {kind}", "max_runs": 20000}
     # Without noise they get no Jacobian to precondition with, and so need a map that attracts.
-    result = ef.fixed_point(Linear(SPIRAL if noise else -np.eye(3), noise=noise), tol=1e-2, **options)
+    result = ef.fixed_point(
+        Linear(SPIRAL if noise else -np.eye(3), noise=noise), tol=1e-2, **options
+    )
     assert result.converged, result.attributes["verdict"]
     assert np.abs(result.state - 1).max() <= result.error_estimate
 

@@ -96,7 +96,8 @@ class ModelSampler(SteppingSampler[Burst]):
         return np.array([self._run(lifted, particles, int(key), self._each) for key in keys])
 
     def restrict(self, lifted: Burst, measures: Array) -> Array:
-        """The state after the burst, and after any `rescale`. With healing, the healed state follows."""
+        """The state after the burst, and after any `rescale`. With healing, the healed state
+        follows."""
         parts = list(measures[0, : -self.notes].reshape(-1, self._each))
         if self.rescales:
             with self._at(lifted.parameter):

@@ -1,7 +1,8 @@
 """Where a branch meets the edge of the admissible states, as an epidemic's does at its threshold.
 
 The corrector is singular on such an edge, and a lift of whole particles fails close to it. So the
-branch only comes near, and the parameter is extrapolated as a function of the distance that is left.
+branch only comes near, and the parameter is extrapolated as a function of the distance that is
+left.
 """
 
 from collections.abc import Callable
@@ -29,16 +30,19 @@ WINDOW = 3.0
 FLOOR_WINDOW = 4.0
 #: A gap between two of them is split only if it is wider than this many steps.
 MIN_GAP = 0.4
-#: A noise floor that keeps all points further off than this arclength leaves too long a way to guess.
+#: A noise floor that keeps all points further off than this arclength leaves too long a way to
+#: guess.
 MAX_FLOOR_DISTANCE = 0.4
-#: A step towards a noise floor that gains less than this share of the distance is not worth its runs.
+#: A step towards a noise floor that gains less than this share of the distance is not worth its
+#: runs.
 MIN_ADVANCE = 0.12
 
 
 def edge_ahead(
     last: Point, target: Target, admissible: Callable[[Array], Array], least_depth: float
 ) -> Plane | None:
-    """The edge that the step to this target would come near, if the last point is clearly inside."""
+    """The edge that the step to this target would come near, if the last point is clearly
+    inside."""
     reach = 1.0 if target.purpose is Purpose.LAST else LOOKAHEAD
     way = reach * (target.anchor - last.position)
 
@@ -156,8 +160,8 @@ class Boundary:
         )
 
     def _least_remainder(self) -> float:
-        """The share of its depth that the next point keeps. The floor's relative effect grows as the
-        fourth power of 1/depth, and is to stay at half of what can be corrected."""
+        """The share of its depth that the next point keeps. The floor's relative effect grows as
+        the fourth power of 1/depth, and is to stay at half of what can be corrected."""
         if self._modulus is None:
             return REMAINDER
         lifted = abs(floor_lift(self._last, self._modulus)[0]) / self._last.position[self._modulus]
@@ -184,8 +188,8 @@ class Boundary:
         return float(exponent - np.sqrt(covariance[0, 0]))
 
     def _really_meets(self) -> bool:
-        """A branch may also come ever closer to an edge, as e⁻ᵖ does. Its tangents then meet the edge
-        ever further on, and no multiplier tends to 1 as it does at an absorbing state."""
+        """A branch may also come ever closer to an edge, as e⁻ᵖ does. Its tangents then meet the
+        edge ever further on, and no multiplier tends to 1 as it does at an absorbing state."""
         if self._modulus is not None:
             return self._gap_exponent() > 0.5
         if not len(far := np.flatnonzero(self._depths > 2 * self._depths[0])):

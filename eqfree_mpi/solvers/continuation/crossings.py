@@ -1,8 +1,8 @@
 """Bifurcations: what they are, where, and which point would tell more.
 
-One lies between two points whose stability is beyond doubt, and which differ in it or in the way that
-the parameter goes. So noise near the unit circle makes none. Its place is the root of a smooth curve
-through the log modulus of the crossing multipliers, at all points near it.
+One lies between two points whose stability is beyond doubt, and which differ in it or in the way
+that the parameter goes. So noise near the unit circle makes none. Its place is the root of a smooth
+curve through the log modulus of the crossing multipliers, at all points near it.
 """
 
 import math
@@ -81,6 +81,10 @@ class Crossing:
         while counts(self._offset - 1):
             self._offset -= 1
         while counts(stop):
+            stop += 1
+        while points[self._offset].role is Role.INTERPOLATED:
+            self._offset -= 1
+        while points[stop - 1].role is Role.INTERPOLATED:
             stop += 1
         #: The indices of the points that are fitted.
         self.window, self._points = range(self._offset, stop), points[self._offset : stop]
@@ -178,8 +182,9 @@ class Crossing:
         tested = any(point.tested_rotation for point in self._points)
         return self._count == 2 and not tested and not self._rotates()
 
-    def wanted(self, tol: float) -> Target | None:
-        """The point that would locate it better, if one is needed and may be had."""
+    def wanted(self, tol: float, may_interpolate: bool) -> Target | None:
+        """The point that would locate it better, if one is needed and may be had. With
+        `may_interpolate`, multipliers can be measured where no corrector has been."""
         misses = sum(point.misses for point in self._points)
         if len(self._points) >= MAX_POINTS * (1 + self._exact) or misses >= MAX_MISSES:
             return None
@@ -197,6 +202,8 @@ class Crossing:
         side, distance = int(np.argmax(gaps)), 0.6 * max(gaps)
         if self._exact:
             distance = min(max(max(gaps) / 8, 2 * DECISIVE * self._place_error), distance)
+        elif may_interpolate and self._smooth_enough and not misses:
+            return self._multipliers_at(place, excess)
         elif not self._limited_by_the_gap():
             side = len(self._points) % 2
             return self._target(place + (2 * side - 1) * min(gaps[side], NOISY_DISTANCE), excess)
@@ -207,10 +214,11 @@ class Crossing:
         return max(EXACT_DISTANCE, 4 * DECISIVE * self._place_error)
 
     def _has_no_hopf(self, pairs: list[Integers], critical: int) -> bool:
-        """Near ±1 two real multipliers may become a complex pair, and cross the unit circle as well.
+        """Near ±1 two real multipliers may become a complex pair, and cross the unit circle as
+        well.
 
-        Their product is smooth through all of that, and is 1 at a Hopf point. It must stay on one side
-        of 1, from where a single multiplier crosses to the end at which both are on one side.
+        Their product is smooth through all of that, and is 1 at a Hopf point. It must stay on one
+        side of 1, from where a single multiplier crosses to the end at which both are on one side.
         """
         values = np.array(
             [end.multipliers[pair] for end, pair in zip(self._ends, pairs, strict=True)]
@@ -252,6 +260,29 @@ class Crossing:
         own = path.error(self._place) ** 2
         unsampled = own * (1 - path.noise_share(self._place)) + (variance - own) * self._unsampled
         return unsampled > 0.4 * variance
+
+    @property
+    def _smooth_enough(self) -> bool:
+        """Whether multipliers at an interpolated position would be limited by their own noise."""
+        shares = [p.spectrum.root_share for p in self._points if not p.certified]
+        return bool(self._count) and max(shares, default=0) < 0.5
+
+    def _multipliers_at(self, place: float, excess: float) -> Target:
+        """Beside a branch point a solution is dear, but the branch itself is smooth."""
+        order = min(3, sum(point.certified for point in self._points) - 1)
+        mix = self._mix(place, order)
+        truncation = (mix - self._mix(place, order - 1)) @ [p.position for p in self._points]
+        noise = np.sqrt(mix**2 @ np.square([point.error for point in self._points]))
+        error = np.copysign(np.hypot(noise, truncation / 2), self._nearest.mode)
+        error[PARAMETER] = 0
+        measured = sum(point.spectrum.particles for point in self._points if not point.certified)
+        least = min(point.spectrum.particles for point in self._points)
+        return self._target(place, excess)._replace(
+            anchor=mix @ [point.position for point in self._points],
+            purpose=Purpose.MULTIPLIERS,
+            anchor_error=error,
+            spectrum_particles=float(np.clip(excess - 0.8, 0.3, MAX_GROWTH)) * max(measured, least),
+        )
 
     def _target(self, place: float, excess: float) -> Target:
         """`excess` is the variance over what is allowed."""
@@ -295,7 +326,8 @@ class Crossing:
             change = max(np.ptp(rates) / max(np.ptp(self._places), 1), errors.min())
             curve, order = self._curve(rates, errors, change), 0
         else:
-            # On the side branch of a pitchfork a multiplier only touches 1, where the parameter turns.
+            # On the side branch of a pitchfork a multiplier only touches 1, where the parameter
+            # turns.
             curve, order = self._path, 1
         grid = np.linspace(self._bracket[0], self._bracket[1], 65)
         sampled = curve(grid, order)
@@ -321,12 +353,12 @@ class Crossing:
         )
 
     def _interpolated(self, place: float) -> Array:
-        """A parabola that is weighted towards the near and the precise points."""
-        gaps, blurs = (
-            self._places - place,
-            [self._metric.uncertainty(p.error) for p in self._points],
-        )
-        weights = 1 / (blurs + self._step * (np.abs(gaps) ** 3 + 1e-12))
-        powers = np.vander(gaps, min(3, len(gaps)), increasing=True) * weights[:, None]
-        mix = np.linalg.pinv(powers)[0] * weights
-        return np.asarray(mix @ [point.position for point in self._points])
+        return np.asarray(self._mix(place, 2) @ [point.position for point in self._points])
+
+    def _mix(self, place: float, degree: int) -> Array:
+        """The points' weights in a polynomial fit, which favours the near and the precise ones."""
+        gaps, certified = self._places - place, np.array([p.certified for p in self._points])
+        blurs = [self._metric.uncertainty(point.error) for point in self._points]
+        weights = certified / (blurs + self._step * (np.abs(gaps) ** 3 + 1e-12))
+        powers = np.vander(gaps, min(degree + 1, certified.sum()), increasing=True)
+        return np.asarray(np.linalg.pinv(powers * weights[:, None])[0] * weights)

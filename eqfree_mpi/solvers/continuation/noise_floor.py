@@ -1,9 +1,10 @@
 """Order parameters that are a modulus, such as Kuramoto's |r|.
 
-Noise keeps the mean of a modulus above 0. Below its threshold it therefore rests on a *noise floor*,
-about as high as the noise σ of one run, and the threshold itself is rounded off: the branch never
-meets the edge, and no multiplier passes 1. The threshold is instead extrapolated from the ordered
-part of the branch. There the mean of a modulus r is too large by about σ²/2r (Rice's distribution).
+Noise keeps the mean of a modulus above 0. Below its threshold it therefore rests on a *noise
+floor*, about as high as the noise σ of one run, and the threshold itself is rounded off: the branch
+never meets the edge, and no multiplier passes 1. The threshold is instead extrapolated from the
+ordered part of the branch. There the mean of a modulus r is too large by about σ²/2r (Rice's
+distribution).
 """
 
 import numpy as np
@@ -20,7 +21,8 @@ from eqfree_mpi.solvers.newton.state import RootState
 FLOOR_HEIGHT = 5.0
 #: So is one that the floor lifts by more than this share, as the first-order correction then fails.
 MAX_LIFT_SHARE = 0.12
-#: The ordered branch is sought at this share of `scale`. Lower down the corrector is nearly singular.
+#: The ordered branch is sought at this share of `scale`. Lower down the corrector is nearly
+#: singular.
 ORDERED_HEIGHT = 0.25
 #: At 0, the modulus of up to six Gaussian numbers has a mean of 1.3 to 3.4 standard deviations.
 MEAN_OVER_SPREAD = 1.0, 4.0
@@ -67,10 +69,13 @@ def ordered_guess(last: Point, component: int) -> Array:
 def is_modulus(finder: RootFinder[RootState], position: Array, component: int) -> bool | None:
     """Whether a burst from 0 ends about one noise above it, and hardly responds to a small start.
 
-    A modulus responds as √(floor² + start²). A rare species also has a floor, but responds linearly.
-    The answer is None if the noise hides which it is.
+    A modulus responds as √(floor² + start²). A rare species also has a floor, but responds
+    linearly. The answer is None if the noise hides which it is.
     """
     residuals, up = finder.residuals, np.eye(1, len(position), component)[0]
+    below = position - (position[component] + 1e-3) * up
+    if residuals.admissible(below)[component] < 0:
+        return False
 
     def images(heights: Array, runs: int) -> Array:
         starts = [position + (height - position[component]) * up for height in heights]

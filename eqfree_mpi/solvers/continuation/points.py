@@ -5,6 +5,7 @@ parameter's place in its interval.
 """
 
 from enum import Enum, auto
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,9 @@ class Role(Enum):
     START = auto()
     #: The bifurcation of an earlier run at which this one began. It has no multipliers.
     GIVEN = auto()
+    #: Beside a noisy branch point: only its multipliers were measured, and its position is
+    #: interpolated. It helps to locate the bifurcation, and is no point of the result.
+    INTERPOLATED = auto()
 
 
 class Point(NamedTuple):
@@ -48,7 +52,8 @@ class Point(NamedTuple):
     #: The standard deviation of each component after a single run.
     run_noise: Array
     role: Role = Role.ORDINARY
-    #: The arclength step that traced this part of the branch, and the `Metric`'s scale of the state.
+    #: The arclength step that traced this part of the branch, and the `Metric`'s scale of the
+    #: state.
     step_size: float = 0.0
     extent: float = 1.0
 
@@ -64,13 +69,19 @@ class Point(NamedTuple):
     #: Whether longer bursts were tried here; and a bound on the bias that they showed, or 0.
     audited: bool = False
     lift_bias: float = 0.0
-    #: Whether a shorter burst was tried; and whether it made a complex pair of two real multipliers.
+    #: Whether a shorter burst was tried; and whether it made a complex pair of two real
+    #: multipliers.
     tested_rotation: bool = False
     rotates: bool = False
 
     @property
     def multipliers(self) -> Complex:
         return self.spectrum.values
+
+    @property
+    def certified(self) -> bool:
+        """Whether this run's corrector found it."""
+        return self.role in (Role.ORDINARY, Role.START)
 
     @property
     def unstable(self) -> int:
@@ -118,7 +129,28 @@ def with_rises(points: list[Point], exact: bool) -> list[Point]:
         return float(votes.pop()) if len(votes) == 1 and (own or before * after) else 0.0
 
     sides = zip(points, np.append(padding[0], signs), np.append(signs, padding[1]), strict=True)
-    return [point._replace(rise=rise(point, before, after)) for point, before, after in sides]
+    return _with_inferred_rises([p._replace(rise=rise(p, *chords)) for p, *chords in sides])
+
+
+def _with_inferred_rises(points: list[Point]) -> list[Point]:
+    """The sign of dp/ds · det(I − M) changes only at a branch point. So beside a fold, where the
+    parameter hardly moves, the multipliers show its way."""
+
+    def determinant(point: Point) -> float:
+        return float(np.sign(np.prod(1 - point.multipliers).real))
+
+    points = list(points)
+    for first, last in pairwise(index for index, point in enumerate(points) if point.decided):
+        start, end = points[first], points[last]
+        orientation = start.rise * determinant(start)
+        for index in range(first + 1, last):
+            if orientation == end.rise * determinant(end):
+                points[index] = points[index]._replace(
+                    rise=orientation * determinant(points[index])
+                )
+            elif start.rise == end.rise:
+                points[index] = points[index]._replace(rise=start.rise)
+    return points
 
 
 def padded(spectrum: Multipliers) -> Multipliers:

@@ -86,7 +86,8 @@ def next_step_size(step_size: float, turn: float) -> float:
 
 
 def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolution) -> Arrival:
-    """`slope` is the Jacobian's tangent at the root. `before` is the point that the step began at."""
+    """`slope` is the Jacobian's tangent at the root. `before` is the point that the step began
+    at."""
     metric, position = target.metric, root.value
     tangent = metric.unit(slope.value)
     off, blur = metric.length(position - target.anchor), metric.uncertainty(root.error)
@@ -118,7 +119,8 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
 
 
 def with_doubted_tangent(points: list[Point]) -> list[Point]:
-    """After a noisy step was refused. No shorter step would pass if the last tangent is to blame."""
+    """After a noisy step was refused. No shorter step would pass if the last tangent is to
+    blame."""
     last = points[-1]
     return [
         *points[:-1],
@@ -127,8 +129,8 @@ def with_doubted_tangent(points: list[Point]) -> list[Point]:
 
 
 def on_a_crossing(before: Point, point: Point) -> bool:
-    """Whether a noisy step may have ended at a branch point, from which it could slide off. At a fold
-    a multiplier is 1 too, but there the parameter has little share in the tangent."""
+    """Whether a noisy step may have ended at a branch point, from which it could slide off. At a
+    fold a multiplier is 1 too, but there the parameter has little share in the tangent."""
     neutral = np.abs(point.multipliers - 1) < DECISIVE / 2 * point.spectrum.errors
     return bool(before.clear and neutral.any() and abs(before.tangent[PARAMETER]) > 0.75)
 

@@ -35,6 +35,8 @@ class Purpose(Enum):
     BETWEEN = auto()
     #: To take the place of a less precise point.
     INSTEAD = auto()
+    #: To measure the multipliers at the anchor itself, where the corrector would be singular.
+    MULTIPLIERS = auto()
 
     @property
     def extends(self) -> bool:
@@ -59,6 +61,8 @@ class Target(NamedTuple):
     #: Whether to try longer bursts there; and a shorter one, which shows an aliased rotation.
     audited: bool = False
     tests_rotation: bool = False
+    #: For MULTIPLIERS, the likeliest error of the anchor.
+    anchor_error: Array | None = None
 
     @property
     def metric(self) -> Metric:
@@ -137,5 +141,7 @@ class BranchProgress(Progress):
     @property
     def origin(self) -> int:
         """The index of the point at which the run began."""
-        special = (i for i, point in enumerate(self.points) if point.role is not Role.ORDINARY)
+        special = (
+            i for i, point in enumerate(self.points) if point.role in (Role.START, Role.GIVEN)
+        )
         return next(special, 0)

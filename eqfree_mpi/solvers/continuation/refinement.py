@@ -38,7 +38,7 @@ def measured_again(points: list[Point], indices: range) -> Iterator[Target]:
     for index in sorted(indices, key=lambda index: points[index].effort):
         point = points[index]
         effort, particles = EFFORT_GROWTH * point.effort, EFFORT_GROWTH * point.spectrum.particles
-        if particles and effort <= MAX_EFFORT and not point.misses:
+        if particles and effort <= MAX_EFFORT and not point.misses and point.certified:
             at_end = min(point.place - LOW_END, HIGH_END - point.place) < 1e-9
             along = upward(len(point.position)) * np.sign(point.tangent[PARAMETER])
             sizes = point.step_size, point.extent, effort, particles, point.step_size, point.audited

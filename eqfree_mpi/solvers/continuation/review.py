@@ -15,14 +15,14 @@ from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, Ending, Target
 from eqfree_mpi.solvers.continuation.refinement import between, measured_again
 from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
-from eqfree_mpi.solvers.newton.state import ExactState
+from eqfree_mpi.solvers.newton.state import ExactState, NoisyState
 from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.verdicts import Status, Verdict
 
 #: Doubt over more than so many steps may hide further bifurcations beside one that is found.
 MAX_DOUBTFUL_STEPS = 1.5
-#: A multiplier may curve this many times as sharply within a stretch as its neighbours show. A point
-#: without noise is cheap, so there the margin is wider.
+#: A multiplier may curve this many times as sharply within a stretch as its neighbours show. A
+#: point without noise is cheap, so there the margin is wider.
 CURVATURE_MARGIN = 4.0
 EXACT_CURVATURE_MARGIN = 16.0
 
@@ -55,7 +55,7 @@ def unstable_counts(points: list[Point]) -> list[int]:
         sorted([each.after for each in crossings(points)] + given), np.arange(len(points))
     )
     known = {side: p.unstable for side, p in zip(sides, points, strict=True) if p.decided}
-    own = [(side, p) for side, p in zip(sides, points, strict=True) if p.role is not Role.GIVEN]
+    own = [(side, p) for side, p in zip(sides, points, strict=True) if p.certified]
     return [p.unstable if p.clear else known.get(side, p.unstable) for side, p in own]
 
 
@@ -63,17 +63,19 @@ class Review:
     """`describe` puts a place of the parameter into words."""
 
     def __init__(
-        self, progress: BranchProgress, tol: float, describe: Callable[[float], str]
+        self, progress: BranchProgress, tol: float, describe: Callable[[float], str], implicit: bool
     ) -> None:
-        self._progress, self._points, self._tol, self._describe = (
-            progress,
-            progress.points,
-            tol,
-            describe,
+        self._progress, self._points = progress, progress.points
+        self._tol, self._describe = tol, describe
+        # An implicit problem's points are no unknowns to run from. The steps come from a search.
+        search = progress.search
+        self._may_interpolate = (
+            not implicit and isinstance(search, NoisyState) and bool(search.stencils)
         )
         self._exact = isinstance(progress.search, ExactState)
         self._crossings = {each.first: each for each in crossings(self._points)}
-        #: Where a multiplier touches the unit circle, as it should on the side branch of a pitchfork.
+        #: Where a multiplier touches the unit circle, as it should on the side branch of a
+        #: pitchfork.
         self._touches = [each for each in self._crossings.values() if each.is_touch]
 
     def doubts(self) -> Iterator[Doubt]:
@@ -100,8 +102,9 @@ class Review:
             if inner and (self._steps(first, last) > 1 or self._dips(first, last, beside)):
                 yield self._in_doubt(first, last, inner)
             near_touch = any(first in each.window and last in each.window for each in self._touches)
-            if not near_touch and any(self._may_cross(first, last, index) for index in beside):
-                yield Doubt(self._split(first, last), self._not_excluded(first, last))
+            may_cross = not near_touch and any(self._may_cross(first, last, i) for i in beside)
+            if may_cross and (complaint := self._not_excluded(first, last)):
+                yield Doubt(self._split(first, last), complaint)
             return
 
         crossing = self._crossings[first]
@@ -119,13 +122,15 @@ class Review:
         if not crossing.obeys_rules:
             unresolved = Status.UNRESOLVED.verdict(**self._between(first, last))
             yield Doubt(self._narrowing(first, last), unresolved)
-        yield Doubt(crossing.wanted(room), imprecise if Z * error > room else None)
+        yield Doubt(
+            crossing.wanted(room, self._may_interpolate), imprecise if Z * error > room else None
+        )
         if not crossing.is_touch and any(self._may_cross(first, last, index) for index in beside):
             yield Doubt(self._narrowing(first, last), self._not_excluded(first, last))
 
     def _end(self, known: int, end: int) -> Iterator[Doubt]:
-        """Points in doubt at an end of the branch are harmless if any bifurcation among them is within
-        the tolerance of that end."""
+        """Points in doubt at an end of the branch are harmless if any bifurcation among them is
+        within the tolerance of that end."""
         if known == end:
             return
         inner, outer = self._points[known], self._points[end]
@@ -156,9 +161,9 @@ class Review:
     def _may_cross(self, first: int, last: int, index: int) -> bool:
         """Whether this multiplier could reach the unit circle within the stretch, and come back.
 
-        A parabola of curvature c that is g₀ and g₁ from the circle at the ends of a length h reaches it
-        if c h² > (√g₀ + √g₁)². A narrow peak shows in another way: the gap has a minimum at one point,
-        and is concave at the next.
+        A parabola of curvature c that is g₀ and g₁ from the circle at the ends of a length h
+        reaches it if c h² > (√g₀ + √g₁)². A narrow peak shows in another way: the gap has a minimum
+        at one point, and is concave at the next.
         """
         points, metric = self._points, self._points[last].metric
         around = [first - 2, first - 1, first, last, last + 1, last + 2]

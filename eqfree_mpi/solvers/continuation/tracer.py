@@ -2,7 +2,8 @@
 
 Each point takes three stages: aim at a target, correct it onto the branch, and measure its
 multipliers. The targets come first from the predictor, which extends one end of the branch and then
-the other. After that they come from the review, until that has no doubt left that a point could remove.
+the other. After that they come from the review, until that has no doubt left that a point could
+remove.
 """
 
 import logging
@@ -54,8 +55,8 @@ MIN_STEP = 1e-7
 MAX_ERROR_OVER_STEP = 1 / 3
 #: Without noise, more digits cost one Newton step, and make the multipliers sharp.
 EXACT_TOL = 1e-7
-#: A corrector that needs more Newton steps had a poor prediction, and a shorter step is cheaper. With
-#: noise it gets twice as many, as each also refines the Jacobian.
+#: A corrector that needs more Newton steps had a poor prediction, and a shorter step is cheaper.
+#: With noise it gets twice as many, as each also refines the Jacobian.
 MAX_NEWTON_STEPS = 10
 #: A noisy corrector that would cost this many times as much as its neighbours is all but singular.
 MAX_COST_RATIO = 30.0
@@ -70,8 +71,8 @@ SHORT_BURST = 0.618
 
 
 class Tracer:
-    """A `Solver`. It keeps at least `count` multipliers of each point. `describe` puts a place of the
-    parameter into words."""
+    """A `Solver`. It keeps at least `count` multipliers of each point. `describe` puts a place of
+    the parameter into words."""
 
     def __init__(
         self,
@@ -97,6 +98,8 @@ class Tracer:
         try:
             if progress.stage is BranchStage.AIMING or target is None:
                 self._aim()
+            elif target.purpose is Purpose.MULTIPLIERS:
+                self._measure_at_anchor(target)
             elif progress.stage is BranchStage.CORRECTING:
                 self._correct(target, self._corrector(target))
             else:
@@ -224,7 +227,8 @@ class Tracer:
     def _review(self) -> None:
         progress = self._progress
         complaints = [end.reason for end in (progress.back, progress.front) if end.reason]
-        for target, complaint in Review(progress, self._tol, self._describe).doubts():
+        review = Review(progress, self._tol, self._describe, self._problem.implicit)
+        for target, complaint in review.doubts():
             if target and progress.reviewed < MAX_TARGETS:
                 progress.reviewed += 1
                 self._begin(target)
@@ -247,6 +251,9 @@ class Tracer:
     def _begin(self, target: Target) -> None:
         """The corrector keeps the last point's steps and samples, unless it has failed twice."""
         progress, corrector = self._progress, self._corrector(target)
+        if target.purpose is Purpose.MULTIPLIERS:
+            progress.target, progress.stage = target, BranchStage.MEASURING
+            return
         guess = corrector.residuals.admissible(target.anchor + progress.offset)
         search = corrector.restarted(guess)
         if target.purpose.extends and progress.front.failures > 1:
@@ -357,6 +364,26 @@ class Tracer:
         progress.offset = (corrector.unknowns_at_root() - root.value) * self._problem.implicit
         self._keep(target, point, turn)
 
+    def _measure_at_anchor(self, target: Target) -> None:
+        corrector, beside = self._corrector(target), self._progress.points[target.slot]
+        assert isinstance(corrector, NoisyNewton)
+        assert target.anchor_error is not None
+        count = int(np.count_nonzero(beside.multipliers))
+        request = SpectrumRequest(count, target.spectrum_particles, target.audited)
+        corrector.state.stencil_particles = 0.0
+        spectrum, residual = corrector.spectrum_at(target.anchor, target.anchor_error, request)
+        if residual > DECISIVE:
+            # No fixed point is there, so the two branches may only pass near each other.
+            self._fail(target, Status.STRAYED.verdict())
+            return
+        error = np.abs(target.anchor_error)
+        error[PARAMETER] = max(point.error[PARAMETER] for point in self._progress.points)
+        point = beside._replace(position=target.anchor, error=error, spectrum=padded(spectrum))
+        point = point._replace(
+            role=Role.INTERPOLATED, audited=target.audited, misses=0, strayed=False
+        )
+        self._keep(target, point._replace(step_size=target.step_size), 0.0)
+
     def _spectrum(self, target: Target, corrector: Finder, particles: float) -> Multipliers:
         """All multipliers of a small problem. Of a large one, two more than are unstable."""
         most = min(self._problem.layout.size, MOST_EIGENVALUES)
@@ -441,7 +468,7 @@ class Tracer:
 
     def _note_miss(self, target: Target, why: Verdict) -> None:
         progress, points = self._progress, list(self._progress.points)
-        index = target.slot - (target.purpose is Purpose.BETWEEN)
+        index = target.slot - (target.purpose is not Purpose.INSTEAD)
         old, strayed = points[index], why.status is Status.STRAYED
         strayed &= target.purpose is Purpose.BETWEEN
         points[index] = old._replace(misses=old.misses + 1, strayed=old.strayed or strayed)

@@ -25,6 +25,8 @@ log = logging.getLogger(__name__)
 #: The samples of an audit's looks, as shares of the solver's near the root. It takes the next look
 #: only if the last was inconclusive.
 EFFORTS = (0.06, 0.4, 1.5)
+#: The check of the lift starts with more, so that its first look is about as fine as the tolerance.
+LIFT_EFFORTS = (0.12, 0.5, 2.0)
 #: The slowest mode has to respond by at least this share of what the Jacobian predicts. With less,
 #: the true error could be more than twice the claim.
 MIN_RESPONSE = 0.5
@@ -62,7 +64,7 @@ class Audit:
     def lift_bias(self) -> LiftBias | None:
         """None if the problem or the simulator allows no long burst."""
         finder, root, found = self._finder, self._finder.root, None
-        for effort in EFFORTS if self.bursts > 1 else ():
+        for effort in LIFT_EFFORTS if self.bursts > 1 else ():
             try:
                 sample = self._residuals.sample(self._point, finder.audit_plan(effort))
             except RunError as failure:
@@ -76,31 +78,54 @@ class Audit:
             # The long burst has one lift too, and so keeps a part of the bias.
             bound = (gap + Z * error) * self.bursts / (self.bursts - 1)
             found = LiftBias(gap, error, bound if gap > SEEN * scatter else 0.0)
-            undecided = SEEN / 2 * scatter < gap and (
-                not found.bound or gap < finder.tol + SEEN * error
-            )
-            if not (error and undecided and bound > finder.tol):
+            # A gap beyond the tolerance has to prove itself noise or bias.
+            suspect = gap > min(SEEN / 2 * scatter, max(error, finder.tol))
+            proven = found.bound and gap > finder.tol + SEEN * error
+            if proven or not (error and suspect and bound > finder.tol):
                 break
         return found
 
     def slowest_mode_doubt(self) -> Verdict | None:
-        """A verdict if the residual does not change along the slowest mode as the Jacobian says. The
-        step is half as long as the solver's."""
-        linear, slowest = self._linear, self._linear.slowest()
-        if not (mix := linear.coefficients(slowest)).any():
+        """A verdict if the residual does not change along the slowest mode as the Jacobian says.
+        A subspace is also tested along a mode that it may have missed."""
+        linear = self._linear
+        if not (mix := linear.coefficients(linear.slowest())).any():
             # Healing has damped every mode beyond measure, so none is slow.
             return None
-        step = mix / np.linalg.norm(mix) @ linear.moves / 2
-        step /= max(np.abs(self._dynamics.multipliers()[0]).max(initial=1), 1) ** (self.bursts / 2)
+        try:
+            doubt = self._doubt_along(mix / np.linalg.norm(mix) @ linear.moves)
+            if not (doubt or self._finder.space.complete or self.bursts == 1):
+                doubt = self._doubt_along(self._lasting_direction())
+        except RunError as failure:
+            log.info("the root was not checked with a longer burst: %s", failure)
+            return None
+        return doubt
+
+    def _lasting_direction(self) -> Array:
+        """What a long burst leaves of a random perturbation, outside the known slow modes."""
+        linear, plan = self._linear, self._finder.audit_plan(EFFORTS[0])
+        differencer = Differencer(self._residuals, self._point, linear.units, plan)
+        step = np.zeros_like(self._point)
+        step[self._part] = np.random.default_rng(differencer.stream).uniform(
+            -1, 1, step[self._part].shape
+        )
+        lasting = differencer.linearise(differencer(step[None] * linear.units / 2, 2))
+        left = (lasting.shifts - lasting.responses)[0, self._part]
+        values, mixes = self._dynamics.multipliers()
+        slow = mixes[np.abs(values) ** self.bursts > 0.5] @ self._dynamics.shifts
+        known = np.linalg.qr((slow.real + slow.imag).T)[0]
+        step[self._part] = left - known @ (known.T @ left)
+        return np.asarray(step / max(np.abs(step / linear.units).max(), 1e-300))
+
+    def _doubt_along(self, direction: Array) -> Verdict | None:
+        """The step is half as long as the solver's, and shorter yet if unstable modes grow."""
+        if not direction.any():
+            return None
+        linear, growth = self._linear, np.abs(self._dynamics.multipliers()[0]).max(initial=1)
+        step = direction / 2 / max(growth, 1) ** (self.bursts / 2)
         for effort in EFFORTS:
             plan = self._finder.audit_plan(effort / 2)
-            try:
-                stencil = Differencer(self._residuals, self._point, linear.units, plan)(
-                    step[None], 2
-                )
-            except RunError as failure:
-                log.info("the root was not checked with a longer burst: %s", failure)
-                return None
+            stencil = Differencer(self._residuals, self._point, linear.units, plan)(step[None], 2)
             move, rows = stencil.moves[0, Term.SLOPE], stencil.rows[0, Term.SLOPE]
             along = self._residuals.reported(move, rows[0]) / linear.units
             shifts = (self._distances(rows) + self._residuals.offset(rows)) / linear.units

@@ -6,7 +6,8 @@ Fieller's interval for a ratio; and the curvature. As in Kantorovich's theorem, 
 Jacobian is off by a share κ well below 1 over all of that range. Beyond a fold it never is.
 
 A stencil is often far longer than the error. If its two halves differ in slope, all of that change
-may lie at the answer, as a corner. Unless the stencil shows that it is smooth, the flatter half counts.
+may lie at the answer, as a corner. Unless the stencil shows that it is smooth, the flatter half
+counts.
 
 Distances are counted in two ways: as shifts, and in the steps of each stencil.
 """
@@ -40,6 +41,8 @@ SUSPECT_CURVATURE = 0.35
 MAX_SAMPLE_DISTANCE = 1.5
 #: No root is known better than this, in units of `scale`, even if all runs agree.
 ROUNDING = 1e-14
+#: A state that all runs leave unchanged to within this is a root, whatever the slopes beside it.
+ABSORBED = 1e-9
 #: This bounds the size of a checkpoint. Samples grow geometrically, so older ones count for little.
 MAX_BATCHES = 24
 
@@ -144,8 +147,7 @@ def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
     cubics = importance(jacobian.cubic.seen, jacobian.cubic.seen_in_steps)
     # What is left after a cubic term is taken out is about its square.
     kappa = Z * jacobian_noise + staleness + variation + min(cubics.max(), 1) ** 2
-    # A state that no run leaves, as an absorbing one, is a root whatever the slopes beside it.
-    corners = _corners(jacobian) * (best.bound(z) + np.abs(distance).max() > 10 * ROUNDING)
+    corners = _corners(jacobian) * (best.bound(z) + np.abs(distance).max() > ABSORBED)
     flatter = 1 - np.clip((corners.max() - HARMLESS_CORNER) / (1 - HARMLESS_CORNER), 0, 0.9)
     output_change, length = (
         np.abs(rows / linear.units).max(axis=1)
@@ -187,7 +189,8 @@ def _corners(jacobian: Jacobian) -> Array:
 class _Batches(NamedTuple):
     """What each batch of a pool says by itself."""
 
-    #: What the problem reports at its point; the root that it points to, and that root's deviations.
+    #: What the problem reports at its point; the root that it points to, and that root's
+    #: deviations.
     sites: Array
     roots: Array
     deviations: Array

@@ -1,8 +1,8 @@
 """The root of a residual that has no noise, by Newton–GMRES with a line search.
 
-Products are kept: they serve again while the Jacobian holds, and later precondition. The certificate
-needs a bound on J⁻¹, so it first makes sure that the products include every slow mode. It then tests
-the Jacobian afresh, along the slowest mode and the last step.
+Products are kept: they serve again while the Jacobian holds, and later precondition. The
+certificate needs a bound on J⁻¹, so it first makes sure that the products include every slow mode.
+It then tests the Jacobian afresh, along the slowest mode and the last step.
 
 Vectors here are in units of the survey's `lengths`, unless they are points.
 """
@@ -42,13 +42,15 @@ from eqfree_mpi.solvers.verdicts import Status
 MAX_MISPREDICTION = 0.01
 #: The Jacobian may be off by this share between the answer and the root. At a fold it is 1/2.
 MAX_KAPPA = 0.25
-#: A leftover is judged in the sup norm, and J⁻¹ is known in the 2-norm. This is the margin for that.
+#: A leftover is judged in the sup norm, and J⁻¹ is known in the 2-norm. This is the margin for
+#: that.
 SAFETY = 3.0
 #: The trust region: no component moves further in one step than this, or than the state's own size.
 TRUST_RADIUS = 2.0
 #: The line search halves a step up to so many times.
 MAX_HALVINGS = 10
-#: Give up after so many steps in a row that did not help. A failed line search counts as half of them.
+#: Give up after so many steps in a row that did not help. A failed line search counts as half of
+#: them.
 PATIENCE = 16
 
 
@@ -79,8 +81,8 @@ class ExactNewton(RootFinder[ExactState]):
         )
 
     def widen_surveys(self) -> None:
-        """A last attempt. An adaptive integrator is smooth in patches, and its error shows only across
-        many of them."""
+        """A last attempt. An adaptive integrator is smooth in patches, and its error shows only
+        across many of them."""
         state = self.state
         state.rough, state.steps, state.setbacks, state.newton_steps = True, None, 0, 0
 
@@ -159,7 +161,9 @@ class ExactNewton(RootFinder[ExactState]):
             self._find_steps()
         elif self.newton_step is None:
             self._certify()
-            state.verdict = state.verdict or Status.UNSETTLED.verdict()
+            # New steps may have been found, which deserve a certificate of their own.
+            if state.tried_certificate:
+                state.verdict = state.verdict or Status.UNSETTLED.verdict()
         elif self._worth_certifying():
             self._certify()
         elif self._may_step():
@@ -284,7 +288,7 @@ class ExactNewton(RootFinder[ExactState]):
         residual = min(state.best_residual, self._largest_residual())
         if state.root and state.steps and not (state.rough or state.tried_shorter_steps):
             # The scatter may come from corners of the map, which a shorter survey passes between.
-            self._find_steps(state.steps.lengths / RESCALING**2)
+            self._find_steps(np.minimum(state.steps.lengths, self._first_lengths()) / RESCALING**2)
             state.tried_shorter_steps, state.setbacks = True, 0
         elif state.root:
             state.verdict = Status.ROUNDING.verdict(bound=state.root.bound)

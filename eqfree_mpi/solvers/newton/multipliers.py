@@ -23,7 +23,8 @@ from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils, Term
 
 log = logging.getLogger(__name__)
 
-#: With fewer runs at each point of a stencil, an error bar is too poorly known to decide a stability.
+#: With fewer runs at each point of a stencil, an error bar is too poorly known to decide a
+#: stability.
 MIN_RUNS = 12
 #: Noisy stencils are halved while their cubic terms make more than this share of the error.
 MAX_CUBIC_SHARE = 0.6
@@ -88,9 +89,21 @@ class _Estimate:
         misfit = self.linear.eigen_residuals(self.values, self._mixes)
         return np.maximum(misfit**2 - (np.abs(self._mixes) ** 2 * noise).sum(axis=1), 0)
 
+    def neutral_residual(self, root_error: Array) -> float:
+        """The residual at the centre along the mode nearest to +1, in standard errors. An error of
+        the centre's position hardly changes that part."""
+        index, residuals = np.abs(self._all_values - 1).argmin(), self._differencer.residuals
+        rows = np.vstack([residuals.residual(self.stencils.centre), root_error])
+        mean, *noise, moved = (
+            self.linear.coefficients(rows) @ np.linalg.pinv(self._all_mixes)[:, index]
+        )
+        return float(
+            abs(mean) / np.linalg.norm([*noise, moved * (1 - self._all_values[index]), 1e-12])
+        )
+
     def bias(self, errors: Array, points: int) -> float:
-        """Of the modulus nearest to 1. A perturbation along its mode is followed over several bursts
-        from one lift, and has to grow or shrink at the rate that one burst gave."""
+        """Of the modulus nearest to 1. A perturbation along its mode is followed over several
+        bursts from one lift, and has to grow or shrink at the rate that one burst gave."""
         index, single = np.abs(np.abs(self.values) - 1).argmin(), self._differencer
         if not single.residuals.problem.has_long_bursts:
             return 0.0
@@ -136,6 +149,9 @@ class NoisyMultipliers:
         self._residuals, self._plan = residuals.under(burst=request.burst), plan
         self._count, self._audited = request.wanted, request.audited
         self._known, self.shortening = known, shortening
+        self._steps: Array | None = None
+        #: After a measurement: the residual along the mode nearest to +1, in standard errors.
+        self.neutral_residual = 0.0
 
     def around(self, root: Array, largest_error: Array, tol: float) -> Multipliers:
         """Half of the samples lie two standard errors to each side of the root, along its largest
@@ -147,6 +163,8 @@ class NoisyMultipliers:
             largest = 1 - 1 / max(found.linear.amplification, again.linear.amplification)
             return Multipliers(np.zeros(1, complex), np.array([largest / SEEN]))
         bias = found.bias(np.sqrt(one), 4) if self._audited else 0.0
+        error = 3 * largest_error[self._residuals.problem.evolving]
+        self.neutral_residual = min(each.neutral_residual(error) for each in (found, again))
         count = min(len(one), len(other))
         first, second = found.values[:count], again.values[:count]
         variance = (one[:count] + other[:count]) / 4
@@ -163,7 +181,9 @@ class NoisyMultipliers:
         part, known = self._residuals.problem.evolving, self._known
         residuals, space = self._residuals.dynamics(unknowns), space_for(len(unknowns))
         differencer = Differencer(residuals, unknowns[part], known.units[part], self._plan)
-        steps = space.leading_steps(differencer, known, part, self._count)
+        if self._steps is None:
+            self._steps = space.leading_steps(differencer, known, part, self._count)
+        steps = self._steps
         while True:
             found = _Estimate(differencer, differencer(self.shortening * steps), self._count)
             if not len(found.values):
@@ -242,8 +262,8 @@ class ExactMultipliers:
         noise = np.resize(growth * rounding, bend.shape[1]) / 3
         variance += np.mean([short.variance(each * noise) for each in signs], axis=0)
         variance += short.subspace_variance() + (stretch * relative) ** 4 + artefact**2
-        # A stencil shows the curvature along itself alone. Across, the Jacobian is taken to change by
-        # about itself over the state's size, and over the parameter's interval.
+        # A stencil shows the curvature along itself alone. Across, the Jacobian is taken to change
+        # by about itself over the state's size, and over the parameter's interval.
         variance += max(root_error[self._part].max() / size, root_error.max()) ** 2
         errors = np.sqrt(variance)
         return Multipliers(
@@ -253,9 +273,10 @@ class ExactMultipliers:
     def _step_control(self, short: Linearisation, size: float) -> tuple[float, float]:
         """By how much a long step's slope differs, and how much of that is seen to be an artefact.
 
-        Below its tolerance, an adaptive integrator is smooth and wrong. A long step then gives another
-        slope, but so does a narrow feature of the true map. What tells them apart is a burst that is
-        cut into pieces: only an integrator's step control makes that change the short slope alone.
+        Below its tolerance, an adaptive integrator is smooth and wrong. A long step then gives
+        another slope, but so does a narrow feature of the true map. What tells them apart is a
+        burst that is cut into pieces: only an integrator's step control makes that change the short
+        slope alone.
         """
         mix = np.random.default_rng(1).uniform(0.5, 1, len(short.moves))
         move = mix @ short.moves
@@ -291,7 +312,8 @@ class ExactMultipliers:
             shorter = _Estimate(differencer, differencer(steps / 2**halving), self._count)
             variance = squared_distances(longer.values, shorter.linear.multipliers()[0])
             gaps = np.sqrt(variance + longer.subspace_variance())
-            # Two estimates may agree by chance. The error is of fourth order, so it falls no faster.
+            # Two estimates may agree by chance. The error is of fourth order, so it falls no
+            # faster.
             new = np.maximum(gaps, last_gap / 2**4)
             last_gap = _relative(longer.values, gaps)
             if (worst := _relative(longer.values, new)) <= least:

@@ -2,8 +2,8 @@
 
 There are two kinds of step. One measures the Jacobian with stencils, and takes a Newton–GMRES step.
 The other only adds a sample of the residual near the root, which is where nearly all runs go at a
-tight tolerance. After each, the certificate either bounds the error, or shows which of the two kinds
-would help more.
+tight tolerance. After each, the certificate either bounds the error, or shows which of the two
+kinds would help more.
 """
 
 from dataclasses import replace
@@ -46,8 +46,11 @@ MAX_JACOBIAN_NOISE = 0.6
 MAX_JACOBIAN_ERROR = 0.15
 #: The trust region: no move is longer than so many steps of the stencils.
 TRUST_RADIUS = 4.0
-#: Above this Kantorovich number no root can be certified, so refining the Jacobian would waste runs.
+#: Above this Kantorovich number no root can be certified, so refining the Jacobian would waste
+#: runs.
 MAX_KANTOROVICH = 4.0
+#: A subspace hands on so many slow modes. Two hold a complex pair, and each more costs a stencil.
+KEPT_MODES = 2
 #: Give up after so many Jacobians in a row that did not help; near a root, after twice as many.
 PATIENCE = 10
 
@@ -68,6 +71,7 @@ class NoisyNewton(RootFinder[NoisyState]):
             guess=guess,
             lengths=old.lengths,
             axes=old.axes,
+            slow_modes=old.slow_modes,
             ceilings=old.ceilings,
             stencil_particles=0.6 * old.stencil_particles,
             stencil_runs=old.stencil_runs,
@@ -106,18 +110,26 @@ class NoisyNewton(RootFinder[NoisyState]):
         return LinearSolution(value, np.sqrt(steps**2 @ jacobian.slope.noise**2))
 
     def spectrum(self, request: SpectrumRequest) -> Multipliers:
-        jacobian, state = self._jacobian(), self.state
+        jacobian = self._jacobian()
         _, sizes, axes = np.linalg.svd(certify(jacobian, self._pool).noise_in_steps, False)
         largest_error = sizes[0] * axes[0] @ jacobian.linear.moves
+        return self.spectrum_at(self.unknowns_at_root(), largest_error, request)[0]
+
+    def spectrum_at(
+        self, unknowns: Array, largest_error: Array, request: SpectrumRequest
+    ) -> tuple[Multipliers, float]:
+        """Along the latest stencils' steps, which may be from elsewhere. With the multipliers comes
+        the residual along the mode nearest to +1, in standard errors."""
+        state = self.state
         stencils = self.residuals.size if self.space.complete else 4 * request.wanted
         particles = max(request.particles / (8 * stencils), state.stencil_particles)
         plan = self._plan(particles, multipliers.MIN_RUNS)
         measurement = multipliers.NoisyMultipliers(
-            self.residuals, jacobian.linear, plan, request, state.shortening
+            self.residuals, self.linearisation(), plan, request, state.shortening
         )
-        found = measurement.around(self.unknowns_at_root(), largest_error, self.tol)
+        found = measurement.around(unknowns, largest_error, self.tol)
         state.shortening = measurement.shortening
-        return found._replace(particles=8.0 * stencils * plan.cost)
+        return found._replace(particles=8.0 * stencils * plan.cost), measurement.neutral_residual
 
     def audit_plan(self, effort: float) -> Plan:
         particles = 0 if self.state.pool is None else self._pool.particles.sum()
@@ -158,12 +170,15 @@ class NoisyNewton(RootFinder[NoisyState]):
             first = stencil_lengths.first(state.guess, residuals.residual(differencer.centre), runs)
             state.lengths = differencer.units = space.shared(first)
         sample = None if state.pool is None else state.pool.rows[-1]
-        state.stencils = space.stencils(differencer, state.axes, sample)
+        steps = state.axes if space.complete else state.slow_modes
+        state.stencils = space.stencils(differencer, steps, sample, self.tol)
         state.stencil_particles = float(plan.cost)
         if space.complete or state.pool is None:
             state.pool = pooled(state.pool, state.guess, differencer.centre, plan)
         jacobian = self._jacobian()
         found = certify(jacobian, state.pool)
+        if not space.complete:
+            state.slow_modes = jacobian.linear.slow_mixes(KEPT_MODES) @ jacobian.linear.moves
 
         distance, krylov = found.distance, 0
         known = found.jacobian_noise < MAX_JACOBIAN_NOISE
@@ -247,7 +262,8 @@ class NoisyNewton(RootFinder[NoisyState]):
         self._give_up_after(PATIENCE)
 
     def _plan_near_root(self, found: Certificate) -> None:
-        """More samples; or first a better Jacobian, once the root is known well enough to site it."""
+        """More samples; or first a better Jacobian, once the root is known well enough to site
+        it."""
         state, tol, noise = self.state, self.tol, found.jacobian_noise
         have, runs = found.pool.particles.sum(), found.pool.runs.sum()
         need = have * max(

@@ -69,7 +69,8 @@ class Residuals:
 
 
 def sample_of(problem: Problem, unknowns: Array, images: Sequence[Array]) -> Array:
-    """From the rows of `CoarseMap.rows`. The noise is carried through the problem by differences."""
+    """From the rows of `CoarseMap.rows`. The noise is carried through the problem by
+    differences."""
     nudged = [np.vstack([rows[0], rows[0] + rows[1:]]) for rows in images]
     rows = problem.residual(unknowns, nudged)
     if problem.implicit:

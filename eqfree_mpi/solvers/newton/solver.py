@@ -1,7 +1,7 @@
 """The stages of solving one problem: the search, the audits, and the multipliers."""
 
 import logging
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import Enum, auto
 
 import numpy as np
@@ -36,6 +36,8 @@ RUNAWAY = 1e9
 #: After so many Newton steps most searches have a first certificate. If a limit ends one that has
 #: none, the limit is not the whole cause.
 USUAL_STEPS = 6
+#: The share of the limit on runs that a large noisy search leaves for its audits.
+DIAGNOSIS_SHARE = 0.03
 
 
 class RootStage(Enum):
@@ -93,7 +95,7 @@ class RootSolver:
         newton_step: NewtonStep | None,
         count: int,
     ) -> None:
-        residuals.map.limited_by = goal
+        self._goal = goal
         self._residuals, self._progress, self._tol = residuals, progress, goal.tol
         self._newton_step, self._count = newton_step, count
         self._start_size = float(np.abs(residuals.map.sampler.initial_state()).max())
@@ -108,10 +110,14 @@ class RootSolver:
             RootStage.DIAGNOSING: self._diagnose,
         }
         finder = finder_for(self._residuals, progress.search, self._tol, self._newton_step)
+        # A search that cannot succeed is to leave the runs that show why.
+        kept = DIAGNOSIS_SHARE * (progress.stage is RootStage.SEARCHING and self._is_large())
+        limited = replace(self._goal, max_runs=(1 - kept) * self._goal.max_runs)
+        self._residuals.map.limited_by = limited
         try:
             stages[progress.stage](finder)
         except OverLimit as limit:
-            self._meet_limit(limit.verdict)
+            self._meet_limit(self._goal.exceeded(limit.of_runs))
         if (
             progress.verdict
             and progress.verdict != CONVERGED
@@ -228,9 +234,14 @@ class RootSolver:
         sentence = doubt.message[0].upper() + doubt.message[1:] if doubt else ""
         progress.verdict = progress.failure.followed_by(sentence)
 
+    def _is_large(self) -> bool:
+        """Whether the search has noise, and measures only a subspace."""
+        search = self._progress.search
+        return isinstance(search, NoisyState) and not space_for(len(search.guess)).complete
+
     def _meet_limit(self, limit: Verdict) -> None:
         progress, search = self._progress, self._progress.search
-        large = isinstance(search, NoisyState) and not space_for(len(search.guess)).complete
+        large = self._is_large()
         if progress.stage is RootStage.MEASURING_MULTIPLIERS:
             progress.verdict = limit.prefixed("with the eigenvalues, ")
         elif progress.stage is RootStage.AUDITING:
@@ -241,7 +252,7 @@ class RootSolver:
             lost = search.root is None and search.newton_steps >= USUAL_STEPS
             verdict = Status.LOST_IN_NOISE.verdict(limit=limit) if lost else limit
             # The call that was refused is often far larger than those of a diagnosis.
-            if isinstance(search, NoisyState) and (lost or (large and search.root)):
+            if isinstance(search, NoisyState) and (lost or large):
                 progress.stage, progress.failure = RootStage.DIAGNOSING, verdict
                 return
             progress.verdict = verdict

@@ -47,9 +47,10 @@ class Space(ABC):
 
     @abstractmethod
     def stencils(
-        self, differencer: Differencer, axes: Array | None, sample: Array | None
+        self, differencer: Differencer, steps: Array | None, sample: Array | None, tol: float
     ) -> Stencils:
-        """They cover the residual and the noise of a sample; by default, of the centre's."""
+        """They cover the residual and the noise of a sample, by default the centre's, as far as
+        those matter to this tolerance. `steps` are rows to begin with."""
 
     @abstractmethod
     def solving(self, differencer: Differencer, known: Stencils | None, target: Array) -> Stencils:
@@ -86,12 +87,12 @@ class FullSpace(Space):
         return lengths
 
     def stencils(
-        self, differencer: Differencer, axes: Array | None, sample: Array | None
+        self, differencer: Differencer, steps: Array | None, sample: Array | None, tol: float
     ) -> Stencils:
-        return differencer(np.diag(differencer.units) if axes is None else axes)
+        return differencer(np.diag(differencer.units) if steps is None else steps)
 
     def solving(self, differencer: Differencer, known: Stencils | None, target: Array) -> Stencils:
-        return known or self.stencils(differencer, None, None)
+        return known or self.stencils(differencer, None, None, 0.0)
 
     def resized(
         self, lengths: Array, axes: Array | None, factors: Array, longest: Array, noise: Array
@@ -133,16 +134,20 @@ class KrylovSpace(Space):
         return np.full(len(lengths), lengths.max())
 
     def stencils(
-        self, differencer: Differencer, axes: Array | None, sample: Array | None
+        self, differencer: Differencer, steps: Array | None, sample: Array | None, tol: float
     ) -> Stencils:
-        """The root and its error are J⁻¹ times the residual and its noise, so the space has to cover
-        both. It also covers a random probe, which brings out any slow mode that they miss."""
+        """The root and its error are J⁻¹ times the residual and its noise, so the space has to
+        cover both. It also covers a random probe, which brings out any slow mode that they miss.
+        One probe in twelve has too little of a given mode, so each is new, and the slow modes that
+        earlier ones found are to be passed in `steps`."""
         residual, *noise = differencer.residuals.residual(
             differencer.centre if sample is None else sample
         )
-        probe = np.random.default_rng(1).standard_normal(self.size)
+        probe = np.random.default_rng(differencer.stream).standard_normal(self.size)
         targets = np.vstack([residual, *noise, probe])
         growing = _GrowingSpace(differencer, residual if residual.any() else probe)
+        if steps is not None:
+            growing.extend(steps)
         while True:
             solution = growing.linear.solve(targets)
             shifts, left = (
@@ -150,7 +155,7 @@ class KrylovSpace(Space):
             )
             error = float(np.linalg.norm(solution.shift[1:-1], axis=0).max())
             allowed = MAX_UNCOVERED / growing.linear.amplification
-            if left[0] > allowed * max(shifts[0], error):
+            if left[0] > allowed * max(shifts[0], error, tol):
                 lacking = solution.leftover[:1]
             elif differencer.plan.runs < MIN_STENCIL_RUNS:
                 # These stencils serve a Newton step and no certificate, so the rest can wait.
@@ -159,7 +164,8 @@ class KrylovSpace(Space):
                 # Each mode has a share of about 1 in the probe.
                 lacking = solution.leftover[-1:]
             else:
-                lacking = solution.leftover[1:-1][left[1:-1] > allowed * shifts[1:-1].max()]
+                matters = max(shifts[1:-1].max(), tol / np.sqrt(len(noise)))
+                lacking = solution.leftover[1:-1][left[1:-1] > allowed * matters]
             if not growing.extend(lacking):
                 break
         # Curvature matters most along the slowest direction, so that replaces one of the others.
@@ -198,6 +204,10 @@ class KrylovSpace(Space):
             steps = _as_steps(np.linalg.qr(steps.T)[0].T, differencer)
             linear = differencer.linearise(differencer(steps, points=2))
             steps = linear.shifts - linear.responses + 1e-9 * steps
+        # Only the leading modes need the stencils that follow, which are the dearer.
+        if len(mixes := linear.multipliers()[1]) == len(steps):
+            leading = mixes[: count + 2 - count % 2] @ steps
+            steps = leading.real + leading.imag
         return _as_steps(np.linalg.qr(steps.T)[0].T, differencer)
 
     def leading_basis(self, products: Products, count: int) -> Array:

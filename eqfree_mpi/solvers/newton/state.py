@@ -68,6 +68,8 @@ class NoisyState(RootState):
     #: The steps of the next stencils: the length of each component; and in a full space, as rows.
     lengths: Array | None = None
     axes: Array | None = None
+    #: In a subspace, the slowest directions so far, as rows. The next stencils start from them.
+    slow_modes: Array | None = None
     #: For each component, the longest step allowed since a corner was seen.
     ceilings: Array | None = None
     #: The particles and the fewest runs at each point of the next stencils.

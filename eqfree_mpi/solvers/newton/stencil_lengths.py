@@ -1,11 +1,11 @@
-"""The steps of a noisy problem's stencils. They grow while noise dominates, and shrink where a cubic
-term or a corner shows."""
+"""The steps of a noisy problem's stencils. They grow while noise dominates, and shrink where a
+cubic term or a corner shows."""
 
 import numpy as np
 from numpy.typing import NDArray
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.newton.certificate import SUSPECT_CURVATURE, Certificate
+from eqfree_mpi.solvers.newton.certificate import ABSORBED, SUSPECT_CURVATURE, Certificate
 
 #: Below this relative noise of the Jacobian, a longer step or more samples gain nothing.
 MIN_JACOBIAN_NOISE = 0.03
@@ -30,7 +30,8 @@ def first(guess: Array, residual: Array, runs: int) -> Array:
     noise = np.linalg.norm(residual[1:], axis=0) * np.sqrt(runs)
     lengths = np.maximum(0.2 * np.maximum(np.abs(guess), np.abs(guess - residual[0])), 3 * noise)
     lengths = np.minimum(lengths, longest(guess, 0) / 2)
-    return np.where(lengths > 0, lengths, lengths.max() or MAX_STEP / 16)
+    fallback = lengths.max() if lengths.max() > ABSORBED else MAX_STEP / 16
+    return np.where(lengths > ABSORBED, lengths, fallback)
 
 
 def longest(guess: Array, tol: float) -> Array:

@@ -1,8 +1,8 @@
 """Differences on a line through a point, on common random numbers.
 
 A *stencil* has five points: the centre, and half and all of its *step* to each side. A parabola
-through them gives the slope, which is the Jacobian times the step, and the curvature. Curvature does
-not bias a centred slope, so a step may be long until a cubic term shows.
+through them gives the slope, which is the Jacobian times the step, and the curvature. Curvature
+does not bias a centred slope, so a step may be long until a cubic term shows.
 """
 
 from enum import IntEnum
@@ -71,7 +71,7 @@ class Differencer:
         centre: Array | None = None,
     ) -> None:
         self.residuals, self.point, self.units, self.plan = residuals, point, units, plan
-        self._stream = residuals.fresh_stream()
+        self.stream = residuals.fresh_stream()
         self._samples = {} if centre is None else {point.tobytes(): centre}
 
     @property
@@ -101,11 +101,12 @@ class Differencer:
         return linearise(self.residuals, stencils, self.units, corrected)
 
     def _sampled(self, points: list[Array]) -> list[Array]:
-        """The last batch is remembered, as a stencil shares two points with one of half its step."""
+        """The last batch is remembered, as a stencil shares two points with one of half its
+        step."""
         known, names = self._samples, [point.tobytes() for point in points]
         new = {name: point for name, point in zip(names, points, strict=True) if name not in known}
         if new:
-            samples = self.residuals.samples(list(new.values()), self.plan, self._stream)
+            samples = self.residuals.samples(list(new.values()), self.plan, self.stream)
             known = known | dict(zip(new, samples, strict=True))
             self._samples = {name: known[name] for name in names}
         return [known[name] for name in names]

@@ -15,7 +15,8 @@ from gauntlet.twists import TWISTS
 
 #: No case may take longer than this, so a run that needs more is unsolved.
 MAX_RUNS = {"fixed-point": 20_000, "stability": 20_000, "branch": 80_000, "course": 20_000}
-#: A claim of 99% holds for each point of a branch by itself. Of some fifty, one may be this far out.
+#: A claim of 99% holds for each point of a branch by itself. Of some fifty, one may be this far
+#: out.
 POINT_ALLOWANCE = 1.5
 #: A multiplier is wrong if it is this many of its standard errors off.
 MULTIPLIER_ALLOWANCE = 4.0

@@ -25,7 +25,8 @@ class Style(NamedTuple):
     shared_noise: float | None = None
 
 
-#: An adaptive integrator fails after so many, as it would take for ever on a solution that blows up.
+#: An adaptive integrator fails after so many, as it would take for ever on a solution that blows
+#: up.
 MAX_EVALUATIONS = 5000
 NOISY = (-2.3, -1.6)
 STYLES = (
@@ -120,5 +121,6 @@ class Simulator(ef.Model):
                 raise ArithmeticError("the integrator has stalled")
             return self.system.rate(x, q)
 
-        # In the system's units: a user whose units are far from 1 sets the absolute tolerance to match.
+        # In the system's units: a user whose units are far from 1 sets the absolute tolerance to
+        # match.
         return solve_ivp(rate, (0, time), x, self.method, **tolerances).y[:, -1]
