@@ -50,8 +50,8 @@ class Status(Enum):
     )
     NOT_RESTORED = (
         "no fixed point is shown: over {bursts} bursts, a perturbation along the slowest mode "
-        "changed by only {share:.0%} of what the Jacobian predicts. That mode may be neutral, as the "
-        "position of a front is"
+        "changed by only {share:.0%} of what the Jacobian predicts. That mode may be neutral, "
+        "as the position of a front is"
     )
     BIASED_LIFT = "the lift is biased: longer bursts move {what} by {bias:.1e} of {unit}"
 

@@ -140,7 +140,8 @@ def _advice(sampler: ModelSampler, progress: Progress) -> str:
         return f"A burst multiplies an unstable mode by {np.exp(growth):.0f}: {better}"
     if growth * sampler.healing > MAX_GROWTH:
         better = f"try healing_time={burst * GOOD_RATE / growth:.2g}"
-        return f"Healing multiplies an unstable mode by {np.exp(growth * sampler.healing):.2g}: {better}"
+        factor = np.exp(growth * sampler.healing)
+        return f"Healing multiplies an unstable mode by {factor:.2g}: {better}"
     if slowest < MIN_RATE and status in _HELPED_BY_LONGER_BURSTS:
         better = f"try burst_time={burst * GOOD_RATE / max(slowest, GOOD_RATE / 100):.2g}"
         return f"A burst changes the slowest mode by only {slowest:.1%}: {better}"

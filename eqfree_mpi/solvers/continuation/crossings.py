@@ -115,8 +115,8 @@ class Crossing:
     def obeys_rules(self) -> bool:
         """Whether both ends fit one bifurcation of that kind. If not, several lie between them."""
         if self.kind is BifurcationKind.HOPF:
-            pairs = (end.multipliers[self.crossing].imag for end in self._ends)
-            return self._aliased or all(np.all(each) and not each.sum() for each in pairs)
+            parts = (end.multipliers[self.crossing].imag for end in self._ends)
+            return self._aliased or all(np.all(each) and not each.sum() for each in parts)
         if self._turns and (self.kind is BifurcationKind.FLIP or self._count > 1):
             return False
         critical = -1 if self.kind is BifurcationKind.FLIP else 1
