@@ -95,7 +95,7 @@ class BranchReport:
             ),
             bifurcation_after=own_index[[each.after for each in located]].astype(np.int64),
             bifurcation_kind=np.array([each.bifurcation.kind for each in located], "S8"),
-            error_estimate=max(bounds) if whole else np.inf,
+            error_estimate=max(*bounds, progress.time_step_bias) if whole else np.inf,
             attributes=attributes,
             **columns,
         )

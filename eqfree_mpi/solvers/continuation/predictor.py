@@ -49,6 +49,11 @@ def given_point(position: Array, along: Array, across: Array, extent: float) -> 
     return bare._replace(mode=along, role=Role.GIVEN, step_size=FIRST_STEP, extent=extent)
 
 
+def first_target(guess: Array, direction: Array) -> Target:
+    """The branch is first followed in this direction."""
+    return Target(guess, direction, Purpose.FIRST, 0, FIRST_STEP, 1.0, audited=True)
+
+
 def first_size(position: Array, tangent: Array, tol: float, bound: float) -> float:
     """The size of the solution, or of its change over the interval; or 1, if both are about 0."""
     size = np.abs(position[SOLUTION]).max()
@@ -119,7 +124,7 @@ def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolut
 
 
 def with_doubted_tangent(points: list[Point]) -> list[Point]:
-    """After a noisy step was refused. No shorter step would pass if the last tangent is to
+    """After a step was refused. No shorter step would pass if the last tangent is to
     blame."""
     last = points[-1]
     return [

@@ -120,6 +120,8 @@ class BranchProgress(Progress):
     reviewed: int = 0
     #: The size of the solutions on the branch, in units of `scale`.
     largest: float = 1.0
+    #: A bound on how far other time steps were seen to move a point.
+    time_step_bias: float = 0.0
 
     #: The component that is known to be a modulus, and those that were tested. See `noise_floor`.
     modulus: int | None = None

@@ -43,8 +43,9 @@ class LiftBias(NamedTuple):
 
 
 class TimeStepEffect(NamedTuple):
-    #: How far other time steps move the root, in units of `scale`.
-    shift: float
+    #: On how far other time steps move the root. The tolerance is not promised to cover that, so
+    #: this is at most the tolerance; but a far finer error estimate would mislead.
+    bound: float
     #: Whether the root is an artefact of an adaptive integrator's step control.
     is_artefact: bool
 
@@ -138,7 +139,7 @@ class Audit:
             return None
         return Status.NOT_RESTORED.verdict(bursts=self.bursts, share=max(response, 0))
 
-    def time_steps(self) -> TimeStepEffect:
+    def time_steps(self, tol: float) -> TimeStepEffect:
         """Without noise: how the root depends on the simulator's time steps.
 
         A burst that is cut into pieces takes other time steps, and may point to another root. A
@@ -161,7 +162,8 @@ class Audit:
             return none
         seen = residuals.reported(there, row) - self._linear.solve(residuals.residual(row)).shift
         misfit = np.abs(seen - root.value).max()
-        return TimeStepEffect(shift, bool(misfit > 2 * root.bound + shift / 4))
+        # The pieces have an error of their own, hence the margin.
+        return TimeStepEffect(min(4 * shift, tol), bool(misfit > 2 * root.bound + shift / 4))
 
     def _distances(self, rows: Array) -> Array:
         """How far each row of a long burst's sample puts the unknowns beyond the root."""

@@ -94,7 +94,7 @@ class ForwardDifferences:
             # A component near 0 is moved by the others far more than its own size suggests.
             driven = (output > MAX_GAIN * lengths) & (lengths < widest) & (attempt < 3)
             # An output of few digits may not have moved at all.
-            unmoved = np.max(output / lengths) < CLEAN
+            unmoved = np.all(output < CLEAN * lengths + 100 * EPSILON * np.abs(self._point))
             blurred = (rounding > MAX_ROUNDING) | unmoved
             # The effect of an unknown that the simulator only reads is blurred by all the others.
             only_read = np.delete(np.arange(len(lengths)), residuals.problem.evolving)

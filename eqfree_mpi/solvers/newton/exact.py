@@ -76,6 +76,7 @@ class ExactNewton(RootFinder[ExactState]):
             steps=old.steps if self.newton_step and not old.rough else None,
             products=products,
             forcing=MAX_MISPREDICTION,
+            tried_shorter_steps=old.tried_shorter_steps,
             typical_size=old.typical_size,
             step_control=old.step_control,
         )
@@ -145,7 +146,8 @@ class ExactNewton(RootFinder[ExactState]):
     def _solve_by_long_steps(self, target: Array) -> LinearSolution:
         """The error is the part of the slopes that is cubic, or the integrator's."""
         guess, plan = self.state.guess, self.residuals.one_run()
-        lengths = np.full(len(guess), AUDIT_STEP * (self.state.typical_size or 1.0))
+        lengths = np.full(len(guess), AUDIT_STEP)
+        lengths[self.residuals.problem.evolving] *= self.state.typical_size or 1.0
         differencer = Differencer(self.residuals, guess, lengths, plan, self._row[None])
         stencils = self.space.solving(differencer, None, target)
         value, other = (

@@ -35,6 +35,9 @@ HARMLESS_ERROR = 0.02
 #: The audit's step, as a share of the state's size. It is well above the tolerance of an adaptive
 #: integrator at its defaults, and a cubic fit over it is still good to five digits.
 AUDIT_STEP = 0.04
+#: A smaller effect of the step control on a slope only counts as error. Long steps would do no
+#: better.
+MIN_ARTEFACT = 1e-3
 #: The pieces into which it cuts a burst. Halves may take the same steps as the whole, by chance.
 PIECES = (2, 7)
 #: Ridders' method starts from four times that step, and halves it up to so many times.
@@ -245,7 +248,7 @@ class ExactMultipliers:
         except RunError as failure:
             log.debug("the simulator failed a long step from the root: %s", failure)
             gap = artefact = 0.0
-        if artefact > max(gap / 5, SEEN * rounding_error):
+        if artefact > max(gap / 5, SEEN * rounding_error, MIN_ARTEFACT):
             log.info("short differences depend on the integrator's steps, so long ones are used")
             return None
 
@@ -282,19 +285,22 @@ class ExactMultipliers:
         move = mix @ short.moves
         stretch = AUDIT_STEP * size / np.abs(move).max()
         stencil = self._differencer(self._residuals)(stretch * move[None])
-        if (gap := self._misfit(stencil, short)) < self._size(stencil, Term.CUBIC) / 20 + 1e-6:
+        gap, explained = self._misfit(stencil, short), self._size(stencil, Term.CUBIC) / 20
+        if gap < max(explained, MIN_ARTEFACT):
             return gap, 0.0
         artefact = 0.0
         for pieces in PIECES:
             cut = self._residuals.under(pieces=pieces)
             differencer = Differencer(cut, self._point, self._steps.lengths, cut.one_run())
-            near, far = differencer(move[None], 2), differencer(stretch * move[None])
-            short_change = self._misfit(near, short)
+            short_change = self._misfit(differencer(move[None], 2), short)
+            if short_change < gap / 1000:
+                break
+            far = differencer(stretch * move[None])
             long_change = self._size(far._replace(rows=far.rows - stencil.rows), Term.SLOPE)
             # A map, or a simulator with whole steps, is another one when it is cut.
             if long_change < min(short_change / 2, 0.1):
                 artefact = max(artefact, short_change)
-            if artefact > gap / 5 or short_change < gap / 1000:
+            if artefact > gap / 5:
                 break
         return gap, artefact
 

@@ -187,16 +187,14 @@ class RootSolver:
         return False
 
     def _audit_time_steps(self, finder: ExactNewton, checks: audit.Audit) -> bool:
-        effect = checks.time_steps()
+        effect = checks.time_steps(self._tol)
         if effect.is_artefact and not finder.state.rough:
             log.info("the root depends on the integrator's steps, so long differences are used")
             finder.widen_surveys()
             finder.state.root, finder.state.step_control = None, True
             self._progress.stage = RootStage.SEARCHING
             return False
-        # The tolerance is not promised to cover the simulator's time steps, but a far finer bound
-        # than their effect would mislead. The pieces have an error of their own, hence the margin.
-        _widen_bound(finder, min(4 * effect.shift, self._tol))
+        _widen_bound(finder, effect.bound)
         return True
 
     def _measure(self, finder: Finder) -> None:
