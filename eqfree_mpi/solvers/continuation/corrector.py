@@ -180,7 +180,7 @@ class Corrector:
         most = min(self._problem.layout.size, MOST_EIGENVALUES)
         beside = self._progress.points[max(target.slot - 1, 0) : target.slot + 1]
         count = max(self._count, 2 + max((point.unstable for point in beside), default=0))
-        count = most if finder.space.complete else min(count, most)
+        count = most if finder.has_all_multipliers else min(count, most)
         particles = max(particles, target.spectrum_particles)
         checks_steps = target.audited or target.purpose.extends
         while True:

@@ -195,7 +195,8 @@ class Crossing:
         if self.kind is not BifurcationKind.BRANCH:
             done = excess <= 1 and self._distances.min() < NEAR and self.audited
             return None if done else self._target(place + misses * self._place_error / 2, excess)
-        sides = self._places < place, self._places >= place
+        certified = np.array([point.certified for point in self._points])
+        sides = certified & (self._places < place), certified & (self._places >= place)
         gaps = [self._distances[side].min(initial=WINDOW) for side in sides]
         if excess <= 1 and self.audited and (not self._exact or max(gaps) < self._closest):
             return None

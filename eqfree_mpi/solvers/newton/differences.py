@@ -79,14 +79,15 @@ class ForwardDifferences:
         residuals, shared = self._residuals, space.shared
         widest = shared(MAX_SPAN * np.maximum(np.abs(self._point), 1))
         direction = np.random.default_rng(0).uniform(0.5, 1, len(lengths))
-        may_grow, shorter = True, None
+        may_grow, shorter, unmoved = True, None, False
         for attempt in range(30):
             seen = self.survey(direction, lengths)
             rounding = np.maximum(seen.rounding, EPSILON * np.abs(self._point)) / lengths
             curvature = float(np.max(self._by_component(seen.curvature) / lengths))
             step = float(np.clip(2 * np.sqrt(rounding.max() / max(curvature, 1e-300)), 1e-3, 1))
             found = DifferenceSteps(lengths, rounding * lengths, step, self._point)
-            if shorter and rounding.max() > np.max(shorter.rounding / shorter.lengths) / 2 > CLEAN:
+            before = np.max(shorter.rounding / shorter.lengths) if shorter and not unmoved else 0
+            if shorter and rounding.max() > before / 2 > CLEAN:
                 # A scatter that grows with the survey is no rounding: the map has corners.
                 return shorter
             shift = residuals.reported(seen.direction * lengths, seen.slope)
@@ -94,7 +95,8 @@ class ForwardDifferences:
             # A component near 0 is moved by the others far more than its own size suggests.
             driven = (output > MAX_GAIN * lengths) & (lengths < widest) & (attempt < 3)
             # An output of few digits may not have moved at all.
-            unmoved = np.all(output < CLEAN * lengths + 100 * EPSILON * np.abs(self._point))
+            still = output < CLEAN * lengths + 100 * EPSILON * np.abs(self._point)
+            unmoved = bool(still[residuals.problem.evolving].all())
             blurred = (rounding > MAX_ROUNDING) | unmoved
             # The effect of an unknown that the simulator only reads is blurred by all the others.
             only_read = np.delete(np.arange(len(lengths)), residuals.problem.evolving)

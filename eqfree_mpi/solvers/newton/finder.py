@@ -71,6 +71,11 @@ class RootFinder(ABC, Generic[State]):
     def solve(self, target: Array) -> LinearSolution:
         """J⁻¹ times the target. This may measure further directions."""
 
+    @property
+    def has_all_multipliers(self) -> bool:
+        """Whether `spectrum` measures every direction, however few multipliers are wanted."""
+        return self.space.complete
+
     @abstractmethod
     def spectrum(self, request: SpectrumRequest) -> Multipliers: ...
 

@@ -18,7 +18,7 @@ from eqfree_mpi.solvers.newton.differences import DifferenceSteps, ForwardDiffer
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.long_bursts import SEEN, long_bursts
 from eqfree_mpi.solvers.newton.residuals import Residuals
-from eqfree_mpi.solvers.newton.spaces import space_for
+from eqfree_mpi.solvers.newton.spaces import noisy_spectrum_space, space_for
 from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils, Term
 
 log = logging.getLogger(__name__)
@@ -182,7 +182,7 @@ class NoisyMultipliers:
         """The multipliers and their variances, from steps that are short enough for the one nearest
         to the unit circle."""
         part, known = self._residuals.problem.evolving, self._known
-        residuals, space = self._residuals.dynamics(unknowns), space_for(len(unknowns))
+        residuals, space = self._residuals.dynamics(unknowns), noisy_spectrum_space(len(unknowns))
         differencer = Differencer(residuals, unknowns[part], known.units[part], self._plan)
         if self._steps is None:
             self._steps = space.leading_steps(differencer, known, part, self._count)

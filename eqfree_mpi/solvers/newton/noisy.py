@@ -27,6 +27,7 @@ from eqfree_mpi.solvers.newton.finder import LinearSolution, RootFinder
 from eqfree_mpi.solvers.newton.jacobian import SIGNIFICANT, Jacobian
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
+from eqfree_mpi.solvers.newton.spaces import noisy_spectrum_space
 from eqfree_mpi.solvers.newton.state import NoisyState
 from eqfree_mpi.solvers.newton.stencil_lengths import MIN_JACOBIAN_NOISE
 from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
@@ -109,6 +110,10 @@ class NoisyNewton(RootFinder[NoisyState]):
         steps = jacobian.linear.coefficients(value)
         return LinearSolution(value, np.sqrt(steps**2 @ jacobian.slope.noise**2))
 
+    @property
+    def has_all_multipliers(self) -> bool:
+        return noisy_spectrum_space(self.residuals.size).complete
+
     def spectrum(self, request: SpectrumRequest) -> Multipliers:
         jacobian = self._jacobian()
         _, sizes, axes = np.linalg.svd(certify(jacobian, self._pool).noise_in_steps, False)
@@ -121,7 +126,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         """Along the latest stencils' steps, which may be from elsewhere. With the multipliers comes
         the residual along the mode nearest to +1, in standard errors."""
         state = self.state
-        stencils = self.residuals.size if self.space.complete else 4 * request.wanted
+        stencils = self.residuals.size if self.has_all_multipliers else 4 * request.wanted
         particles = max(request.particles / (8 * stencils), state.stencil_particles)
         plan = self._plan(particles, multipliers.MIN_RUNS)
         measurement = multipliers.NoisyMultipliers(
