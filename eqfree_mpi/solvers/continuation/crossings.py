@@ -102,7 +102,7 @@ class Crossing:
 
     @cached_property
     def kind(self) -> BifurcationKind:
-        """The likeliest. See `obeys_rules`."""
+        """The likeliest. See `is_single`."""
         unstable = max(self._ends, key=lambda end: end.unstable).multipliers[self.crossing]
         if self._count > 1 and not self._turns and self._rotates():
             return BifurcationKind.HOPF
@@ -112,7 +112,7 @@ class Crossing:
         return BifurcationKind.FOLD if self._turns and self._count % 2 else BifurcationKind.BRANCH
 
     @cached_property
-    def obeys_rules(self) -> bool:
+    def is_single(self) -> bool:
         """Whether both ends fit one bifurcation of that kind. If not, several lie between them."""
         if self.kind is BifurcationKind.HOPF:
             parts = (end.multipliers[self.crossing].imag for end in self._ends)
@@ -192,20 +192,28 @@ class Crossing:
         if self._spread > 2 * self._place_error and (excess > 1 or self._exact):
             # A point between the crossings of several multipliers parts them.
             return self._target(place, 0)
-        if self.kind is not BifurcationKind.BRANCH:
-            done = excess <= 1 and self._distances.min() < NEAR and self.audited
-            return None if done else self._target(place + misses * self._place_error / 2, excess)
-        certified = np.array([point.certified for point in self._points])
+        if self.kind is BifurcationKind.BRANCH:
+            return self._beside_branch_point(excess, misses, may_interpolate)
+        done = excess <= 1 and self._distances.min() < NEAR and self.audited
+        return None if done else self._target(place + misses * self._place_error / 2, excess)
+
+    def _beside_branch_point(
+        self, excess: float, misses: int, may_interpolate: bool
+    ) -> Target | None:
+        """The corrector is singular at a branch point, so its targets close in from both sides."""
+        place, certified = self._place, np.array([point.certified for point in self._points])
         sides = certified & (self._places < place), certified & (self._places >= place)
         gaps = [self._distances[side].min(initial=WINDOW) for side in sides]
         if excess <= 1 and self.audited and (not self._exact or max(gaps) < self._closest):
             return None
         side, distance = int(np.argmax(gaps)), 0.6 * max(gaps)
         if self._exact:
+            # Each point is far closer than the last, but its stability is still to be decided.
             distance = min(max(max(gaps) / 8, 2 * DECISIVE * self._place_error), distance)
         elif may_interpolate and self._smooth_enough and not misses:
             return self._multipliers_at(place, excess)
         elif not self._limited_by_the_gap():
+            # More samples are needed, and they are cheapest at a distance.
             side = len(self._points) % 2
             return self._target(place + (2 * side - 1) * min(gaps[side], NOISY_DISTANCE), excess)
         return self._target(place + (2 * side - 1) * distance * (1 + misses / 2), 0)
@@ -218,8 +226,8 @@ class Crossing:
         """Near ±1 two real multipliers may become a complex pair, and cross the unit circle as
         well.
 
-        Their product is smooth through all of that, and is 1 at a Hopf point. It must stay on one
-        side of 1, from where a single multiplier crosses to the end at which both are on one side.
+        The test function for that, μ₁μ₂ − 1, is smooth throughout. It must not change sign between
+        the place where one multiplier crosses and the end at which both are on one side.
         """
         values = np.array(
             [end.multipliers[pair] for end, pair in zip(self._ends, pairs, strict=True)]
@@ -291,8 +299,8 @@ class Crossing:
         near = [p for p, gap in zip(self._points, self._distances, strict=True) if gap < reach]
         growth = float(np.clip(excess - 0.8, 0.3, MAX_GROWTH))
         # Beside another branch a precise solution is dear, and often of no use to the multipliers.
-        useless = self._count and sum(point.spectrum.root_share - 0.5 for point in near) <= 0
-        fixed = self._exact or (useless and self.kind is BifurcationKind.BRANCH)
+        root_matters = not self._count or sum(point.spectrum.root_share - 0.5 for point in near) > 0
+        keeps_effort = self._exact or (not root_matters and self.kind is BifurcationKind.BRANCH)
         gap = np.abs(self._places - place).min() * self._step
         return Target(
             anchor=self._interpolated(place),
@@ -302,7 +310,7 @@ class Crossing:
             + int(np.clip(np.sum(self._places < place), 1, len(self._places) - 1)),
             step_size=self._step,
             extent=self._metric.extent,
-            effort=1.0 if fixed else max(growth * sum(point.effort for point in near), 1),
+            effort=1.0 if keeps_effort else max(growth * sum(point.effort for point in near), 1),
             spectrum_particles=growth * sum(point.spectrum.particles for point in near),
             leeway=0.3 * gap + 2 * self._metric.uncertainty(self._nearest.error),
             audited=not self.audited,

@@ -101,6 +101,7 @@ class Point(NamedTuple):
 
     @property
     def place(self) -> float:
+        """The parameter, rescaled so that its interval runs from LOW_END to HIGH_END."""
         return float(self.position[PARAMETER])
 
     @property
@@ -187,7 +188,7 @@ class Metric:
         return vector / max(self.length(vector), 1e-300)
 
     def normal(self, direction: Array) -> Array:
-        """The row that measures a move along this direction, as its largest component."""
+        """The normal of a plane across this direction, scaled to measure moves in the sup norm."""
         return self._weights * direction * np.abs(direction).max() / self.dot(direction, direction)
 
     def uncertainty(self, error: Array) -> float:

@@ -119,7 +119,7 @@ class Review:
             details = {"what": what, "bias": crossing.bias, "unit": "the interval"}
             yield Doubt(None, Status.BIASED_LIFT.verdict(**details))
         room = self._tol - crossing.bias if crossing.bias < self._tol else self._tol
-        if not crossing.obeys_rules:
+        if not crossing.is_single:
             unresolved = Status.UNRESOLVED.verdict(**self._between(first, last))
             yield Doubt(self._narrowing(first, last), unresolved)
         yield Doubt(

@@ -30,11 +30,12 @@ class SmoothCurve:
         level = values[errors.argmin()]
         seen, common = left.T @ ((values - level) / errors), len(sizes)
 
-        def surprise(factors: tuple[float, float]) -> float:
+        def deviance(factors: tuple[float, float]) -> float:
+            """Minus twice the log of the marginal likelihood."""
             variance = (factors[0] * np.pad(sizes, (0, len(seen) - common))) ** 2 + factors[1] ** 2
             return float(np.sum(seen**2 / variance + np.log(variance)))
 
-        rough, noisy = min(itertools.product(ROUGHER, NOISIER), key=surprise)
+        rough, noisy = min(itertools.product(ROUGHER, NOISIER), key=deviance)
         sizes, prior = sizes * rough / noisy, prior * rough
         self._terms = prior * ((sizes / (1 + sizes**2) * seen[:common] / noisy) @ right[:common])
         self._terms[0] += level

@@ -5,11 +5,11 @@ their noise; the noise of the Jacobian, times the length of that step and of the
 Fieller's interval for a ratio; and the curvature. As in Kantorovich's theorem, a root exists if the
 Jacobian is off by a share κ well below 1 over all of that range. Beyond a fold it never is.
 
-A stencil is often far longer than the error. If its two halves differ in slope, all of that change
-may lie at the answer, as a corner. Unless the stencil shows that it is smooth, the flatter half
-counts.
+A stencil is often far longer than the error, so a kink (*corner*) may lie between its points.
+Unless the stencil shows that the map is smooth, the smaller of its two one-sided slopes is used.
 
-Distances are counted in two ways: as shifts, and in the steps of each stencil.
+A vector is either a *shift* of the state, or *in steps*: its coordinates in the basis of the
+stencils' finite-difference steps.
 """
 
 from typing import NamedTuple
@@ -19,16 +19,16 @@ import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
-from eqfree_mpi.solvers.newton.jacobian import Jacobian, shares
+from eqfree_mpi.solvers.newton.jacobian import Jacobian, relative_errors
 from eqfree_mpi.solvers.sampling import CONFIDENCE, Z, largest_error
 
 #: At κ = 1 the root may be anywhere. The margin is for the error of κ itself.
 MAX_KAPPA = 0.7
 #: With fewer runs at each point of a stencil, the Jacobian's noise is too poorly known.
 MIN_STENCIL_RUNS = 8
-#: With 99% confidence, so many runs near the root meet any event that one run in fifteen has.
+#: So many runs near the root detect an event of probability 1/15 with 99% confidence.
 MIN_RUNS = 64
-#: If all runs agree, the simulator may have a rarer event. So many meet one of one run in sixty.
+#: If all runs agree, a rarer event may be hiding. So many detect one of probability 1/60.
 MIN_EQUAL_RUNS = 300
 #: One half of a stencil may be flatter by this share before the bound is widened. Smooth curvature
 #: and noise alone give about as much.
@@ -135,14 +135,15 @@ def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
     possible_curvature = np.hypot(curvature.mean_in_steps, curvature.noise_in_steps)
     jacobian_noise = np.sqrt(_radius(jacobian.slope.noise_in_steps**2))
     staleness, variation = (
-        _radius(2 * possible_curvature * far[:, None]) for far in (np.abs(best.site), best.reach)
+        _radius(2 * possible_curvature * far[:, None])
+        for far in (np.abs(best.jacobian_offset), best.reach)
     )
     distance = batches.sites[-1] - best.answer
-    weight = (best.step + best.reach) / max(np.abs(distance).max() + best.bound(z), 1e-300)
+    weight = (best.newton_step + best.reach) / max(np.abs(distance).max() + best.bound(z), 1e-300)
 
     def importance(as_shift: Array, in_steps: Array) -> Array:
-        """Of each stencil's term: to the Jacobian's inverse, or to the answer itself."""
-        return np.maximum(shares(in_steps), as_shift.max(axis=1) * weight)
+        """The relative effect of each stencil's term: on J⁻¹, or on the answer if that is more."""
+        return np.maximum(relative_errors(in_steps), as_shift.max(axis=1) * weight)
 
     cubics = importance(jacobian.cubic.seen, jacobian.cubic.seen_in_steps)
     # What is left after a cubic term is taken out is about its square.
@@ -173,7 +174,7 @@ def certify(jacobian: Jacobian, pool: Pool) -> Certificate:
         curvatures=importance(curvature.seen, curvature.seen_in_steps),
         cubics=cubics,
         corners=corners,
-        reach=best.reach + best.step,
+        reach=best.reach + best.newton_step,
         silent=linear.moves * (output_change < 1e-9 * length)[:, None],
     )
 
@@ -182,8 +183,8 @@ def _corners(jacobian: Jacobian) -> Array:
     """A corner is at most the curvature, and at most what the five points leave room for."""
     curvature, corner = jacobian.curvature, jacobian.corner
     suspect = np.abs(np.diag(curvature.mean_in_steps)) - SUSPECT_CURVATURE
-    possible = shares(np.abs(corner.mean_in_steps) + 2 * corner.noise_in_steps)
-    return np.minimum(np.maximum(shares(curvature.seen_in_steps), suspect), possible)
+    possible = relative_errors(np.abs(corner.mean_in_steps) + 2 * corner.noise_in_steps)
+    return np.minimum(np.maximum(relative_errors(curvature.seen_in_steps), suspect), possible)
 
 
 class _Batches(NamedTuple):
@@ -223,9 +224,10 @@ class _Fit(NamedTuple):
     scatter: Array
     bias: Array
     uncovered: Array
-    #: In steps from the answer: the stencils' centre, the mean sample, and the bound.
-    site: Array
-    step: Array
+    #: In steps from the answer: where the Jacobian was measured, the Newton step from the mean
+    #: sample, and the confidence radius.
+    jacobian_offset: Array
+    newton_step: Array
     reach: Array
     #: Whether the older batches are near, and agree with the rest.
     consistent: bool
@@ -253,7 +255,7 @@ def _fit(jacobian: Jacobian, batches: _Batches, used: int, variance: Array | flo
         reach = np.minimum(Z * np.sqrt(own + (step + reach) ** 2 @ slope.noise_in_steps**2), 1e9)
     scatter = np.sqrt((rows**2).sum(axis=0) + (step + reach) ** 2 @ slope.noise**2)
     # With the Jacobian from a, a sample at u from the root is off by curvature · u · (u − 2a). The
-    # part in the square of the error lengthens one tail and shortens the other, so it counts less.
+    # part that is quadratic in the error has one sign, so it is added in quadrature.
     bend = np.hypot(curvature.mean, curvature.noise)
     bias = (np.abs(weights @ (away * (away - 2 * site))) + 2 * np.abs(site) * reach) @ bend
     scatter = np.hypot(scatter, reach**2 @ bend) + ROUNDING

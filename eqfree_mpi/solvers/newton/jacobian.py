@@ -44,9 +44,13 @@ class Jacobian:
         self.residuals, self.stencils = residuals, stencils
         self.linear: Linearisation = linearise(residuals, stencils, units)
         curvature, cubic = self._term(Term.CURVATURE), self._term(Term.CUBIC)
-        expected = 2 / 3 * shares(curvature.seen_in_steps) ** 2 + 2 * shares(cubic.seen_in_steps)
+        expected = 2 / 3 * relative_errors(curvature.seen_in_steps) ** 2 + 2 * relative_errors(
+            cubic.seen_in_steps
+        )
         #: The share of each cubic term that is taken out of its slope.
-        self.corrected = expected**2 / (expected**2 + shares(cubic.noise_in_steps) ** 2 + 1e-30)
+        self.corrected = expected**2 / (
+            expected**2 + relative_errors(cubic.noise_in_steps) ** 2 + 1e-30
+        )
         self.linear = linearise(residuals, stencils, units, self.corrected)
         self.slope = self._effect(*stencils.slopes(self.corrected))
         self.curvature, self.cubic = self._term(Term.CURVATURE), self._term(Term.CUBIC)
@@ -77,9 +81,9 @@ class Jacobian:
         )
 
 
-def shares(errors: Array) -> Array:
-    """Each stencil's share in the relative error of J⁻¹, given a matrix of errors in steps. It
-    does not depend on the lengths of the other stencils."""
+def relative_errors(errors: Array) -> Array:
+    """The relative error of J⁻¹ along each stencil, √diag(E²), for a matrix E of errors in steps.
+    It does not depend on the lengths of the other stencils."""
     return np.sqrt((errors * errors.T).sum(axis=1))
 
 

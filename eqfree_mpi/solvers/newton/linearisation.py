@@ -3,8 +3,9 @@
 A burst damps all but a few modes, so J is taken to be the identity outside the measured directions.
 No n × n matrix is formed unless there are n of them.
 
-A *move* is a change of the unknowns, and a *shift* is a change of what is reported. The two differ
-only for an implicit problem. J is the Jacobian of the residual against the shift.
+A *move* is a change of the unknowns, a *shift* is a change of what is reported, and a *response* is
+one of the residual. A *mix* is a row of coefficients on the measured directions. Moves and shifts
+differ only for an implicit problem. J is the Jacobian of the residual against the shift.
 """
 
 from collections.abc import Callable

@@ -238,9 +238,11 @@ class ExactMultipliers:
         relative = float(lengths.max() / size)
         curvature = max(2 * self._steps.precision / self._steps.step, relative)
         stretch = max(np.cbrt(np.max(rounding / lengths) / curvature**2), 1)
+        rounding_error = float(np.linalg.norm(rounding / lengths) / stretch)
+        if rounding_error > MIN_ARTEFACT:
+            return self.by_long_steps(size)
         differencer = self._differencer(self._residuals)
         short = _Estimate(differencer, differencer(stretch * basis * lengths, 2), self._count)
-        rounding_error = float(np.linalg.norm(rounding / lengths) / stretch)
         try:
             gap, artefact = (
                 self._step_control(short.linear, size) if self._request.checks_steps else (0, 0)

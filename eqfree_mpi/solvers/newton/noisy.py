@@ -1,5 +1,8 @@
 """The root of a noisy residual, in few runs.
 
+A *run* is one simulation, of so many *particles*. Noise falls as one over the root of all
+particles.
+
 There are two kinds of step. One measures the Jacobian with stencils, and takes a Newton–GMRES step.
 The other only adds a sample of the residual near the root, which is where nearly all runs go at a
 tight tolerance. After each, the certificate either bounds the error, or shows which of the two
@@ -81,7 +84,7 @@ class NoisyNewton(RootFinder[NoisyState]):
 
     def with_shorter_steps(self) -> NoisyState:
         """The state of a search that starts again, after an audit has contradicted its stencils."""
-        state, shorter = self.restarted(self.state.guess), self._units / 3
+        state, shorter = self.restarted(self.state.guess), self._step_lengths / 3
         state.lengths, state.ceilings = shorter, shorter
         state.axes = None if state.axes is None else state.axes / 3
         state.stencil_particles *= 9
@@ -186,8 +189,8 @@ class NoisyNewton(RootFinder[NoisyState]):
             state.slow_modes = jacobian.linear.slow_mixes(KEPT_MODES) @ jacobian.linear.moves
 
         distance, krylov = found.distance, 0
-        known = found.jacobian_noise < MAX_JACOBIAN_NOISE
-        if self.newton_step and known and _is_displaced(jacobian, found):
+        above_noise = found.jacobian_noise < MAX_JACOBIAN_NOISE
+        if self.newton_step and above_noise and _is_displaced(jacobian, found):
             distance, krylov = self._gmres(self.newton_step, differencer, jacobian, distance)
         state.newton_steps += 1
         found = self._record("newton" if self.newton_step else "jacobian", jacobian, found, krylov)
@@ -246,14 +249,14 @@ class NoisyNewton(RootFinder[NoisyState]):
     def _move_and_plan(self, jacobian: Jacobian, found: Certificate, distance: Array) -> None:
         """Newton's step, damped by the curvature (Deuflhard, 2004) and by the noise."""
         state, linear = self.state, jacobian.linear
-        far, known = _is_far(jacobian, found), found.jacobian_noise < MAX_JACOBIAN_NOISE
+        far, above_noise = _is_far(jacobian, found), found.jacobian_noise < MAX_JACOBIAN_NOISE
         steps = np.abs(linear.coefficients(distance))
         length, kantorovich = float(np.linalg.norm(steps)), 2 * found.curvatures @ steps
-        share = 1 / max(1, length / (TRUST_RADIUS if known else 1), kantorovich)
+        share = 1 / max(1, length / (TRUST_RADIUS if above_noise else 1), kantorovich)
         share /= 1 + np.sum(found.noise_in_steps**2) / max(length, 1) ** 2
         state.guess = self.residuals.admissible(state.guess - share * linear.move_for(distance))
 
-        near = known and not far
+        near = above_noise and not far
         state.stencil_runs = MIN_STENCIL_RUNS if near else 0
         if near:
             self._plan_near_root(found)
@@ -271,6 +274,8 @@ class NoisyNewton(RootFinder[NoisyState]):
         it."""
         state, tol, noise = self.state, self.tol, found.jacobian_noise
         have, runs = found.pool.particles.sum(), found.pool.runs.sum()
+        # The particles that meet the tolerance, keep J nearly constant within the bound, and make
+        # enough runs.
         need = have * max(
             (found.noise / tol) ** 2,
             (found.seen_variation / MAX_JACOBIAN_ERROR) ** 2,
@@ -288,15 +293,17 @@ class NoisyNewton(RootFinder[NoisyState]):
             or self._stencils.runs < MIN_STENCIL_RUNS
             or found.uncovered > max(found.noise, tol / 2)
         )
+        # Samples would be wasted at a point that so poor a Jacobian has chosen.
         misleading = max(noise, found.staleness) > STEP_NOISE and runs >= MIN_RUNS / 2
-        sited = have >= need / 8
-        if self._unfit(found) or misleading or (improvable and sited):
-            self._plan_stencils(found, False, wanted if sited else 0.7 * STEP_NOISE, 8)
+        # A precise Jacobian is worth its cost only once the root is known to a few error bars.
+        root_is_located = have >= need / 8
+        if self._unfit(found) or misleading or (improvable and root_is_located):
+            self._plan_stencils(found, False, wanted if root_is_located else 0.7 * STEP_NOISE, 8)
             state.setbacks += 1
             self._give_up_after(2 * PATIENCE)
             if self.space.complete:
                 return
-        # The bound falls faster than the noise, so the samples creep up on what is needed.
+        # The bound falls faster than the noise, so the sample grows cautiously, not to overshoot.
         by_bound = have * ((found.bound / tol) ** 2 + 2) / 3 if found.holds else 1.5 * have
         total = np.clip(max(need, by_bound), 1.06 * have, np.clip(need / 6, 3 * have, 8 * have))
         # A Krylov space covers only the last sample, so that has to do by itself.
@@ -308,20 +315,20 @@ class NoisyNewton(RootFinder[NoisyState]):
         self, found: Certificate, far: bool, wanted_noise: float, max_growth: float
     ) -> None:
         """The next stencils' steps, and the samples that give their Jacobian the wanted noise."""
-        state, known = self.state, found.jacobian_noise < MAX_JACOBIAN_NOISE
-        factors = stencil_lengths.factors(found, far, known)
+        state, above_noise = self.state, found.jacobian_noise < MAX_JACOBIAN_NOISE
+        factors = stencil_lengths.factors(found, far, above_noise)
         longest = stencil_lengths.longest(state.guess, self.tol)
         if found.silent.any() and not far:
             state.stencil_runs = stencil_lengths.MIN_SILENT_RUNS
         if far or found.silent.any():
             state.ceilings = None
-        elif known and stencil_lengths.cornered(found).any() and state.axes is not None:
+        elif above_noise and stencil_lengths.cornered(found).any() and state.axes is not None:
             # Noise would hide the corner from a shorter step, which would then grow back.
             state.ceilings = np.abs(state.axes * factors[:, None]).max(axis=0) + 1e-300
         if state.ceilings is not None:
             longest = np.minimum(longest, state.ceilings)
         state.lengths, state.axes, factors = self.space.resized(
-            self._units, state.axes, factors, longest, found.noise_in_steps
+            self._step_lengths, state.axes, factors, longest, found.noise_in_steps
         )
         shares = found.noises**2 / (np.sum(found.noises**2) + 1e-300)
         growth = (found.jacobian_noise / wanted_noise) ** 2 * float(np.sum(shares / factors**2))
@@ -365,13 +372,13 @@ class NoisyNewton(RootFinder[NoisyState]):
         return 0.9 * min(particles, (runs - 1) * self.residuals.map.sampler.particle_range[1])
 
     def _differencer(self, plan: Plan) -> Differencer:
-        return Differencer(self.residuals, self.state.guess, self._units, plan)
+        return Differencer(self.residuals, self.state.guess, self._step_lengths, plan)
 
     def _jacobian(self, stencils: Stencils | None = None) -> Jacobian:
-        return Jacobian(self.residuals, stencils or self._stencils, self._units)
+        return Jacobian(self.residuals, stencils or self._stencils, self._step_lengths)
 
     @property
-    def _units(self) -> Array:
+    def _step_lengths(self) -> Array:
         return np.ones(self.residuals.size) if self.state.lengths is None else self.state.lengths
 
     @property

@@ -13,8 +13,8 @@ from eqfree_mpi.solvers.coarse_map import CoarseMap
 
 
 class Residuals:
-    """A *sample* is an array of rows: a mean, and then a deviation for each group of runs. The
-    deviations' outer products sum to the covariance of the mean.
+    """A *sample* is an array of rows. Row 0 is the mean. The others, one *deviation* for each group
+    of runs, are a square root of its covariance: their outer products sum to that.
 
     A row is the residual. For an implicit problem the *offset* follows, from the unknowns to what
     is reported. Rows can be added and scaled, and `residual` and `offset` take any such row apart.
