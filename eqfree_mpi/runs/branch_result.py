@@ -111,7 +111,7 @@ class BranchReport:
         )
         for end, towards, after in ends:
             if end.edge and end.kind is not Ending.OPEN:
-                boundary = Boundary(towards, end.edge, progress.modulus)
+                boundary = Boundary(towards, end.edge, progress.modulus, end.threshold)
                 located.append(self._located(after, BifurcationKind.BOUNDARY, boundary))
         if self._through:
             start = points[progress.origin]

@@ -34,7 +34,7 @@ class Status(Enum):
     )
     ROUNDING = (
         "the simulator's own rounding allows no bound below about {bound:.1e}. Ask for less, or "
-        "run it in higher precision"
+        "run it in higher precision, or tighten its integrator's tolerances"
     )
     TOO_NOISY = "the simulator has noise, so tol must be at least {least:g}"
     LOST_IN_NOISE = (
@@ -60,6 +60,10 @@ class Status(Enum):
     STRAYED = "the corrector went to another branch, or found none"
     SLOW_CORRECTOR = "the corrector does not converge"
     NEAR_CROSSING = "the corrector is all but singular, as it is where two branches cross"
+    UNCONFIRMED_BOUNDARY = (
+        "it has come close to the edge of the admissible states, but runs from that edge do not "
+        "confirm a threshold there"
+    )
     SECOND_THRESHOLD = "there is a second threshold; follow it by a run that starts beyond it"
     ENDLESS = "it has not left the interval in {steps} steps"
     STOPPED = "the branch stops at {place}: {reason}"

@@ -14,6 +14,7 @@ from hard_models import (
     off_centre_nucleus,
     travelling_front,
 )
+from scipy.integrate import odeint
 
 import eqfree_mpi as ef
 
@@ -113,6 +114,63 @@ def test_kuramotos_threshold_from_either_side(coupling, start, particles):
     result = ef.continuation(Kuramoto(coupling, start), "coupling", (0.5, 3), **options)
     assert_found(result, 2.5, [("boundary", 1.0)])
     assert result.state.max() == pytest.approx(np.sqrt(2 / 3), abs=1.5e-2)
+
+
+def reed_frost(imported, start, p):
+    return Family(lambda y, p: -np.expm1(-p * y - imported) - y, p, [start], steps=4, bounds=(0, 1))
+
+
+def test_a_branch_that_turns_away_from_the_edge_has_no_boundary():
+    result = ef.continuation(reed_frost(1e-5, 0.8, 2.0), "p", (0.2, 3))
+    assert (result.converged, result.bifurcations) == (True, [])
+    assert result.state[0, 0] == pytest.approx(1e-5 / 0.8, rel=1e-3)
+
+
+def test_a_share_that_saturates_has_no_boundary_there():
+    model = reed_frost(0, 0.8, 2.0)
+    model.spread = lambda y: np.sqrt(np.abs(y * (1 - y)))
+    result = ef.continuation(model, "p", (1.5, 100), log=True, tol=1e-2)
+    assert (result.converged, result.bifurcations) == (True, [])
+    assert result.parameter.max() == pytest.approx(100)
+
+
+def test_an_order_parameter_that_starts_flat():
+    model = Family(lambda y, p: y * (p - 1 - np.sqrt(abs(y))), 1.5, [0.25], steps=4, bounds=(0, 9))
+    assert_found(ef.continuation(model, "p", (0, 2)), 2, [("boundary", 1.0)])
+
+
+@pytest.mark.parametrize("knee", [1e-2, 1e-4])
+def test_a_fold_close_to_the_edge(knee):
+    def level(y):
+        return 1 + y + 0.3 * knee / (knee + y)
+
+    model = Family(lambda y, p: y * (p - level(y)), 2.0, [1.0], steps=10, bounds=(0, 9))
+    fold = level(np.sqrt(0.3 * knee) - knee)
+    assert_found(ef.continuation(model, "p", (0.5, 3)), 2.5, [("fold", fold), ("boundary", 1.3)])
+
+
+def test_a_pair_of_hopf_points_behind_a_slower_mode():
+    def oscillators(y, p):
+        z = y[:2] + 1j * y[2:]
+        rate = z * (np.array([0.01 - 4 * (p - 0.37) ** 2 + 1j, -0.01 + 2j]) - abs(z) ** 2)
+        return np.append(rate.real, rate.imag)
+
+    result = ef.continuation(Family(oscillators, 0.0, np.zeros(4), steps=30), "p", (0, 2))
+    assert_found(result, 2, [("hopf", 0.32), ("hopf", 0.42)])
+
+
+@pytest.mark.parametrize("start", [0, 0.01])
+def test_an_integrator_that_damps_small_perturbations_over_a_long_burst(start):
+    class Focus(Ode):
+        burst_time = 30
+
+        def evolve(self, y, time, random):
+            return odeint(lambda y, t: self.law(y, self.p), y, [0, time], mxstep=50_000)[-1]
+
+    model = Focus(lambda y, p: (p - y @ y) * y + np.array([-y[1], y[0]]), 0.005, [start, 0.0])
+    result = ef.fixed_point(model, eigenvalues=1)
+    assert (result.converged, result.stability) == (True, "unstable")
+    assert abs(result.eigenvalues[0]) == pytest.approx(np.exp(0.15), abs=2e-3)
 
 
 def test_a_jams_branch_ends_where_its_amplitude_vanishes():

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from hard_models import Ode
 from scipy.integrate import solve_ivp
 from simulators import Flow, oxidation
 
@@ -98,3 +99,17 @@ def test_growth_from_a_tiny_state_is_not_stepped_over(method):
     model = Flow(lambda y: 0.01 * y * (1 - y), [1e-12], steps=1)
     result = ef.integrate(model, [2800], projective=method)
     assert abs(result.state.item() - 1 / (1 + 1e12 * np.exp(-28))) <= result.error_estimate + 1e-8
+
+
+def test_the_bound_holds_where_the_order_of_the_steps_falls():
+    """Robertson's kinetics, whose rate changes over every decade of time."""
+
+    def law(y, p):
+        slow, back, fast = 0.04 * y[0], 1e4 * y[1] * y[2], 3e7 * y[1] ** 2
+        return [back - slow, slow - back - fast, fast]
+
+    model, times = Ode(law, 0, [1.0, 0, 0], method="LSODA", rtol=1e-10, atol=1e-14), [10, 100, 1000]
+    result = ef.integrate(model, times, projective="rk2")
+    exact = [model.evolve(model.start, time, None) for time in times]
+    assert result.converged
+    assert np.abs(result.state - exact).max() <= result.error_estimate

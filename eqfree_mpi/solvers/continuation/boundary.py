@@ -15,7 +15,7 @@ from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.sampler import HIGH_END, LOW_END
 from eqfree_mpi.solvers.continuation.noise_floor import MAX_LIFT_SHARE, floor_lift
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
-from eqfree_mpi.solvers.continuation.progress import Plane, Purpose, Target
+from eqfree_mpi.solvers.continuation.progress import Plane, Purpose, Target, Threshold
 from eqfree_mpi.solvers.continuation.refinement import between, measured_again
 from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
 from eqfree_mpi.solvers.sampling import Z
@@ -36,6 +36,8 @@ MAX_FLOOR_DISTANCE = 0.4
 #: A step towards a noise floor that gains less than this share of the distance is not worth its
 #: runs.
 MIN_ADVANCE = 0.12
+#: The powers of the depth that the parameter may follow: order parameters of exponent 4 to 1/2.
+POWERS = np.geomspace(0.25, 2, 61)
 
 
 def edge_ahead(
@@ -72,10 +74,17 @@ def floor_edge(size: int, component: int) -> Plane:
 
 class Boundary:
     """The end of these points, which come near the edge. `modulus` is a component that has a noise
-    floor, which may or may not be the one at this edge."""
+    floor, which may or may not be the one at this edge. `threshold` is what `EdgeTests` found."""
 
-    def __init__(self, points: list[Point], edge: Plane, modulus: int | None) -> None:
-        self._all, self._last, self._edge = points, points[-1], edge
+    def __init__(
+        self,
+        points: list[Point],
+        edge: Plane,
+        modulus: int | None,
+        threshold: Threshold | None = None,
+    ) -> None:
+        self._threshold = threshold
+        self._all, self._last, self.edge = points, points[-1], edge
         self._modulus = modulus if modulus == edge.normal.argmax() else None
         metric = self._last.metric
         self._points, rows = [self._last], [self._depth(self._last)]
@@ -95,6 +104,10 @@ class Boundary:
                 break
             self._points.append(point)
             rows.append((depth, error))
+        #: The last point's distance from the edge.
+        self.depth = rows[0][0]
+        #: The arclength along the tangent to the edge. It is vast if the branch does not descend.
+        self.distance = self.depth / descent
         #: In steps, from the nearest point on.
         self._depths, depth_errors = np.array(rows).T / (self._step * descent)
         places, errors, rises = np.array(
@@ -103,12 +116,51 @@ class Boundary:
         errors = errors + np.abs(rises) * self._step * depth_errors
         # The modulus of an amplitude that may have either sign enters through its square.
         power = 2 if self._modulus is not None and self._gap_exponent() > 1.5 else 1
-        self._curve = SmoothCurve((self._depths / unit) ** power, places, errors, self._step)
+        self._abscissae = (self._depths / unit) ** power
+        self._places, self._errors = places, errors
 
     @cached_property
-    def parameter(self) -> tuple[float, float]:
-        """Its place in the interval, and the standard error."""
-        return float(self._curve(0.0)), self._curve.error(0.0)
+    def _curve(self) -> SmoothCurve:
+        return SmoothCurve(self._abscissae, self._places, self._errors, self._step)
+
+    @cached_property
+    def parameter(self) -> Threshold:
+        return self._threshold or Threshold(float(self._curve(0.0)), self._curve.error(0.0))
+
+    @property
+    def has_floor(self) -> bool:
+        return self._modulus is not None
+
+    @property
+    def is_neutral(self) -> bool:
+        """Whether a multiplier is near +1, as it is on the way to an absorbing state."""
+        return bool(np.abs(self._last.multipliers - 1).min() < 0.5)
+
+    def place_at(self, share: float) -> float:
+        """The extrapolated parameter, at this share of the last point's depth."""
+        return float(self._curve(share * self._abscissae[0]))
+
+    def rest_of_the_way(self, share: float, place: float) -> float:
+        """The parameter's change from this place, at that share of the last point's depth, to the
+        edge. It is taken to follow a power of the depth, which a further point decides: the
+        order parameter may start with any exponent."""
+        far = int(np.searchsorted(np.maximum.accumulate(self._depths), 3 * self._depths[0]))
+        far = min(far, len(self._depths) - 1)
+        ratio, (near_gap, far_gap) = (
+            self._depths[far] / self._depths[0],
+            self._places[[0, far]] - place,
+        )
+        rests = share**POWERS / (1 - share**POWERS)
+        misfits = np.abs(near_gap * (ratio**POWERS * (1 + rests) - rests) - far_gap)
+        return float(-near_gap * rests[misfits.argmin()])
+
+    def on_tangent(self, share: float) -> Array:
+        """The position on the last point's tangent that has this share of its depth."""
+        last, normal = self._last, self.edge.normal
+        contact = last.position + self.distance * last.metric.unit(last.tangent)
+        # Rounding may have left the contact a hair outside.
+        contact -= normal * (normal @ contact - self.edge.level)
+        return contact + share * (last.position - contact)
 
     @property
     def bias(self) -> float:
@@ -116,19 +168,23 @@ class Boundary:
 
     @property
     def position(self) -> Array:
-        position = self._contact(0)
+        position = self.on_tangent(0.0)
         position[PARAMETER] = self.parameter[0]
-        # Rounding may have left the contact a hair outside.
-        return position - self._edge.normal * (self._edge.normal @ position - self._edge.level)
+        return position
 
     @property
     def directions(self) -> Array:
         return np.array([self._last.metric.unit(self._last.tangent), self._last.mode])
 
-    def located(self, tol: float) -> bool:
+    def extrapolated(self, tol: float) -> bool:
+        """Whether the points give the threshold well enough, and one of them was audited.
+        Above a noise floor, a multiplier also has to tend to 1."""
         place, error = self.parameter
         audited = any(point.audited for point in self._points)
-        return Z * error <= tol and LOW_END < place < HIGH_END and audited and self._really_meets()
+        critical = not self.has_floor or self._gap_exponent() > 0.5
+        # Without a floor, runs from the edge will give the place, and need only a bracket.
+        precise = Z * error <= (tol if self.has_floor else 2 * tol)
+        return precise and LOW_END < place < HIGH_END and audited and critical
 
     def wanted(self, tol: float, failures: int) -> Target | None:
         """A more precise point, if noise limits the answer. Otherwise one in the widest gap, which
@@ -139,7 +195,8 @@ class Boundary:
             return again
         last, share = self._last, (1 - self._least_remainder()) / (1 + failures)
         gaps = np.diff(self._depths, prepend=0)
-        gaps[0] *= share / (1 - REMAINDER)
+        # That to the edge counts double, as the extrapolation rests on it most.
+        gaps[0] *= 2 * share / (1 - REMAINDER)
         # A point near the edge is dear with noise, and tells most without.
         gaps[1:] *= gaps[1:] > MIN_GAP
         widest = int(gaps.argmax()) if last.spectrum.particles else 0
@@ -147,17 +204,17 @@ class Boundary:
             return target
         if self._modulus is not None and share < MIN_ADVANCE:
             return again and again._replace(audited=again.audited or not audited)
-        distance = float(share * self._depths[0] * self._step)
+        return self.nearer(failures)
+
+    def nearer(self, failures: int, fixes_depth: bool = True) -> Target:
+        """A part of the way to the edge. At a fixed depth the corrector cannot slide onto a branch
+        that runs along the edge; but nor can it follow one that turns away."""
+        last, audited = self._last, any(point.audited for point in self._points)
+        distance = (1 - self._least_remainder()) / (1 + failures) * self.distance
+        direction = -self.edge.normal if fixes_depth else last.tangent
         anchor = last.position + distance * last.metric.unit(last.tangent)
-        return Target(
-            anchor,
-            last.tangent,
-            Purpose.APPROACH,
-            count,
-            distance,
-            last.extent,
-            audited=not audited,
-        )
+        target = Target(anchor, direction, Purpose.APPROACH, len(self._all), distance, last.extent)
+        return target._replace(audited=not audited)
 
     def _least_remainder(self) -> float:
         """The share of its depth that the next point keeps. The floor's relative effect grows as
@@ -169,7 +226,7 @@ class Boundary:
 
     def _depth(self, point: Point) -> tuple[float, float]:
         """Without the effect of a noise floor."""
-        depth, error = _depth(point, self._edge)
+        depth, error = _depth(point, self.edge)
         lift, doubt = (0, 0) if self._modulus is None else floor_lift(point, self._modulus)
         return depth - lift, float(np.hypot(error, doubt))
 
@@ -187,23 +244,11 @@ class Boundary:
         (exponent, _), covariance = np.polyfit(depths, np.log(gaps), 1, w=weights, cov="unscaled")
         return float(exponent - np.sqrt(covariance[0, 0]))
 
-    def _really_meets(self) -> bool:
-        """A branch may also come ever closer to an edge, as e⁻ᵖ does. Its tangents then meet the
-        edge ever further on, and no multiplier tends to 1 as it does at an absorbing state."""
-        if self._modulus is not None:
-            return self._gap_exponent() > 0.5
-        if not len(far := np.flatnonzero(self._depths > 2 * self._depths[0])):
-            return False
-        near, other = self._last, self._points[far[0]]
-        receding = abs(self._contact(0) - self._contact(far[0]))[PARAMETER]
-        gaps = [np.abs(point.multipliers - 1).min() for point in (near, other)]
-        absorbing = gaps[0] < gaps[1] * np.sqrt(self._depths[0] / self._depths[far[0]])
-        return bool(absorbing or receding < abs(near.place - other.place) / 4)
 
-    def _contact(self, index: int) -> Array:
-        """Where the tangent of one of the points meets the edge."""
-        point, last = self._points[index], self._last
-        return point.position + self._depths[index] * self._step * last.metric.unit(point.tangent)
+def is_on_edge(point: Point, edge: Plane) -> bool:
+    """As far as its error can tell."""
+    depth, error = _depth(point, edge)
+    return depth <= DECISIVE * error
 
 
 def _depth(point: Point, edge: Plane) -> tuple[float, float]:

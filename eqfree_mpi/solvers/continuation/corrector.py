@@ -37,6 +37,8 @@ MAX_NEWTON_STEPS = 10
 MAX_COST_RATIO = 30.0
 #: The multipliers get at least this share of the particles that the corrector took.
 SPECTRUM_SHARE = 0.3
+#: A multiplier above this may hide one that is about to cross, so a second pair is measured too.
+SLOW = 0.9
 #: A complex pair that rotates by a multiple of π in a burst looks real. This share of a burst,
 #: being irrational, removes that aliasing.
 SHORT_BURST = 0.618
@@ -108,7 +110,9 @@ class Corrector:
             progress.largest = predictor.first_size(root.value, slope.value, self._tol, root.bound)
             target = target._replace(extent=progress.largest)
         before = progress.points[-1] if target.purpose.extends else None
-        point, turn = predictor.arrival(target, before, root, slope)
+        # After failures the Jacobian's tangent may be biased here, as it may have been there.
+        least_error = before.tangent_error if before and progress.front.failures > 1 else 0.0
+        point, turn = predictor.arrival(target, before, root, slope, least_error)
         if turn > predictor.MAX_TURN:
             return Status.STRAYED.verdict()
 
@@ -176,7 +180,8 @@ class Corrector:
         return Status.NEAR_CROSSING.verdict() if too_dear else None
 
     def _spectrum(self, target: Target, finder: Finder, particles: float) -> Multipliers:
-        """All multipliers of a small problem. Of a large one, two more than are unstable."""
+        """All multipliers of a small problem. Of a large one, at least two more than are
+        unstable."""
         most = min(self._problem.layout.size, MOST_EIGENVALUES)
         beside = self._progress.points[max(target.slot - 1, 0) : target.slot + 1]
         count = max(self._count, 2 + max((point.unstable for point in beside), default=0))
@@ -185,7 +190,9 @@ class Corrector:
         checks_steps = target.audited or target.purpose.extends
         while True:
             found = finder.spectrum(SpectrumRequest(count, particles, target.audited, checks_steps))
-            if count == most or abs(found.values[-1]) + DECISIVE * found.errors[-1] < 1:
+            last = abs(found.values[-1]) + DECISIVE * found.errors[-1]
+            may_hide_others = last > SLOW and count < np.sum(np.abs(found.values) > 1) + 4
+            if count == most or (last < 1 and not may_hide_others):
                 return padded(found)
             count = min(2 * count, most)
 

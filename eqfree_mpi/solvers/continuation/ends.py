@@ -6,9 +6,18 @@ from collections.abc import Callable
 
 from eqfree_mpi.sampler import HIGH_END, LOW_END
 from eqfree_mpi.solvers.continuation import noise_floor, predictor
-from eqfree_mpi.solvers.continuation.boundary import Boundary, edge_ahead, floor_edge
+from eqfree_mpi.solvers.continuation.boundary import Boundary, edge_ahead, floor_edge, is_on_edge
 from eqfree_mpi.solvers.continuation.corrector import Corrector
-from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending, Plane, Target
+from eqfree_mpi.solvers.continuation.edge_tests import EdgeTests
+from eqfree_mpi.solvers.continuation.predictor import MAX_STEP
+from eqfree_mpi.solvers.continuation.progress import (
+    BranchProgress,
+    End,
+    Ending,
+    Plane,
+    Target,
+)
+from eqfree_mpi.solvers.newton.exact import ExactNewton
 from eqfree_mpi.solvers.newton.state import NoisyState
 from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.verdicts import Status, Verdict
@@ -17,6 +26,8 @@ log = logging.getLogger(__name__)
 
 #: For each end, and for the review. A branch may run off to infinity, or wind for ever.
 MAX_TARGETS = 400
+#: Each step that ends on an edge shortens the next ones. After so many they would hardly advance.
+MAX_OVERSHOOTS = 8
 
 
 class Front:
@@ -40,6 +51,7 @@ class Front:
             self.stop(Status.ENDLESS.verdict(steps=MAX_TARGETS))
         else:
             self._meet_floor()
+            self._undo_overshoot()
         if front.kind is not Ending.OPEN:
             return None
         if front.edge:
@@ -47,12 +59,12 @@ class Front:
         if (target := predictor.onward(progress, self._tol)) is None:
             front.kind = Ending.INTERVAL
             return None
-        admissible = self._corrector.finder(target).residuals.admissible
-        least_depth = self._tol * progress.largest / 10
-        if edge := edge_ahead(progress.points[-1], target, admissible, least_depth):
-            self._is_modulus(int(edge.normal.argmax()))
-            return self._approach(edge)
-        return target
+        if (edge := self._edge_near(target)) is None:
+            return target
+        boundary = Boundary(progress.points, edge, progress.modulus)
+        front.may_reach = boundary.has_floor or self._tests(boundary).may_be_reached(MAX_STEP)
+        # Even if there is no boundary, a whole step might cut the corner.
+        return self._approach(edge) if front.may_reach else boundary.nearer(front.failures, False)
 
     def stop(self, why: Verdict) -> None:
         front, place = self._progress.front, self._describe(self._progress.points[-1].place)
@@ -69,6 +81,28 @@ class Front:
         progress.search = NoisyState(guess=anchor)
         return predictor.first_target(anchor, -floor_edge(len(anchor), component).normal)
 
+    def _edge_near(self, target: Target) -> Plane | None:
+        """An edge that has been sighted counts for as long as the branch heads for it."""
+        progress, front, last = self._progress, self._progress.front, self._progress.points[-1]
+        finder = self._corrector.finder(target)
+        least = progress.largest * (1e-9 if isinstance(finder, ExactNewton) else self._tol / 10)
+        if edge := edge_ahead(last, target, finder.residuals.admissible, least):
+            front.nearing = edge
+            self._is_modulus(int(edge.normal.argmax()))
+        elif front.nearing and not (
+            front.may_reach and front.nearing.normal @ target.anchor < front.nearing.level
+        ):
+            front.nearing, front.may_reach = None, False
+        return front.nearing
+
+    def _undo_overshoot(self) -> None:
+        """A step towards an absorbing edge may slide onto the branch that runs along it."""
+        progress, front = self._progress, self._progress.front
+        if front.nearing and front.may_reach and is_on_edge(progress.points[-1], front.nearing):
+            progress.points, front.overshoots = progress.points[:-1], front.overshoots + 1
+        if front.overshoots > MAX_OVERSHOOTS:
+            self.stop(Status.UNCONFIRMED_BOUNDARY.verdict())
+
     def _approach(self, edge: Plane) -> Target | None:
         progress, front = self._progress, self._progress.front
         if progress.back.kind is Ending.OPEN and not progress.back.targets:
@@ -76,19 +110,37 @@ class Front:
             progress.turn_around()
             return None
         boundary = Boundary(progress.points, edge, progress.modulus)
-        place, error = boundary.parameter
-        if boundary.located(self._tol):
-            front.kind, front.edge = Ending.BOUNDARY, edge
+        (place, error), shortenings = boundary.parameter, front.failures + front.overshoots
+        if boundary.extrapolated(self._tol):
+            found = (
+                boundary.parameter
+                if boundary.has_floor
+                else self._tests(boundary).threshold(self._tol)
+            )
+            if found and Z * found.error <= self._tol:
+                front.kind, front.edge, front.threshold = Ending.BOUNDARY, edge, found
+                return None
+            nearer = boundary.nearer(shortenings) if found else None
         elif front.edge and not LOW_END - Z * error < place < HIGH_END + Z * error:
             # A noise floor has been reached, but the threshold itself lies outside the interval.
             front.kind, front.edge = Ending.INTERVAL, None
-        elif nearer := boundary.wanted(self._tol, front.failures + front.overshoots):
+            return None
+        else:
+            nearer = boundary.wanted(self._tol, shortenings)
+        if nearer:
             return nearer
+        if boundary.extrapolated(self._tol):
+            self.stop(Status.UNCONFIRMED_BOUNDARY.verdict())
         else:
             front.edge = edge
             details = {"kind": "boundary", "place": self._describe(place), "bound": Z * error}
             self.stop(Status.IMPRECISE.verdict(**details))
         return None
+
+    def _tests(self, boundary: Boundary) -> EdgeTests:
+        return EdgeTests(
+            self._corrector.finder(boundary.nearer(0)), boundary, self._progress.offset
+        )
 
     def _meet_floor(self) -> None:
         """Drop a last point that has descended onto a noise floor, or end a run along one at its

@@ -90,14 +90,16 @@ def next_step_size(step_size: float, turn: float) -> float:
     return min(step_size * float(np.clip(TURN / max(turn, 1e-9), 0.5, 1.6)), MAX_STEP)
 
 
-def arrival(target: Target, before: Point | None, root: Root, slope: LinearSolution) -> Arrival:
-    """`slope` is the Jacobian's tangent at the root. `before` is the point that the step began
-    at."""
+def arrival(
+    target: Target, before: Point | None, root: Root, slope: LinearSolution, least_error: float
+) -> Arrival:
+    """`slope` is the Jacobian's tangent at the root, whose error is at least this angle. `before`
+    is the point that the step began at."""
     metric, position = target.metric, root.value
     tangent = metric.unit(slope.value)
     off, blur = metric.length(position - target.anchor), metric.uncertainty(root.error)
     # The point's own error turns the tangent too.
-    noise = metric.length(slope.error) / metric.length(slope.value)
+    noise = max(metric.length(slope.error) / metric.length(slope.value), least_error)
     error = float(np.hypot(noise, blur / max(2 * target.step_size, MAX_STEP)))
     turn = np.inf if off > target.leeway + blur else 0.0
     if before is not None and before.role is not Role.GIVEN:

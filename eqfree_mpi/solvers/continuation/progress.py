@@ -88,6 +88,13 @@ class Plane(NamedTuple):
     level: float
 
 
+class Threshold(NamedTuple):
+    """The parameter's place at a boundary, and its standard error."""
+
+    place: float
+    error: float
+
+
 @dataclass(kw_only=True)
 class End:
     """One end of the branch."""
@@ -99,7 +106,13 @@ class End:
     failures: int = 0
     #: For a BOUNDARY, the edge, with its normal pointing inwards.
     edge: Plane | None = None
-    #: The steps towards that edge which ended on a noise floor, and were dropped.
+    #: While it is open, the edge that it has begun to approach.
+    nearing: Plane | None = None
+    #: Whether the branch may reach that edge, by the latest test.
+    may_reach: bool = False
+    #: For a BOUNDARY that runs from the edge have confirmed, what they give.
+    threshold: Threshold | None = None
+    #: The steps towards an edge which ended on it or on its noise floor, and were dropped.
     overshoots: int = 0
     #: Why it is STUCK.
     reason: Verdict | None = None

@@ -102,7 +102,10 @@ class Review:
             if inner and (self._steps(first, last) > 1 or self._dips(first, last, beside)):
                 yield self._in_doubt(first, last, inner)
             near_touch = any(first in each.window and last in each.window for each in self._touches)
-            may_cross = not near_touch and any(self._may_cross(first, last, i) for i in beside)
+            may_cross = not near_touch and any(
+                self._may_cross(first, last, index, index in beside)
+                for index in self._followed(first, last)
+            )
             if may_cross and (complaint := self._not_excluded(first, last)):
                 yield Doubt(self._split(first, last), complaint)
             return
@@ -125,7 +128,9 @@ class Review:
         yield Doubt(
             crossing.wanted(room, self._may_interpolate), imprecise if Z * error > room else None
         )
-        if not crossing.is_touch and any(self._may_cross(first, last, index) for index in beside):
+        if not crossing.is_touch and any(
+            self._may_cross(first, last, index, True) for index in beside
+        ):
             yield Doubt(self._narrowing(first, last), self._not_excluded(first, last))
 
     def _end(self, known: int, end: int) -> Iterator[Doubt]:
@@ -158,7 +163,14 @@ class Review:
                 return True
         return False
 
-    def _may_cross(self, first: int, last: int, index: int) -> bool:
+    def _followed(self, first: int, last: int) -> range:
+        """The multipliers that were measured all around the stretch. One that is about to cross may
+        lie behind a slower one at every point."""
+        around = [p for p in self._points[max(first - 2, 0) : last + 3] if p.role is not Role.GIVEN]
+        measured = min(np.count_nonzero(point.spectrum.errors) for point in around)
+        return range(min(max(measured, self._points[first].unstable + 1), MOST_EIGENVALUES))
+
+    def _may_cross(self, first: int, last: int, index: int, narrow_peaks: bool) -> bool:
         """Whether this multiplier could reach the unit circle within the stretch, and come back.
 
         A parabola of curvature c that is g₀ and g₁ from the circle at the ends of a length h
@@ -185,7 +197,7 @@ class Review:
         if reach > np.sqrt(gaps[here : here + 2]).sum() ** 2:
             return True
         falls, rises = slopes < -2 * slope_errors, slopes > 2 * slope_errors
-        return any(
+        return narrow_peaks and any(
             0 < at < len(around) - 1
             and falls[at - 1]
             and rises[at]

@@ -16,6 +16,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.newton.certificate import MIN_EQUAL_RUNS
 from eqfree_mpi.solvers.newton.differences import (
+    CLEAN,
     EPSILON,
     FIRST_SPAN,
     MAX_SPAN,
@@ -137,7 +138,7 @@ class ExactNewton(RootFinder[ExactState]):
     def audit_plan(self, effort: float) -> Plan:
         return self.residuals.one_run()
 
-    def sample_plan(self, runs: int) -> Plan:
+    def sample_plan(self, runs: int, size: float = 0) -> Plan:
         return self.residuals.one_run()
 
     def run_noise(self) -> Array:
@@ -294,12 +295,12 @@ class ExactNewton(RootFinder[ExactState]):
             state.tried_shorter_steps, state.setbacks = True, 0
         elif state.root:
             state.verdict = Status.ROUNDING.verdict(bound=state.root.bound)
-        elif state.rough:
-            state.verdict = Status.NO_ROOT.verdict(residual=residual)
-        elif state.steps and self._at_rounding():
+        elif not state.rough:
+            self.widen_surveys()
+        elif residual <= CLEAN * np.abs(state.guess).max() or (state.steps and self._at_rounding()):
             state.verdict = Status.SINGULAR.verdict()
         else:
-            self.widen_surveys()
+            state.verdict = Status.NO_ROOT.verdict(residual=residual)
 
     def _has_noise(self) -> bool:
         """The model draws random numbers. Its trials may have been at a state with no noise, as an

@@ -84,8 +84,8 @@ class RootFinder(ABC, Generic[State]):
         """The samples for one call of an audit. The effort is a share of those near the root."""
 
     @abstractmethod
-    def sample_plan(self, runs: int) -> Plan:
-        """So many runs of the smallest size that the search uses."""
+    def sample_plan(self, runs: int, size: float = 0) -> Plan:
+        """So many runs of about this size, or of the smallest that the search uses."""
 
     @abstractmethod
     def run_noise(self) -> Array:

@@ -244,13 +244,11 @@ class ExactMultipliers:
         differencer = self._differencer(self._residuals)
         short = _Estimate(differencer, differencer(stretch * basis * lengths, 2), self._count)
         try:
-            gap, artefact = (
-                self._step_control(short.linear, size) if self._request.checks_steps else (0, 0)
-            )
+            artefact = self._step_control(short.linear, size) if self._request.checks_steps else 0.0
         except RunError as failure:
             log.debug("the simulator failed a long step from the root: %s", failure)
-            gap = artefact = 0.0
-        if artefact > max(gap / 5, SEEN * rounding_error, MIN_ARTEFACT):
+            artefact = 0.0
+        if artefact > max(SEEN * rounding_error, MIN_ARTEFACT):
             log.info("short differences depend on the integrator's steps, so long ones are used")
             return None
 
@@ -275,8 +273,8 @@ class ExactMultipliers:
             short.values, errors, short.bias(errors, 2) if self._request.audited else 0.0
         )
 
-    def _step_control(self, short: Linearisation, size: float) -> tuple[float, float]:
-        """By how much a long step's slope differs, and how much of that is seen to be an artefact.
+    def _step_control(self, short: Linearisation, size: float) -> float:
+        """By how much an integrator's step control is seen to change the short steps' slope.
 
         Below its tolerance, an adaptive integrator is smooth and wrong. A long step then gives
         another slope, but so does a narrow feature of the true map. What tells them apart is a
@@ -289,7 +287,7 @@ class ExactMultipliers:
         stencil = self._differencer(self._residuals)(stretch * move[None])
         gap, explained = self._misfit(stencil, short), self._size(stencil, Term.CUBIC) / 20
         if gap < max(explained, MIN_ARTEFACT):
-            return gap, 0.0
+            return 0.0
         artefact = 0.0
         for pieces in PIECES:
             cut = self._residuals.under(pieces=pieces)
@@ -299,12 +297,17 @@ class ExactMultipliers:
                 break
             far = differencer(stretch * move[None])
             long_change = self._size(far._replace(rows=far.rows - stencil.rows), Term.SLOPE)
-            # A map, or a simulator with whole steps, is another one when it is cut.
-            if long_change < min(short_change / 2, 0.1):
+            # A map, or a simulator with whole steps, runs for another time when it is cut. That
+            # changes both slopes, each in proportion to its size.
+            short_slope = np.abs(mix @ short.responses).max() / np.abs(move).max()
+            in_proportion = (
+                short_change * self._size(stencil, Term.SLOPE) / max(short_slope, 1e-300)
+            )
+            if long_change < min(short_change / 2, in_proportion / 4, 0.1):
                 artefact = max(artefact, short_change)
-            if artefact > gap / 5:
+            if artefact > MIN_ARTEFACT:
                 break
-        return gap, artefact
+        return artefact
 
     def by_long_steps(self, size: float) -> Multipliers:
         """Halve a long step until the estimates no longer come closer (Ridders, 1982)."""

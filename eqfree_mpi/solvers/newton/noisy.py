@@ -145,8 +145,9 @@ class NoisyNewton(RootFinder[NoisyState]):
         particles = min(effort * particles, self._room() / 8)
         return self._plan(particles, max(round(effort * 100), MIN_STENCIL_RUNS))
 
-    def sample_plan(self, runs: int) -> Plan:
-        return self._plan(0, runs)
+    def sample_plan(self, runs: int, size: float = 0) -> Plan:
+        least, most = self.residuals.map.sampler.particle_range
+        return self._plan(runs * np.clip(2 ** np.round(np.log2(max(size, 1))), least, most), runs)
 
     def run_noise(self) -> Array:
         pool = self._pool

@@ -132,12 +132,61 @@ def threshold(random):
     if random.random() < 0.4:
         along = lambda s: ([0.0], s), LINE, (("branch", place),)
         return Flow("along an edge", rate, *along, has_edge=True)
+    # These are drawn from the digits of an earlier draw, which leaves the later draws alone.
+    variant, size = divmod(speed * 1e6, 1)
+    if variant % 8 < len(variants := (_steep_threshold, _backward_threshold, _imported_cases)):
+        return variants[int(variant % 8)](place, speed, size)
 
     def branch(s):
         return [math.tanh(s**power) ** (1 / power)], place + s**power
 
     span = 0.0, 13 ** (1 / power)
     return Flow("up to an edge", rate, branch, span, (("boundary", 0.0),), has_edge=True)
+
+
+def _steep_threshold(place, speed, size):
+    """The order parameter grows as a power above 1, as in percolation on a scale-free network."""
+    power = 1.3 + size
+
+    def rate(y, q):
+        return [speed * y[0] * (math.tanh(q - place) - (y[0] ** 2) ** (0.5 / power))]
+
+    def branch(s):
+        return [math.tanh(s) ** power], place + s
+
+    return Flow(
+        "up to an edge, flatly", rate, branch, (0.0, 13), (("boundary", 0.0),), has_edge=True
+    )
+
+
+def _backward_threshold(place, speed, size):
+    """A fold close to the edge, as when treatment saturates."""
+    knee = 10 ** (-1 - 1.5 * size)
+
+    def level(y):
+        return place + y - 0.3 * y / (knee + y)
+
+    def rate(y, q):
+        return [speed * y[0] * (q - level(y[0])) / (1 + y[0] + q * q)]
+
+    points = ("boundary", 0.0), ("fold", math.sqrt(0.3 * knee) - knee)
+    return Flow(
+        "back to an edge", rate, lambda s: ([s], level(s)), (0.0, 13), points, has_edge=True
+    )
+
+
+def _imported_cases(place, speed, size):
+    """The branch heads for the edge, and turns away."""
+    supply = 10 ** (-2 - 3 * size)
+
+    def rate(y, q):
+        return [speed * (y[0] * (math.tanh(q - place) - y[0]) + supply)]
+
+    def branch(s):
+        level = math.tanh(s - place)
+        return [(level + math.sqrt(level**2 + 4 * supply)) / 2], s
+
+    return Flow("past an edge", rate, branch, LINE, has_edge=True)
 
 
 def flip(random):
