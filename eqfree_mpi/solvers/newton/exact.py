@@ -77,7 +77,7 @@ class ExactNewton(RootFinder[ExactState]):
             steps=old.steps if self.newton_step and not old.rough else None,
             products=products,
             forcing=MAX_MISPREDICTION,
-            tried_shorter_steps=old.tried_shorter_steps,
+            rounding_is_real=old.rounding_is_real,
             typical_size=old.typical_size,
             step_control=old.step_control,
         )
@@ -289,10 +289,14 @@ class ExactNewton(RootFinder[ExactState]):
         if state.setbacks < PATIENCE or state.verdict:
             return
         residual = min(state.best_residual, self._largest_residual())
-        if state.root and state.steps and not (state.rough or state.tried_shorter_steps):
+        if state.root and state.steps and not (state.rough or state.rounding_is_real):
             # The scatter may come from corners of the map, which a shorter survey passes between.
-            self._find_steps(np.minimum(state.steps.lengths, self._first_lengths()) / RESCALING**2)
-            state.tried_shorter_steps, state.setbacks = True, 0
+            before = self._steps.rounding.max()
+            self._find_steps(self._steps.lengths / RESCALING**3)
+            state.rounding_is_real, state.setbacks = (
+                bool(self._steps.rounding.max() > before / 10),
+                0,
+            )
         elif state.root:
             state.verdict = Status.ROUNDING.verdict(bound=state.root.bound)
         elif not state.rough:

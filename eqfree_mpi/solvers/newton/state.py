@@ -52,8 +52,8 @@ class ExactState(RootState):
     tried_certificate: bool = False
     #: Whether short differences have failed, so that the survey starts from its longest span.
     rough: bool = False
-    #: Whether far shorter ones were tried, when rounding seemed to limit the bound.
-    tried_shorter_steps: bool = False
+    #: Whether far shorter differences were seen to leave the scatter as it was.
+    rounding_is_real: bool = False
     #: The share of the residual that the next linear solve may leave.
     forcing: float = 0.1
     #: The largest component of the latest root that was clearly not zero, or up to `scale`, of any

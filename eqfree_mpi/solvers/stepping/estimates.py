@@ -37,9 +37,9 @@ def estimated(runs: Array, bias: Array, scale: Array | float, order: int, exact:
     )
     step_error, model_bias = 0.0, float(np.max(bias / scale))
     if order:
-        # With no noise, nothing else in the bound would make up for a low estimate. The order then
-        # counts as 1, to which it falls where the rate changes fast.
-        richardson = 1 / RICHARDSON_SAFETY**2 if exact else (2**order - 1) / RICHARDSON_SAFETY
+        richardson = (2**order - 1) / RICHARDSON_SAFETY
+        # With no noise, nothing else in the bound would make up for a low estimate.
+        richardson /= RICHARDSON_SAFETY**exact
         gap = np.abs(mean[1] - mean[0])
         noise = np.linalg.norm(spread[:, 1] - spread[:, 0], axis=0)
         # The noise of a few replicas is poorly known, so the gap has to pass a t-test.
