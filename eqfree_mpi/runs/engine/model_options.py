@@ -152,8 +152,8 @@ def _heal_longer(sampler: ModelSampler) -> str:
     """The bias faded within the check's long burst, or it would not have shown."""
     longer = max(2 * sampler.healing, CHECK_BURSTS / 2) * sampler.model.burst_time
     return (
-        f"{'Lengthen' if sampler.healing else 'Give a'} healing_time: try {longer:.2g}. If the lift "
-        "is exact, the dynamics amplifies small differences, as chaos does"
+        f"{'Lengthen' if sampler.healing else 'Give a'} healing_time: try {longer:.2g}. If the "
+        "lift is exact, the dynamics amplifies small differences, as chaos does"
     )
 
 

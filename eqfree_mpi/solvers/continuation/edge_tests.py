@@ -5,6 +5,7 @@ boundary, a state just inside the edge moves inwards on one side of the threshol
 the other. These tests run such states, far closer to the edge than the corrector can come.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -97,7 +98,7 @@ class EdgeTests:
                     # A second step of the chord method. The other components are only extrapolated,
                     # for which a quarter of the first step is kept as error.
                     again = self._motion(share, place, runs).mean
-                    place, error = place - again / slope, np.linalg.norm([error, again, mean / 4])
+                    place, error = place - again / slope, math.hypot(error, again, mean / 4)
                 if self._exact or Z * error <= NOISE_SHARE * tol * abs(slope):
                     rest = self._boundary.rest_of_the_way(share, place)
                     return Threshold(place + rest, float(np.hypot(error / slope, rest)))
