@@ -12,7 +12,7 @@ from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.continuation import predictor
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, padded, upward
 from eqfree_mpi.solvers.continuation.predictor import Arrival
-from eqfree_mpi.solvers.continuation.progress import FIRST_STEP, BranchProgress, Purpose, Target
+from eqfree_mpi.solvers.continuation.progress import BranchProgress, Purpose, Target
 from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.newton.audit import Audit
 from eqfree_mpi.solvers.newton.exact import ExactNewton
@@ -26,8 +26,6 @@ from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import SMALLEST_TOL
 from eqfree_mpi.solvers.verdicts import CONVERGED, Status, Verdict
 
-#: A point's error is at most this share of a step, or a jump could hide in it.
-MAX_ERROR_OVER_STEP = 1 / 3
 #: Without noise, more digits cost one Newton step, and make the multipliers sharp.
 EXACT_TOL = 1e-7
 #: A corrector that needs more Newton steps had a poor prediction, and a shorter step is cheaper.
@@ -62,9 +60,6 @@ class Corrector:
     def finder(self, target: Target) -> Finder:
         """Newton's method on the target's plane, with the tolerance that the target needs."""
         progress, tol = self._progress, self._tol
-        for point in progress.points[max(target.slot - 1, 0) : target.slot]:
-            if point.certified and (blur := target.metric.uncertainty(point.error)):
-                tol = min(tol, MAX_ERROR_OVER_STEP * target.step_size * point.bound / blur)
         if isinstance(progress.search, ExactState):
             tol = min(tol / 4, EXACT_TOL)
         else:
@@ -74,16 +69,11 @@ class Corrector:
         return finder_for(Residuals(self._map, on_plane), progress.search, tol, self._newton_step)
 
     def begin(self, target: Target) -> None:
-        """The search keeps the last point's steps and samples, unless it has failed twice."""
+        """The search keeps the last point's steps and samples."""
         progress, finder = self._progress, self.finder(target)
         guess = finder.residuals.admissible(target.anchor + progress.offset)
         search = finder.restarted(guess)
-        if target.purpose.extends and progress.front.failures > 1:
-            if isinstance(search, ExactState):
-                search.steps = None
-            else:
-                search = NoisyState(guess=guess)
-        elif isinstance(search, NoisyState) and target.slot:
+        if isinstance(search, NoisyState) and target.slot:
             usual = progress.points[target.slot - 1].cost * target.effort / (4 * len(guess))
             search.stencil_particles = min(search.stencil_particles, usual)
         progress.search, progress.began_particles = search, progress.particles
@@ -125,10 +115,7 @@ class Corrector:
             spectrum=self._spectrum(target, finder, SPECTRUM_SHARE * spent),
             cost=spent * (finder.tol / self._tol) ** 2,
         )
-        may_leap = target.purpose is Purpose.NEXT and not progress.front.failures
         noisy = isinstance(finder, NoisyNewton)
-        if before and may_leap and noisy and predictor.on_a_crossing(before, point):
-            return Status.NEAR_CROSSING.verdict()
         if target.audited:
             checks = Audit(finder)
             if noisy and target.purpose is Purpose.FIRST and (doubt := checks.slowest_mode_doubt()):
@@ -162,10 +149,6 @@ class Corrector:
 
     def _hopeless(self, target: Target, finder: Finder) -> Verdict | None:
         progress, search = self._progress, finder.state
-        away = target.metric.length(search.guess - progress.offset - target.anchor)
-        allowed = max(target.step_size, target.leeway if target.leeway < np.inf else FIRST_STEP)
-        if away > 2 * allowed and not self._problem.implicit:
-            return Status.STRAYED.verdict()
         if search.newton_steps >= MAX_NEWTON_STEPS * (1 + isinstance(search, NoisyState)):
             if isinstance(finder, ExactNewton) and not finder.state.rough:
                 finder.widen_surveys()
@@ -185,11 +168,16 @@ class Corrector:
         most = min(self._problem.layout.size, MOST_EIGENVALUES)
         beside = self._progress.points[max(target.slot - 1, 0) : target.slot + 1]
         count = max(self._count, 2 + max((point.unstable for point in beside), default=0))
-        count = most if finder.has_all_multipliers else min(count, most)
-        particles = max(particles, target.spectrum_particles)
-        checks_steps = target.audited or target.purpose.extends
+        request = SpectrumRequest(
+            wanted=min(count, most),
+            particles=max(particles, target.spectrum_particles),
+            audited=target.audited,
+            checks_steps=target.audited or target.purpose.extends,
+            rough=target.purpose.extends,
+        )
+        count = most if finder.measures_all(request) else request.wanted
         while True:
-            found = finder.spectrum(SpectrumRequest(count, particles, target.audited, checks_steps))
+            found = finder.spectrum(request._replace(wanted=count))
             last = abs(found.values[-1]) + DECISIVE * found.errors[-1]
             may_hide_others = last > SLOW and count < np.sum(np.abs(found.values) > 1) + 4
             if count == most or (last < 1 and not may_hide_others):

@@ -298,9 +298,6 @@ class Crossing:
         reach = 1.5 * NOISY_DISTANCE if self.kind is BifurcationKind.BRANCH else NEAR
         near = [p for p, gap in zip(self._points, self._distances, strict=True) if gap < reach]
         growth = float(np.clip(excess - 0.8, 0.3, MAX_GROWTH))
-        # Beside another branch a precise solution is dear, and often of no use to the multipliers.
-        root_matters = not self._count or sum(point.spectrum.root_share - 0.5 for point in near) > 0
-        keeps_effort = self._exact or (not root_matters and self.kind is BifurcationKind.BRANCH)
         gap = np.abs(self._places - place).min() * self._step
         return Target(
             anchor=self._interpolated(place),
@@ -310,7 +307,7 @@ class Crossing:
             + int(np.clip(np.sum(self._places < place), 1, len(self._places) - 1)),
             step_size=self._step,
             extent=self._metric.extent,
-            effort=1.0 if keeps_effort else max(growth * sum(point.effort for point in near), 1),
+            effort=1.0 if self._exact else max(growth * sum(point.effort for point in near), 1),
             spectrum_particles=growth * sum(point.spectrum.particles for point in near),
             leeway=0.3 * gap + 2 * self._metric.uncertainty(self._nearest.error),
             audited=not self.audited,

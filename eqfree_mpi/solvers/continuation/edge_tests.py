@@ -93,15 +93,21 @@ class EdgeTests:
             error = low.error
             if bracketed:
                 mean, error = self._motion(share, centre, runs)
-                place = centre - mean / slope
-                if self._exact:
-                    # A second step of the chord method. The other components are only extrapolated,
-                    # for which a quarter of the first step is kept as error.
-                    again = self._motion(share, place, runs).mean
-                    place, error = place - again / slope, math.hypot(error, again, mean / 4)
+                # The motion grows about exponentially, so its slope here is the secants' geometric
+                # mean.
+                secants = (np.array([low.mean, high.mean]) - mean) / (places - centre)
+                if secants.prod() > 0:
+                    slope = np.copysign(np.sqrt(secants.prod()), slope)
+                place, step = centre - mean / slope, mean
+                if abs(mean) > SEEN * error and Z * error <= NOISE_SHARE * tol * abs(slope):
+                    # A second step of the chord method.
+                    step = self._motion(share, place, runs).mean
+                    place -= step / slope
+                # The slope is rough, and the other components are only extrapolated.
+                doubt = math.hypot(error, step / 4, mean / 4)
                 if self._exact or Z * error <= NOISE_SHARE * tol * abs(slope):
                     rest = self._boundary.rest_of_the_way(share, place)
-                    return Threshold(place + rest, float(np.hypot(error / slope, rest)))
+                    return Threshold(place + rest, float(np.hypot(doubt / slope, rest)))
             if self._exact or not steepest:
                 return None
             runs = int(runs * max((Z * error / (tol * steepest)) ** 2 * bracketed * 2, 3))

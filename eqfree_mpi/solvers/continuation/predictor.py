@@ -7,11 +7,11 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION
 from eqfree_mpi.sampler import HIGH_END, LOW_END
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Metric, Point, Role, padded, upward
+from eqfree_mpi.solvers.continuation.points import Metric, Point, Role, padded, upward
 from eqfree_mpi.solvers.continuation.progress import FIRST_STEP, BranchProgress, Purpose, Target
 from eqfree_mpi.solvers.newton.finder import LinearSolution
 from eqfree_mpi.solvers.newton.multipliers import Multipliers
-from eqfree_mpi.solvers.newton.state import ExactState, Root
+from eqfree_mpi.solvers.newton.state import ExactState, NoisyState, Root
 
 #: A tenth of the interval. Ten points draw a curve, and show the trend of its multipliers.
 MAX_STEP = 0.1
@@ -69,6 +69,8 @@ def onward(progress: BranchProgress, tol: float) -> Target | None:
         step, tangent = 2 * progress.front.step_size, last.metric.unit(last.tangent)
         anchor, leeway = last.position + step * tangent, MAX_SIDEWAYS * step
         return Target(anchor, tangent, Purpose.NEXT, slot, step, last.extent, leeway=leeway)
+    if isinstance(progress.search, NoisyState) and (across := _across_a_tip(progress)):
+        return across
     step, extent = _clear_of_crossings(progress), _next_extent(last, progress.largest, tol)
     tangent = Metric(len(last.position), extent).unit(last.tangent)
     target = Target(last.position + step * tangent, tangent, Purpose.NEXT, slot, step, extent)
@@ -102,7 +104,7 @@ def arrival(
     noise = max(metric.length(slope.error) / metric.length(slope.value), least_error)
     error = float(np.hypot(noise, blur / max(2 * target.step_size, MAX_STEP)))
     turn = np.inf if off > target.leeway + blur else 0.0
-    if before is not None and before.role is not Role.GIVEN:
+    if before and before.role is not Role.GIVEN and target.purpose is not Purpose.ACROSS:
         chord, blur = position - before.position, (blur + metric.uncertainty(before.error)) / 2
         length = max(metric.length(chord), 1e-300)
         # On an arc, the chord's direction is midway between the two tangents.
@@ -133,13 +135,6 @@ def with_doubted_tangent(points: list[Point]) -> list[Point]:
         *points[:-1],
         last._replace(tangent_error=float(np.hypot(last.tangent_error, TURN / 2))),
     ]
-
-
-def on_a_crossing(before: Point, point: Point) -> bool:
-    """Whether a noisy step may have ended at a branch point, from which it could slide off. At a
-    fold a multiplier is 1 too, but there the parameter has little share in the tangent."""
-    neutral = np.abs(point.multipliers - 1) < DECISIVE / 2 * point.spectrum.errors
-    return bool(before.clear and neutral.any() and abs(before.tangent[PARAMETER]) > 0.75)
 
 
 def closes(points: list[Point]) -> bool:
@@ -187,6 +182,35 @@ def _clear_of_crossings(progress: BranchProgress) -> float:
     if distance > 1.25 * max(step, MIN_LEAP):
         return min(distance - MIN_LEAP, step)
     return max(distance + max(distance, MIN_LEAP), step)
+
+
+def _across_a_tip(progress: BranchProgress) -> Target | None:
+    """The side branch of a pitchfork is a parabola, at whose tip a noisy corrector is singular.
+
+    Towards the tip dp/ds falls as the distance s, and |log μ| as s². At a fold both fall as s.
+    """
+    recent, _ = _recent(progress.points, MAX_STEP)
+    last, earlier, metric = recent[0], recent[-1], recent[0].metric
+    mode = last.mode * (1 - upward(len(last.mode)))
+    mode = metric.unit(mode * np.sign(metric.dot(mode, last.tangent)))
+    critical = np.array(
+        [p.multipliers[np.abs(p.multipliers - 1).argmin()] for p in (last, earlier)]
+    )
+    along = np.array([metric.dot(point.tangent, mode) for point in (last, earlier)])
+    if progress.front.failures or critical.imag.any() or min(*critical.real, *along) <= 0:
+        return None
+    slope, earlier_slope = np.array([last.tangent[PARAMETER], earlier.tangent[PARAMETER]]) / along
+    rate, earlier_rate = np.log(critical.real)
+    share = slope * earlier_slope / max(earlier_slope**2, 1e-300)
+    if not (0 < share < 0.9 and 0 < rate * earlier_rate < share**1.4 * earlier_rate**2):
+        return None
+    # The multipliers give the distance more precisely than the tangents do.
+    share = np.sqrt(rate / earlier_rate)
+    distance = metric.dot(last.position - earlier.position, mode) * share / (1 - share)
+    if not 0 < distance < 2 * MAX_STEP or abs(slope) > 1:
+        return None
+    anchor, slot = last.position + 2 * distance * mode, len(progress.points)
+    return Target(anchor, mode, Purpose.ACROSS, slot, 2 * distance, last.extent, leeway=distance)
 
 
 def _to_crossing(points: list[Point]) -> float | None:

@@ -32,6 +32,8 @@ class Purpose(Enum):
     LAST = auto()
     #: To go a part of the way to the edge of the admissible states.
     APPROACH = auto()
+    #: To go to the mirror image of the last point, across the tip of a pitchfork.
+    ACROSS = auto()
     BETWEEN = auto()
     #: To take the place of a less precise point.
     INSTEAD = auto()
@@ -40,7 +42,7 @@ class Purpose(Enum):
 
     @property
     def extends(self) -> bool:
-        return self in (Purpose.NEXT, Purpose.LAST, Purpose.APPROACH)
+        return self in (Purpose.NEXT, Purpose.LAST, Purpose.APPROACH, Purpose.ACROSS)
 
 
 class Target(NamedTuple):

@@ -71,8 +71,7 @@ class RootFinder(ABC, Generic[State]):
     def solve(self, target: Array) -> LinearSolution:
         """J⁻¹ times the target. This may measure further directions."""
 
-    @property
-    def has_all_multipliers(self) -> bool:
+    def measures_all(self, request: SpectrumRequest) -> bool:
         """Whether `spectrum` measures every direction, however few multipliers are wanted."""
         return self.space.complete
 

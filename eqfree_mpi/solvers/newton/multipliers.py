@@ -18,7 +18,7 @@ from eqfree_mpi.solvers.newton.differences import DifferenceSteps, ForwardDiffer
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.long_bursts import SEEN, long_bursts
 from eqfree_mpi.solvers.newton.residuals import Residuals
-from eqfree_mpi.solvers.newton.spaces import noisy_spectrum_space, space_for
+from eqfree_mpi.solvers.newton.spaces import MAX_FULL_SIZE, Space, space_for
 from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils, Term
 
 log = logging.getLogger(__name__)
@@ -26,6 +26,9 @@ log = logging.getLogger(__name__)
 #: With fewer runs at each point of a stencil, an error bar is too poorly known to decide a
 #: stability.
 MIN_RUNS = 12
+#: Beyond so many unknowns, rough noisy multipliers are cheaper from the modes that the solver
+#: found.
+MAX_FULL_SIZE_IF_ROUGH = 12
 #: Noisy stencils are halved while their cubic terms make more than this share of the error.
 MAX_CUBIC_SHARE = 0.6
 #: They keep this share of the solver's steps. A cubic term that is still there is a corner.
@@ -53,6 +56,11 @@ class SpectrumRequest(NamedTuple):
     #: Without noise: whether to check short differences against a long one.
     checks_steps: bool = True
     burst: float = 1.0
+    #: Whether a rough answer will do, as it does at most points of a branch.
+    rough: bool = False
+
+    def noisy_space(self, size: int) -> Space:
+        return space_for(size, MAX_FULL_SIZE_IF_ROUGH if self.rough else MAX_FULL_SIZE)
 
 
 class Multipliers(NamedTuple):
@@ -150,7 +158,7 @@ class NoisyMultipliers:
         shortening: float,
     ) -> None:
         self._residuals, self._plan = residuals.under(burst=request.burst), plan
-        self._count, self._audited = request.wanted, request.audited
+        self._request, self._count = request, request.wanted
         self._known, self.shortening = known, shortening
         self._steps: Array | None = None
         #: After a measurement: the residual along the mode nearest to +1, in standard errors.
@@ -165,7 +173,7 @@ class NoisyMultipliers:
             # Healing has damped every mode beyond measure, which still bounds their moduli.
             largest = 1 - 1 / max(found.linear.amplification, again.linear.amplification)
             return Multipliers(np.zeros(1, complex), np.array([largest / SEEN]))
-        bias = found.bias(np.sqrt(one), 4) if self._audited else 0.0
+        bias = found.bias(np.sqrt(one), 4) if self._request.audited else 0.0
         error = 3 * largest_error[self._residuals.problem.evolving]
         self.neutral_residual = min(each.neutral_residual(error) for each in (found, again))
         count = min(len(one), len(other))
@@ -182,7 +190,10 @@ class NoisyMultipliers:
         """The multipliers and their variances, from steps that are short enough for the one nearest
         to the unit circle."""
         part, known = self._residuals.problem.evolving, self._known
-        residuals, space = self._residuals.dynamics(unknowns), noisy_spectrum_space(len(unknowns))
+        residuals, space = (
+            self._residuals.dynamics(unknowns),
+            self._request.noisy_space(len(unknowns)),
+        )
         differencer = Differencer(residuals, unknowns[part], known.units[part], self._plan)
         if self._steps is None:
             self._steps = space.leading_steps(differencer, known, part, self._count)

@@ -30,7 +30,6 @@ from eqfree_mpi.solvers.newton.finder import LinearSolution, RootFinder
 from eqfree_mpi.solvers.newton.jacobian import SIGNIFICANT, Jacobian
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
-from eqfree_mpi.solvers.newton.spaces import noisy_spectrum_space
 from eqfree_mpi.solvers.newton.state import NoisyState
 from eqfree_mpi.solvers.newton.stencil_lengths import MIN_JACOBIAN_NOISE
 from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
@@ -113,9 +112,8 @@ class NoisyNewton(RootFinder[NoisyState]):
         steps = jacobian.linear.coefficients(value)
         return LinearSolution(value, np.sqrt(steps**2 @ jacobian.slope.noise**2))
 
-    @property
-    def has_all_multipliers(self) -> bool:
-        return noisy_spectrum_space(self.residuals.size).complete
+    def measures_all(self, request: SpectrumRequest) -> bool:
+        return request.noisy_space(self.residuals.size).complete
 
     def spectrum(self, request: SpectrumRequest) -> Multipliers:
         jacobian = self._jacobian()
@@ -129,7 +127,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         """Along the latest stencils' steps, which may be from elsewhere. With the multipliers comes
         the residual along the mode nearest to +1, in standard errors."""
         state = self.state
-        stencils = self.residuals.size if self.has_all_multipliers else 4 * request.wanted
+        stencils = self.residuals.size if self.measures_all(request) else 4 * request.wanted
         particles = max(request.particles / (8 * stencils), state.stencil_particles)
         plan = self._plan(particles, multipliers.MIN_RUNS)
         measurement = multipliers.NoisyMultipliers(
@@ -248,13 +246,12 @@ class NoisyNewton(RootFinder[NoisyState]):
         return found
 
     def _move_and_plan(self, jacobian: Jacobian, found: Certificate, distance: Array) -> None:
-        """Newton's step, damped by the curvature (Deuflhard, 2004) and by the noise."""
+        """Newton's step, damped by the curvature (Deuflhard, 2004)."""
         state, linear = self.state, jacobian.linear
         far, above_noise = _is_far(jacobian, found), found.jacobian_noise < MAX_JACOBIAN_NOISE
         steps = np.abs(linear.coefficients(distance))
         length, kantorovich = float(np.linalg.norm(steps)), 2 * found.curvatures @ steps
         share = 1 / max(1, length / (TRUST_RADIUS if above_noise else 1), kantorovich)
-        share /= 1 + np.sum(found.noise_in_steps**2) / max(length, 1) ** 2
         state.guess = self.residuals.admissible(state.guess - share * linear.move_for(distance))
 
         near = above_noise and not far
@@ -333,8 +330,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         )
         shares = found.noises**2 / (np.sum(found.noises**2) + 1e-300)
         growth = (found.jacobian_noise / wanted_noise) ** 2 * float(np.sum(shares / factors**2))
-        noisy_curvature = found.variation > MAX_JACOBIAN_ERROR > found.seen_variation and not far
-        if noisy_curvature or found.uncovered > max(found.noise, self.tol / 2):
+        if found.uncovered > max(found.noise, self.tol / 2):
             growth = max(growth, 1.5)
         state.stencil_particles *= float(np.clip(growth, 0.5, max_growth))
 

@@ -17,8 +17,6 @@ from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
 
 #: Up to so many unknowns, measuring every direction costs no more than finding the slow ones.
 MAX_FULL_SIZE = 40
-#: The same for noisy multipliers, whose subspace starts from the modes that the solver has found.
-MAX_FULL_NOISY_SPECTRUM = 12
 #: What a Krylov space leaves out may be this share of the root's error. It adds to the bound.
 MAX_UNCOVERED = 0.15
 #: A Krylov space of stencils has at most so many numbers in its basis, which bounds the memory.
@@ -242,10 +240,6 @@ class KrylovSpace(Space):
 
 def space_for(size: int, max_full_size: int = MAX_FULL_SIZE) -> Space:
     return FullSpace(size) if size <= max_full_size else KrylovSpace(size)
-
-
-def noisy_spectrum_space(size: int) -> Space:
-    return space_for(size, MAX_FULL_NOISY_SPECTRUM)
 
 
 class _GrowingSpace:

@@ -54,7 +54,9 @@ class LiftCheck:
             log.info("the lift was not checked with longer bursts: %s", failure)
         gap, error = progress.lift_bias, progress.lift_bias_error
         # The long bursts have lifts too, and so keep a part of the bias.
-        seen = (gap + Z * error) * CHECK_BURSTS / (CHECK_BURSTS - 1) if gap > SEEN * error else 0.0
+        spans = np.diff(self._times[self._checked_times()], prepend=0)
+        bursts = CHECK_BURSTS if self._replicas.method else spans.min(initial=CHECK_BURSTS)
+        seen = (gap + Z * error) * bursts / (bursts - 1) if gap > SEEN * error else 0.0
         # They are also rounded, as much as the short ones at worst.
         progress.seen_bias, tol = rounding + seen * (1 + bool(rounding)), self._replicas.goal.tol
         if progress.seen_bias <= tol:
@@ -78,14 +80,20 @@ class LiftCheck:
         clean = np.all(steps.rounding <= CLEAN * steps.lengths)
         return 0.0 if clean else float(steps.rounding.max() * np.sqrt(1 + self._times[-1]))
 
+    def _checked_times(self) -> list[int]:
+        """The indices of the times that leave room for a long burst. With noise the bursts have to
+        be longer for a bias to show, but the first is kept, as the state may later forget it."""
+        kept: list[int] = []
+        for index, time in enumerate(self._times):
+            span = time - (self._times[kept[-1]] if kept else 0)
+            if span >= (CHECK_BURSTS / 2 if kept and not self._replicas.exact else 2):
+                kept.append(index)
+        return kept
+
     def _check(self, rounded: bool) -> None:
         replicas, progress = self._replicas, self._replicas.progress
-        # Only times that are far enough apart leave room for a long burst.
-        kept: list[int] = []
-        last = 0.0
-        for index, time in enumerate(self._times):
-            if time - last >= max(min(CHECK_BURSTS / 2, self._times[-1]), 2):
-                kept, last = [*kept, index], time
+        kept = self._checked_times()
+        last = self._times[kept[-1]] if kept else 0.0
         if not kept:
             return
         if (
