@@ -158,7 +158,8 @@ class _Continuation(Job[ModelSampler, BranchProgress, Branch]):
 
     def begin(self, sampler: ModelSampler) -> BranchProgress:
         guess = np.append(sampler.initial_state(), self._varied.first_place)
-        search = ExactState(guess=guess) if sampler.repeatable else NoisyState(guess=guess)
+        exact = ExactState.starting(guess, sampler.initial_state(), self.goal.tol)
+        search = exact if sampler.repeatable else NoisyState(guess=guess)
         progress = BranchProgress(search=search, offset=np.zeros_like(guess))
         if self._through:
             along, across = self._through._directions / self._report.units(self._varied.first_place)

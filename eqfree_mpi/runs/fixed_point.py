@@ -97,7 +97,8 @@ class RootJob(Job[ModelSampler, RootProgress, FixedPoint]):
     def begin(self, sampler: ModelSampler) -> RootProgress:
         problem = self._pose(sampler)
         guess, image = problem.first_guess(sampler.initial_state()), sampler.first_image()
-        search = ExactState(guess=guess) if sampler.repeatable else NoisyState(guess=guess)
+        exact = ExactState.starting(guess, sampler.initial_state(), self.goal.tol)
+        search = exact if sampler.repeatable else NoisyState(guess=guess)
         if image is not None and isinstance(problem, Steady) and isinstance(search, ExactState):
             search.row = sample_of(problem, guess, [image[None]])[0]
         stage = RootStage.SEARCHING if self._strategy.method == "newton" else RootStage.ITERATING

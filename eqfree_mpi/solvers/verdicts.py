@@ -60,6 +60,7 @@ class Status(Enum):
     STRAYED = "the corrector went to another branch, or found none"
     SLOW_CORRECTOR = "the corrector does not converge"
     NEAR_CROSSING = "the corrector is all but singular, as it is where two branches cross"
+    NEAR_MISS = "another branch passes so near that each step jumps over to it"
     UNCONFIRMED_BOUNDARY = (
         "it has come close to the edge of the admissible states, but runs from that edge do not "
         "confirm a threshold there"

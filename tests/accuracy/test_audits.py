@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from branches import Family
+from branches import Family, even
 from hard_models import (
     Barenblatt,
     ContactProcess,
@@ -171,6 +171,47 @@ def test_an_integrator_that_damps_small_perturbations_over_a_long_burst(start):
     result = ef.fixed_point(model, eigenvalues=1)
     assert (result.converged, result.stability) == (True, "unstable")
     assert abs(result.eigenvalues[0]) == pytest.approx(np.exp(0.15), abs=2e-3)
+
+
+def subcritical(reach, p, start, **options):
+    """A transcritical point at 0, and a fold at −reach²/4."""
+    return Family(lambda y, p: y * (p + reach * y - y**2), p, [start], steps=6, **options)
+
+
+def test_a_fold_beside_a_branch_point():
+    expected = [("fold", -(0.1**2) / 4), ("branch", 0)]
+    assert_found(ef.continuation(subcritical(0.1, 0.3, 0.6), "p", (-0.5, 0.5)), 1, expected)
+    model = subcritical(0.2, -0.3, 0.0)
+    (point,) = ef.continuation(model, "p", (-0.5, 0.5)).bifurcations
+    other = ef.continuation(model, "p", (-0.5, 0.5), through=point)
+    assert [each.kind for each in other.bifurcations] in (["fold", "branch"], ["branch", "fold"])
+    assert other.bifurcation_parameter.min() == pytest.approx(-0.01, abs=other.error_estimate)
+
+
+def test_a_fold_just_before_a_boundary_is_a_fold():
+    result = ef.continuation(subcritical(0.1, 0.5, 0.8, bounds=(0, 9)), "p", (-1, 1), tol=1e-2)
+    assert_found(result, 2, [("fold", -(0.1**2) / 4), ("boundary", 0)])
+
+
+@pytest.mark.parametrize(("imperfection", "tol"), [(1e-3, 3e-3), (3e-3, 1e-2)])
+def test_a_leap_over_an_imperfect_pitchfork_is_undone(imperfection, tol):
+    model = Family(lambda y, p: p * y - y**3 + imperfection, -0.9, [0.0], even(0.03), steps=4)
+    result = ef.continuation(model, "p", (-1, 1), tol=tol, particles=1000)
+    assert (result.converged, result.bifurcations) == (True, [])
+    assert result.state[-1, 0] == pytest.approx(1, abs=1e-2)
+
+
+@pytest.mark.parametrize(("offset", "unit"), [(3e3, 1), (101325, 1), (0, 1e-9)])
+@pytest.mark.parametrize("adaptive", [False, True])
+def test_the_stability_of_a_state_that_does_not_suit_its_scale(offset, unit, adaptive):
+    def switch(y, p):
+        return unit * np.tanh(2 * (y - offset) / unit) - (y - offset)
+
+    start, settings = [offset + 0.01 * unit], {"rtol": 1e-9, "atol": 1e-9 * unit}
+    model = Ode(switch, 0, start, **settings) if adaptive else Family(switch, 0, start)
+    result = ef.fixed_point(model, eigenvalues=1)
+    assert (result.converged, result.stability) == (True, "unstable")
+    assert result.eigenvalues[0] == pytest.approx(np.e, abs=1e-2)
 
 
 def test_a_jams_branch_ends_where_its_amplitude_vanishes():

@@ -34,6 +34,8 @@ LEAST_RUNS = 8
 MIN_RATE = 0.02
 MAX_GROWTH = 3.5
 GOOD_RATE = 0.5
+#: Below this rate no burst can be named that would help.
+NEUTRAL_RATE = 1e-3
 _HELPED_BY_LONGER_BURSTS = (
     Status.OVER_LIMIT,
     Status.LOST_IN_NOISE,
@@ -142,6 +144,8 @@ def _advice(sampler: ModelSampler, progress: Progress) -> str:
         better = f"try healing_time={burst * GOOD_RATE / growth:.2g}"
         factor = np.exp(growth * sampler.healing)
         return f"Healing multiplies an unstable mode by {factor:.2g}: {better}"
+    if slowest < NEUTRAL_RATE and status in _HELPED_BY_LONGER_BURSTS:
+        return "The slowest mode is neutral, as far as the samples tell"
     if slowest < MIN_RATE and status in _HELPED_BY_LONGER_BURSTS:
         better = f"try burst_time={burst * GOOD_RATE / max(slowest, GOOD_RATE / 100):.2g}"
         return f"A burst changes the slowest mode by only {slowest:.1%}: {better}"

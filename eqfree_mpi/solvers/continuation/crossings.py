@@ -119,6 +119,8 @@ class Crossing:
             return self._aliased or all(np.all(each) and not each.sum() for each in parts)
         if self._turns and (self.kind is BifurcationKind.FLIP or self._count > 1):
             return False
+        if self.kind is BifurcationKind.BRANCH and self._count % 2 and self._may_turn():
+            return False
         critical = -1 if self.kind is BifurcationKind.FLIP else 1
         nearest = [np.abs(end.multipliers - critical).argsort() for end in self._ends]
         own = set(range(self.crossing.start, self.crossing.stop))
@@ -204,7 +206,13 @@ class Crossing:
         place, certified = self._place, np.array([point.certified for point in self._points])
         sides = certified & (self._places < place), certified & (self._places >= place)
         gaps = [self._distances[side].min(initial=WINDOW) for side in sides]
-        if excess <= 1 and self.audited and (not self._exact or max(gaps) < self._closest):
+        # Only a point between the two sides shows that the branches do cross.
+        crosses = (
+            max(gaps) < self._closest
+            if self._exact
+            else not (may_interpolate and self._count and not misses and certified.all())
+        )
+        if excess <= 1 and self.audited and crosses:
             return None
         side, distance = int(np.argmax(gaps)), 0.6 * max(gaps)
         if self._exact:
@@ -221,6 +229,12 @@ class Crossing:
     @property
     def _closest(self) -> float:
         return max(EXACT_DISTANCE, 4 * DECISIVE * self._place_error)
+
+    def _may_turn(self) -> bool:
+        """Whether the fitted parameter leaves room for a fold where the multiplier crosses."""
+        slope, error = abs(float(self._path(self._place, 1))), self._path.error(self._place, 1)
+        drift = abs(float(self._path(self._place, 2))) * max(self._place_error, NEAR / 4)
+        return slope < 2 * (error + drift)
 
     def _has_no_hopf(self, pairs: list[Integers], critical: int) -> bool:
         """Near ±1 two real multipliers may become a complex pair, and cross the unit circle as

@@ -14,6 +14,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.sampler import HIGH_END, LOW_END, Plan
 from eqfree_mpi.solvers.continuation.boundary import Boundary
+from eqfree_mpi.solvers.continuation.corrector import EXACT_TOL
 from eqfree_mpi.solvers.continuation.progress import Threshold
 from eqfree_mpi.solvers.newton.certificate import ROUNDING
 from eqfree_mpi.solvers.newton.exact import ExactNewton
@@ -107,7 +108,7 @@ class EdgeTests:
                 doubt = math.hypot(error, step / 4, mean / 4)
                 if self._exact or Z * error <= NOISE_SHARE * tol * abs(slope):
                     rest = self._boundary.rest_of_the_way(share, place)
-                    return Threshold(place + rest, float(np.hypot(doubt / slope, rest)))
+                    return Threshold(place + rest, math.hypot(doubt / slope, rest, EXACT_TOL))
             if self._exact or not steepest:
                 return None
             runs = int(runs * max((Z * error / (tol * steepest)) ** 2 * bracketed * 2, 3))

@@ -121,7 +121,8 @@ def with_rises(points: list[Point], exact: bool) -> list[Point]:
     steps = np.diff([point.place for point in points])
     errors = np.array([point.error[PARAMETER] for point in points])
     signs = np.sign(steps) * (np.abs(steps) > DECISIVE * (errors[1:] + errors[:-1]))
-    padding = (signs[:1], signs[-1:]) if exact and len(signs) else ([0], [0])
+    # An end has one chord. Without noise, that will do if the tangent agrees with it.
+    ends = np.sign([points[0].tangent[PARAMETER], points[-1].tangent[PARAMETER]]) * exact
 
     def rise(point: Point, before: float, after: float) -> float:
         slope = point.metric.unit(point.tangent)[PARAMETER]
@@ -129,7 +130,7 @@ def with_rises(points: list[Point], exact: bool) -> list[Point]:
         votes = {before, after} if before * after else {before, after, own} - {0}
         return float(votes.pop()) if len(votes) == 1 and (own or before * after) else 0.0
 
-    sides = zip(points, np.append(padding[0], signs), np.append(signs, padding[1]), strict=True)
+    sides = zip(points, np.append(ends[0], signs), np.append(signs, ends[1]), strict=True)
     return _with_inferred_rises([p._replace(rise=rise(p, *chords)) for p, *chords in sides])
 
 
@@ -143,6 +144,8 @@ def _with_inferred_rises(points: list[Point]) -> list[Point]:
     points = list(points)
     for first, last in pairwise(index for index, point in enumerate(points) if point.decided):
         start, end = points[first], points[last]
+        if any(point.role is Role.GIVEN for point in points[first:last]):
+            continue
         orientation = start.rise * determinant(start)
         for index in range(first + 1, last):
             if orientation == end.rise * determinant(end):

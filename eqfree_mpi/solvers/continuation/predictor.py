@@ -83,7 +83,7 @@ def onward(progress: BranchProgress, tol: float) -> Target | None:
         anchor, direction = last.position + room / abs(rise) * tangent, upward(len(tangent))
         anchor[PARAMETER] = HIGH_END if rise > 0 else LOW_END
         return target._replace(
-            anchor=anchor, direction=np.sign(rise) * direction, purpose=Purpose.LAST
+            anchor=anchor, direction=np.sign(rise) * direction, purpose=Purpose.LAST, audited=True
         )
     return target
 
@@ -172,7 +172,8 @@ def _clear_of_crossings(progress: BranchProgress) -> float:
     step, failures = progress.front.step_size, progress.front.failures
     # A precise corrector comes as close as it likes, and follows a branch that only nearly crosses.
     precise = isinstance(progress.search, ExactState) and not progress.search.step_control
-    distance = None if precise else _to_crossing(progress.points)
+    # After a jump, the other branch is known not to cross.
+    distance = None if precise or progress.front.jumps else _to_crossing(progress.points)
     if distance is None or (failures and not failures % 2):
         return step
     if failures and distance < 2 * MAX_STEP:

@@ -106,6 +106,8 @@ class End:
     step_size: float = FIRST_STEP
     targets: int = 0
     failures: int = 0
+    #: The jumps to another branch that were undone.
+    jumps: int = 0
     #: For a BOUNDARY, the edge, with its normal pointing inwards.
     edge: Plane | None = None
     #: While it is open, the edge that it has begun to approach.

@@ -6,7 +6,7 @@ import numpy as np
 
 from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.sampler import HIGH_END, LOW_END
-from eqfree_mpi.solvers.continuation.points import Point, upward
+from eqfree_mpi.solvers.continuation.points import Point, Role, upward
 from eqfree_mpi.solvers.continuation.progress import Purpose, Target
 
 #: A point is measured again with this many times the samples, which halves its errors.
@@ -25,7 +25,12 @@ def between(points: list[Point], slot: int, audited: bool = False) -> Target | N
     length, blur = metric.length(chord), metric.uncertainty(start.error + end.error)
     if length < 2 * blur or start.misses >= len(SPLITS):
         return None
-    share, turn = SPLITS[start.misses], metric.unit(start.tangent) - metric.unit(end.tangent)
+    # The tangent of a given branch point is only a guess, so the arc follows from the other one.
+    leads = [metric.unit(point.tangent) - chord / length for point in (start, end)]
+    turn = leads[0] - leads[1]
+    if Role.GIVEN in (start.role, end.role):
+        turn = -2 * leads[1] if start.role is Role.GIVEN else 2 * leads[0]
+    share = SPLITS[start.misses]
     anchor = start.position + share * chord + share * (1 - share) * length / 2 * turn
     step, leeway = max(start.step_size, end.step_size), length / 4 + 2 * blur
     return Target(

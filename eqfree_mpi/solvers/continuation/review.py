@@ -10,9 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.solvers.continuation.crossings import Crossing, differ, growth_rate
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
-from eqfree_mpi.solvers.continuation.progress import BranchProgress, Ending, Target
+from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending, Target
 from eqfree_mpi.solvers.continuation.refinement import between, measured_again
 from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.newton.state import ExactState, NoisyState
@@ -84,15 +85,58 @@ class Review:
             yield self._in_doubt(0, len(points) - 1, range(len(points)))
             return
         for first, last in pairwise(known):
+            yield from self._unexplained(first, last)
             if points[first].decided and points[last].decided:
                 yield from self._stretch(first, last)
-            elif self._steps(first, last) > 3 * MAX_DOUBTFUL_STEPS:
-                yield self._in_doubt(first, last, range(first + 1, last))
-        # On the way to a boundary a multiplier tends to 1, as it should.
-        if self._progress.back.kind not in (Ending.BOUNDARY, Ending.THRESHOLD):
-            yield from self._end(known[0], 0)
-        if self._progress.front.kind not in (Ending.BOUNDARY, Ending.THRESHOLD):
-            yield from self._end(known[-1], len(points) - 1)
+            else:
+                yield from self._beside_given(first, last)
+        yield from self._end(self._progress.back, known[0], 0)
+        yield from self._end(self._progress.front, known[-1], len(points) - 1)
+
+    def _unexplained(self, first: int, last: int) -> Iterator[Doubt]:
+        """A point whose stability is clear, and is that of neither end, shows two bifurcations.
+        They are told apart once its neighbours are near enough to show the parameter's way
+        there."""
+        points = self._points
+        counts = [points[index].unstable for index in (first, last) if points[index].decided]
+        for index in range(first, last + 1):
+            if (
+                counts
+                and points[index].clear
+                and not min(counts) <= points[index].unstable <= max(counts)
+            ):
+                around = max(index - 1, first), min(index + 1, last)
+                again = measured_again(points, range(around[0], around[1] + 1))
+                target = self._split(*around) or next(again, None)
+                yield Doubt(target, Status.UNRESOLVED.verdict(**self._between(first, last)))
+
+    def _beside_given(self, first: int, last: int) -> Iterator[Doubt]:
+        """The step out of a given branch point may have passed a fold. Then a parabola through both
+        points, with the far one's tangent, overshoots the given one's parameter."""
+        points = self._points
+        if self._steps(first, last) > 3 * MAX_DOUBTFUL_STEPS:
+            yield self._in_doubt(first, last, range(first + 1, last))
+        for given, way, far in ((first, 1, last), (last, -1, first)):
+            if points[given].role is not Role.GIVEN or not points[far].decided:
+                continue
+            pair, near = sorted((given, given + way)), points[given + way]
+            chord = near.place - points[given].place
+            slope = way * near.metric.unit(near.tangent)[PARAMETER] * self._length(*pair)
+            bend, start = slope - chord, 2 * chord - slope
+            overshoot = start**2 / (4 * abs(bend)) if start * slope < 0 else 0.0
+            # Points in doubt may also be seen to lie on the wrong side.
+            between = points[min(given, far) + 1 : max(given, far)]
+            seen = self._overshoot(between, points[given].place, -way * points[far].rise)
+            complaint = Status.IN_DOUBT.verdict(**self._between(first, last))
+            if seen > self._tol / 2:
+                yield Doubt(self._narrowing(first, last), complaint)
+            elif overshoot > self._tol / (20 if self._exact else 4):
+                yield Doubt(self._split(*pair), complaint if overshoot > self._tol else None)
+
+    def _overshoot(self, points: list[Point], place: float, way: float) -> float:
+        """How far one of these points is seen to lie beyond the place, in that direction."""
+        beyond = (way * (point.place - place) - point.error[PARAMETER] for point in points)
+        return max(beyond, default=0.0)
 
     def _stretch(self, first: int, last: int) -> Iterator[Doubt]:
         start, end, inner = self._points[first], self._points[last], range(first + 1, last)
@@ -133,18 +177,26 @@ class Review:
         ):
             yield Doubt(self._narrowing(first, last), self._not_excluded(first, last))
 
-    def _end(self, known: int, end: int) -> Iterator[Doubt]:
+    def _end(self, ending: End, known: int, end: int) -> Iterator[Doubt]:
         """Points in doubt at an end of the branch are harmless if any bifurcation among them is
         within the tolerance of that end."""
-        if known == end:
+        first, last = sorted((known, end))
+        doubtful = range(first + (known < end), last + (known < end))
+        yield from self._unexplained(first, last)
+        if ending.threshold:
+            # On the way to a boundary a multiplier tends to 1, but the parameter must not turn.
+            way = self._points[known].rise * (1 if ending is self._progress.front else -1)
+            beyond = self._overshoot(self._points[first : last + 1], ending.threshold.place, way)
+            if beyond > self._tol / 2:
+                yield self._in_doubt(first, last, doubtful)
+        if known == end or ending.kind in (Ending.BOUNDARY, Ending.THRESHOLD):
             return
         inner, outer = self._points[known], self._points[end]
         index = np.abs(np.abs(outer.multipliers) - 1).argmin()
         (far, _), (near, error) = (growth_rate(p, slice(index, index + 1)) for p in (inner, outer))
         slope = abs(far - near) / max(abs(inner.place - outer.place), 1e-300)
         if DECISIVE * error - np.sign(far) * near > slope * self._tol or not inner.decided:
-            first, last = sorted((known, end))
-            yield self._in_doubt(first, last, range(first + (known < end), last + (known < end)))
+            yield self._in_doubt(first, last, doubtful)
 
     def _in_doubt(self, first: int, last: int, doubtful: range) -> Doubt:
         target = next(measured_again(self._points, doubtful), None)

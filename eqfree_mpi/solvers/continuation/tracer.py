@@ -40,6 +40,8 @@ MIN_STEP = 1e-7
 #: Failures in a row that end a branch. With noise each makes the next dearer, so there are fewer.
 NOISY_PATIENCE = 7
 EXACT_PATIENCE = 16
+#: An end that has jumped more often is at a corner too sharp to follow.
+MAX_JUMPS = 6
 
 
 class Tracer:
@@ -186,11 +188,21 @@ class Tracer:
         progress, points = self._progress, list(self._progress.points)
         index = target.slot - (target.purpose is not Purpose.INSTEAD)
         old, strayed = points[index], why.status is Status.STRAYED
-        strayed &= target.purpose is Purpose.BETWEEN
+        # A residual at an interpolated position is proof by itself. A corrector may just be
+        # unlucky.
+        proven = strayed and (old.strayed or target.purpose is Purpose.MULTIPLIERS)
+        strayed &= target.purpose is not Purpose.INSTEAD
         points[index] = old._replace(misses=old.misses + 1, strayed=old.strayed or strayed)
         progress.points = points
-        if strayed and old.strayed:
+        if strayed and proven:
             # No smooth branch joins the two points, so a step has jumped. What lies beyond it goes.
+            while points[index].role is Role.INTERPOLATED:
+                index -= 1
+            points = progress.points = [
+                point
+                for at, point in enumerate(points)
+                if at <= index or point.role is not Role.INTERPOLATED
+            ]
             gap = target.metric.length(points[index + 1].position - points[index].position)
             if index < progress.origin:
                 progress.turn_around()
@@ -199,6 +211,11 @@ class Tracer:
                 *progress.points[:index],
                 progress.points[index]._replace(misses=0, strayed=False),
             ]
-            progress.front = End(step_size=gap / 4, targets=progress.front.targets)
+            old_end = progress.front
+            progress.front = End(
+                step_size=gap / 4, targets=old_end.targets, jumps=old_end.jumps + 1
+            )
+            if progress.front.jumps > MAX_JUMPS:
+                self._front.stop(Status.NEAR_MISS.verdict())
             if progress.back.kind is Ending.CLOSED:
                 progress.back = End()

@@ -33,10 +33,11 @@ from eqfree_mpi.solvers.newton.multipliers import (
     SpectrumRequest,
 )
 from eqfree_mpi.solvers.newton.products import Products, capacity
+from eqfree_mpi.solvers.newton.residuals import Residuals
 from eqfree_mpi.solvers.newton.state import ExactState
 from eqfree_mpi.solvers.newton.stencils import Differencer
 from eqfree_mpi.solvers.snes import NewtonStep
-from eqfree_mpi.solvers.verdicts import Status
+from eqfree_mpi.solvers.verdicts import CONVERGED, Status
 
 #: Products stay current while they predict a step's effect to this share of the residual. A step
 #: with them then gains two digits, for one run.
@@ -56,6 +57,12 @@ PATIENCE = 16
 
 
 class ExactNewton(RootFinder[ExactState]):
+    def __init__(
+        self, residuals: Residuals, state: ExactState, tol: float, newton_step: NewtonStep | None
+    ) -> None:
+        super().__init__(residuals, state, tol * state.unit, newton_step)
+        self._acceptable = tol
+
     def step(self) -> None:
         state = self.state
         try:
@@ -78,6 +85,7 @@ class ExactNewton(RootFinder[ExactState]):
             products=products,
             forcing=MAX_MISPREDICTION,
             rounding_is_real=old.rounding_is_real,
+            unit=old.unit,
             typical_size=old.typical_size,
             step_control=old.step_control,
         )
@@ -132,8 +140,8 @@ class ExactNewton(RootFinder[ExactState]):
         size = state.typical_size or 1.0
         if not state.step_control and (found := measurement.by_short_steps(root.error, size)):
             return found
-        state.step_control = True
-        return measurement.by_long_steps(size)
+        state.step_control, state.typical_size = True, measurement.resolved_size(size)
+        return measurement.by_long_steps(state.typical_size)
 
     def audit_plan(self, effort: float) -> Plan:
         return self.residuals.one_run()
@@ -297,6 +305,8 @@ class ExactNewton(RootFinder[ExactState]):
                 bool(self._steps.rounding.max() > before / 10),
                 0,
             )
+        elif state.root and state.root.bound <= self._acceptable:
+            state.verdict = CONVERGED
         elif state.root:
             state.verdict = Status.ROUNDING.verdict(bound=state.root.bound)
         elif not state.rough:
@@ -325,9 +335,10 @@ class ExactNewton(RootFinder[ExactState]):
 
     def _first_lengths(self) -> Array:
         sizes = self.space.shared(self._differences().sizes(self.tol))
-        return (
-            np.full(len(sizes), MAX_SPAN * sizes.max()) if self.state.rough else FIRST_SPAN * sizes
-        )
+        if self.state.rough:
+            return np.full(len(sizes), MAX_SPAN * sizes.max())
+        # A component's size may be an offset, so `scale` limits a first survey too.
+        return np.minimum(FIRST_SPAN * sizes, np.maximum(100 * FIRST_SPAN, FIRST_SPAN**2 * sizes))
 
     def _retire_products(self) -> None:
         state = self.state

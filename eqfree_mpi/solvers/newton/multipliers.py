@@ -40,7 +40,9 @@ HARMLESS_ERROR = 0.02
 AUDIT_STEP = 0.04
 #: A smaller effect of the step control on a slope only counts as error. Long steps would do no
 #: better.
-MIN_ARTEFACT = 1e-3
+MIN_ARTEFACT = 1e-4
+#: If rounding makes a larger relative error in a short step, a long one is taken.
+MAX_ROUNDING_ERROR = 1e-3
 #: The pieces into which it cuts a burst. Halves may take the same steps as the whole, by chance.
 PIECES = (2, 7)
 #: Ridders' method starts from four times that step, and halves it up to so many times.
@@ -250,8 +252,9 @@ class ExactMultipliers:
         curvature = max(2 * self._steps.precision / self._steps.step, relative)
         stretch = max(np.cbrt(np.max(rounding / lengths) / curvature**2), 1)
         rounding_error = float(np.linalg.norm(rounding / lengths) / stretch)
-        if rounding_error > MIN_ARTEFACT:
-            return self.by_long_steps(size)
+        if rounding_error > MAX_ROUNDING_ERROR:
+            needed = rounding.max() / MAX_ROUNDING_ERROR / AUDIT_STEP
+            return self.by_long_steps(float(np.clip(needed, min(size, 1), size)))
         differencer = self._differencer(self._residuals)
         short = _Estimate(differencer, differencer(stretch * basis * lengths, 2), self._count)
         try:
@@ -297,15 +300,18 @@ class ExactMultipliers:
         stretch = AUDIT_STEP * size / np.abs(move).max()
         stencil = self._differencer(self._residuals)(stretch * move[None])
         gap, explained = self._misfit(stencil, short), self._size(stencil, Term.CUBIC) / 20
-        if gap < max(explained, MIN_ARTEFACT):
+        if gap < explained + 1e-6:
             return 0.0
         artefact = 0.0
         for pieces in PIECES:
             cut = self._residuals.under(pieces=pieces)
             differencer = Differencer(cut, self._point, self._steps.lengths, cut.one_run())
-            short_change = self._misfit(differencer(move[None], 2), short)
-            if short_change < gap / 1000:
+            near = differencer(move[None], 2)
+            if self._misfit(near, short) < gap / 1000:
                 break
+            # That misfit may be the short steps' own curvature, so the same step is run whole.
+            whole = self._differencer(self._residuals)(move[None], 2)
+            short_change = self._size(near._replace(rows=near.rows - whole.rows), Term.SLOPE)
             far = differencer(stretch * move[None])
             long_change = self._size(far._replace(rows=far.rows - stencil.rows), Term.SLOPE)
             # A map, or a simulator with whole steps, runs for another time when it is cut. That
@@ -319,6 +325,21 @@ class ExactMultipliers:
             if artefact > MIN_ARTEFACT:
                 break
         return artefact
+
+    def resolved_size(self, size: float) -> float:
+        """For an adaptive integrator: the least size, from `scale` up to this one, at which a long
+        step is above its tolerance. A state's size may be an offset, far beyond the map's
+        features."""
+        cut, trial = self._residuals.under(pieces=PIECES[-1]), min(size, 1.0)
+        direction = np.random.default_rng(1).uniform(0.5, 1, (1, len(self._point)))
+        while trial < size / 10:
+            whole = self._differencer(self._residuals)(AUDIT_STEP * trial * direction, 2)
+            pieces = Differencer(cut, self._point, self._steps.lengths, cut.one_run())
+            other = pieces(AUDIT_STEP * trial * direction, 2)
+            if self._size(whole._replace(rows=whole.rows - other.rows), Term.SLOPE) < AUDIT_STEP:
+                return trial
+            trial *= 10
+        return size
 
     def by_long_steps(self, size: float) -> Multipliers:
         """Halve a long step until the estimates no longer come closer (Ridders, 1982)."""

@@ -59,8 +59,17 @@ class ExactState(RootState):
     #: The largest component of the latest root that was clearly not zero, or up to `scale`, of any
     #: earlier one. It is 0 if there was none.
     typical_size: float = 0.0
+    #: The size of a first guess that lies below the tolerance, and so may be in tiny units; or 1.
+    #: The search's own tolerance is relative to it.
+    unit: float = 1.0
     #: Whether short differences were seen to measure an adaptive integrator's choice of steps.
     step_control: bool = False
+
+    @classmethod
+    def starting(cls, guess: Array, state: Array, tol: float) -> "ExactState":
+        """`state` is the model's initial state."""
+        size = float(np.abs(state).max())
+        return cls(guess=guess, unit=size if 0 < size < tol else 1.0)
 
 
 @dataclass(kw_only=True)

@@ -34,6 +34,11 @@ class Flow(NamedTuple):
         return values if self.is_map else np.exp(values * time)
 
 
+def variant(draw):
+    """A further uniform number from a draw's digits, which leaves the later draws alone."""
+    return abs(draw) * 1e6 % 1
+
+
 #: Wide enough for any interval that is drawn.
 LINE = (-12.0, 12.0)
 
@@ -92,10 +97,26 @@ def hopf_near_fold(random):
 def pitchfork(random):
     place = random.uniform(-0.3, 0.3)
 
+    if variant(place) < 0.25:
+        return _imperfect_pitchfork(place, 10 ** (-3 + 4 * variant(place)))
+
     def rate(y, q):
         return [math.tanh(q - place) * y[0] - y[0] ** 3]
 
     return Flow("pitchfork", rate, lambda s: ([0.0], s), LINE, (("branch", place),))
+
+
+def _imperfect_pitchfork(place, push):
+    """Another branch passes near, and does not cross."""
+
+    def branch(s):
+        y = math.exp(3 * s) if s < -0.5 else math.exp(-1.5) * (1 + 3 * (s + 0.5))
+        return [y], place + y**2 - push / y
+
+    def rate(y, q):
+        return [((q - place - y[0] ** 2) * y[0] + push) / (1 + y[0] ** 2)]
+
+    return Flow("imperfect pitchfork", rate, branch, (-2.7, 5))
 
 
 def pitchfork_side(random):
@@ -109,8 +130,20 @@ def pitchfork_side(random):
     )
 
 
+def _fold_beside_branch_point(place, reach):
+    return Flow(
+        "fold beside a branch point",
+        lambda y, q: [(q - place + reach * y[0] - y[0] ** 2) * y[0] / (1 + y[0] ** 2)],
+        lambda s: ([s], place + s**2 - reach * s),
+        (-3.6, 3.9),
+        (("branch", 0.0), ("fold", reach / 2)),
+    )
+
+
 def transcritical(random):
     place, slope = random.uniform(-0.3, 0.3), random.uniform(-0.5, 0.3)
+    if variant(place) < 0.2:
+        return _fold_beside_branch_point(place, 0.25 + 2 * variant(place))
 
     def rate(y, q):
         level = math.tanh(q - place)
@@ -132,10 +165,9 @@ def threshold(random):
     if random.random() < 0.4:
         along = lambda s: ([0.0], s), LINE, (("branch", place),)
         return Flow("along an edge", rate, *along, has_edge=True)
-    # These are drawn from the digits of an earlier draw, which leaves the later draws alone.
-    variant, size = divmod(speed * 1e6, 1)
-    if variant % 8 < len(variants := (_steep_threshold, _backward_threshold, _imported_cases)):
-        return variants[int(variant % 8)](place, speed, size)
+    choice, size = divmod(8 * variant(speed), 1)
+    if choice < len(makers := (_steep_threshold, _backward_threshold, _imported_cases)):
+        return makers[int(choice)](place, speed, size)
 
     def branch(s):
         return [math.tanh(s**power) ** (1 / power)], place + s**power
