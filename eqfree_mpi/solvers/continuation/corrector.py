@@ -142,9 +142,11 @@ class Corrector:
             # No fixed point is there, so the two branches may only pass near each other.
             return Status.STRAYED.verdict()
         error = np.abs(target.anchor_error)
-        error[PARAMETER] = max(point.error[PARAMETER] for point in points)
+        error[PARAMETER] = max(error[PARAMETER], *(point.error[PARAMETER] for point in points))
         point = beside._replace(position=target.anchor, error=error, spectrum=padded(spectrum))
-        point = point._replace(role=Role.INTERPOLATED, step_size=target.step_size)
+        point = point._replace(
+            role=Role.INTERPOLATED, step_size=target.step_size, tangent_error=1.0
+        )
         return Arrival(point._replace(audited=target.audited, misses=0, strayed=False), 0.0)
 
     def _hopeless(self, target: Target, finder: Finder) -> Verdict | None:

@@ -121,6 +121,8 @@ class Crossing:
             return False
         if self.kind is BifurcationKind.BRANCH and self._count % 2 and self._may_turn():
             return False
+        if self.is_touch and self._hump[0] > DECISIVE * self._hump[1]:
+            return False
         critical = -1 if self.kind is BifurcationKind.FLIP else 1
         nearest = [np.abs(end.multipliers - critical).argsort() for end in self._ends]
         own = set(range(self.crossing.start, self.crossing.stop))
@@ -150,6 +152,9 @@ class Crossing:
         if self.kind is not BifurcationKind.BRANCH:
             # A third of the way from the nearest point counts as error, for a sharper feature.
             parts += [(curve(at) - curve(self._places[self._distances.argmin()])) / 3]
+        if self.is_touch:
+            # A hump parts the tip into a fold and a branch point, about twice its height apart.
+            parts += [2 * (max(self._hump[0], 0) + self._hump[1]) / Z]
         return float(curve(at)), float(np.linalg.norm(np.array(parts)))
 
     @cached_property
@@ -206,13 +211,10 @@ class Crossing:
         place, certified = self._place, np.array([point.certified for point in self._points])
         sides = certified & (self._places < place), certified & (self._places >= place)
         gaps = [self._distances[side].min(initial=WINDOW) for side in sides]
-        # Only a point between the two sides shows that the branches do cross.
-        crosses = (
-            max(gaps) < self._closest
-            if self._exact
-            else not (may_interpolate and self._count and not misses and certified.all())
-        )
-        if excess <= 1 and self.audited and crosses:
+        if may_interpolate and certified.all() and not misses:
+            # Only the residual between the two sides shows that the branches do meet.
+            return self._multipliers_at(place, excess)
+        if excess <= 1 and self.audited and (not self._exact or max(gaps) < self._closest):
             return None
         side, distance = int(np.argmax(gaps)), 0.6 * max(gaps)
         if self._exact:
@@ -229,6 +231,20 @@ class Crossing:
     @property
     def _closest(self) -> float:
         return max(EXACT_DISTANCE, 4 * DECISIVE * self._place_error)
+
+    @cached_property
+    def _hump(self) -> tuple[float, float]:
+        """At a touch: how far the multiplier nearest to +1 passes it, and the standard error. The
+        unit is the change of the parameter that moves the multiplier as much."""
+        nearest = [int(np.abs(point.multipliers - 1).argmin()) for point in self._points]
+        pairs = zip(self._points, nearest, strict=True)
+        rates, errors = np.array([growth_rate(point, slice(at, at + 1)) for point, at in pairs]).T
+        far = np.abs(rates).argmax()
+        unit = abs(self._points[far].place - self._path(self._place)) / max(abs(rates[far]), 1e-300)
+        curve = self._curve(-np.sign(rates[far]) * rates, errors, abs(rates[far]))
+        grid = np.linspace(*self._bracket, 33)
+        top = grid[curve(grid).argmax()]
+        return float(unit * curve(top)), float(unit * curve.error(top))
 
     def _may_turn(self) -> bool:
         """Whether the fitted parameter leaves room for a fold where the multiplier crosses."""
@@ -297,7 +313,7 @@ class Crossing:
         truncation = (mix - self._mix(place, order - 1)) @ [p.position for p in self._points]
         noise = np.sqrt(mix**2 @ np.square([point.error for point in self._points]))
         error = np.copysign(np.hypot(noise, truncation / 2), self._nearest.mode)
-        error[PARAMETER] = 0
+        error[PARAMETER] *= self.is_touch
         measured = sum(point.spectrum.particles for point in self._points if not point.certified)
         least = min(point.spectrum.particles for point in self._points)
         return self._target(place, excess)._replace(
@@ -332,6 +348,8 @@ class Crossing:
     def _path(self) -> SmoothCurve:
         """The parameter along the branch."""
         values, errors = np.array([(p.place, p.error[PARAMETER]) for p in self._points]).T
+        # An interpolated point tells nothing of it.
+        errors = np.where([point.certified for point in self._points], errors, 1.0)
         return self._curve(values, errors, self._step / 2)
 
     def _curve(self, values: Array, errors: Array, change: float) -> SmoothCurve:

@@ -69,7 +69,9 @@ def onward(progress: BranchProgress, tol: float) -> Target | None:
         step, tangent = 2 * progress.front.step_size, last.metric.unit(last.tangent)
         anchor, leeway = last.position + step * tangent, MAX_SIDEWAYS * step
         return Target(anchor, tangent, Purpose.NEXT, slot, step, last.extent, leeway=leeway)
-    if isinstance(progress.search, NoisyState) and (across := _across_a_tip(progress)):
+    # A leap is checked at an interpolated position, from which a healed problem cannot be run.
+    may_leap = isinstance(progress.search, NoisyState) and not progress.offset.any()
+    if may_leap and not progress.front.jumps and (across := _across_a_tip(progress)):
         return across
     step, extent = _clear_of_crossings(progress), _next_extent(last, progress.largest, tol)
     tangent = Metric(len(last.position), extent).unit(last.tangent)

@@ -390,6 +390,8 @@ class ExactNewton(RootFinder[ExactState]):
 
     def _at_rounding(self) -> bool:
         floor = self.space.shared(self._rounding() / self._steps.lengths) * self._steps.lengths
+        # A component's own estimate rests on few points, and some are far too low.
+        floor = np.maximum(floor, np.median(floor) if self.state.setbacks else 0)
         return bool(np.all(np.abs(self.residuals.residual(self._row)) <= 2 * floor))
 
     def _rounding_error(self, linear: Linearisation) -> Array:
