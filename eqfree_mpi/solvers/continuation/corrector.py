@@ -15,6 +15,7 @@ from eqfree_mpi.solvers.continuation.predictor import Arrival
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, Purpose, Target
 from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.newton.audit import Audit
+from eqfree_mpi.solvers.newton.certificate import MIN_RUNS
 from eqfree_mpi.solvers.newton.exact import ExactNewton
 from eqfree_mpi.solvers.newton.long_bursts import SEEN
 from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
@@ -35,6 +36,9 @@ MAX_NEWTON_STEPS = 10
 MAX_COST_RATIO = 30.0
 #: The multipliers get at least this share of the particles that the corrector took.
 SPECTRUM_SHARE = 0.3
+#: The share of the particles so far that tests whether two branches meet. A near miss is seen only
+#: if its residual stands above the noise of those.
+MEETING_SHARE = 0.15
 #: A multiplier above this may hide one that is about to cross, so a second pair is measured too.
 SLOW = 0.9
 #: A complex pair that rotates by a multiple of π in a burst looks real. This share of a burst,
@@ -137,8 +141,14 @@ class Corrector:
         beside, finder.state.stencil_particles = points[target.slot], 0.0
         count = int(np.count_nonzero(beside.spectrum.errors))
         request = SpectrumRequest(count, target.spectrum_particles, target.audited)
-        spectrum, residual = finder.spectrum_at(target.anchor, target.anchor_error, request)
-        if residual > DECISIVE:
+        measurement, spectrum = finder.spectrum_at(target.anchor, target.anchor_error, request)
+        # One test of the residual serves all interpolated points of a crossing.
+        tested = not all(point.certified for point in points[target.slot - 1 : target.slot + 1])
+        plan = finder.plan(MEETING_SHARE * self._progress.particles, MIN_RUNS)
+        if (
+            not tested
+            and measurement.neutral_residual(target.anchor, target.anchor_error, plan) > DECISIVE
+        ):
             # No fixed point is there, so the two branches may only pass near each other.
             return Status.STRAYED.verdict()
         error = np.abs(target.anchor_error)

@@ -202,7 +202,13 @@ class Crossing:
         if self.kind is BifurcationKind.BRANCH:
             return self._beside_branch_point(excess, misses, may_interpolate)
         done = excess <= 1 and self._distances.min() < NEAR and self.audited
-        return None if done else self._target(place + misses * self._place_error / 2, excess)
+        if not done:
+            return self._target(place + misses * self._place_error / 2, excess)
+        # A jump at the tip of a pitchfork looks like a fold, until each side has a near point.
+        for side in (-1, 1) if self.kind is BifurcationKind.FOLD else ():
+            if self._distances[side * (self._places - place) > 0].min(initial=WINDOW) > 3 * NEAR:
+                return self._target(place + 1.5 * side * NEAR, 0)
+        return None
 
     def _beside_branch_point(
         self, excess: float, misses: int, may_interpolate: bool
@@ -350,7 +356,7 @@ class Crossing:
         values, errors = np.array([(p.place, p.error[PARAMETER]) for p in self._points]).T
         # An interpolated point tells nothing of it.
         errors = np.where([point.certified for point in self._points], errors, 1.0)
-        return self._curve(values, errors, self._step / 2)
+        return self._curve(values, errors, max(self._step / 2, np.ptp(values) * self.is_touch))
 
     def _curve(self, values: Array, errors: Array, change: float) -> SmoothCurve:
         used = self._fitted

@@ -24,6 +24,8 @@ MAX_SIDEWAYS = 3.0
 #: With noise, a step over a branch point ends at least this far beyond it, where the corrector is
 #: regular again.
 MIN_LEAP = 0.08
+#: Another branch may cross near a point that has a multiplier so close to +1.
+NEUTRAL = 0.1
 #: The metric's extent stays above this share of the solution's size. Otherwise the rounding of a
 #: flat branch would look like turns.
 MIN_EXTENT_RATIO = 0.02
@@ -130,9 +132,11 @@ def arrival(
 
 
 def with_doubted_tangent(points: list[Point]) -> list[Point]:
-    """After a step was refused. No shorter step would pass if the last tangent is to
-    blame."""
+    """After a step was refused. No shorter step would pass if the last tangent is to blame. But
+    beside a multiplier of +1, a strict test is all that keeps the step off another branch."""
     last = points[-1]
+    if np.abs(last.multipliers - 1).min() < NEUTRAL:
+        return points
     return [
         *points[:-1],
         last._replace(tangent_error=float(np.hypot(last.tangent_error, TURN / 2))),

@@ -102,17 +102,11 @@ class _Estimate:
         misfit = self.linear.eigen_residuals(self.values, self._mixes)
         return np.maximum(misfit**2 - (np.abs(self._mixes) ** 2 * noise).sum(axis=1), 0)
 
-    def neutral_residual(self, root_error: Array) -> float:
-        """The residual at the centre along the mode nearest to +1, in standard errors. An error of
-        the centre's position hardly changes that part."""
-        index, residuals = np.abs(self._all_values - 1).argmin(), self._differencer.residuals
-        rows = np.vstack([residuals.residual(self.stencils.centre), root_error])
-        mean, *noise, moved = (
-            self.linear.coefficients(rows) @ np.linalg.pinv(self._all_mixes)[:, index]
-        )
-        return float(
-            abs(mean) / np.linalg.norm([*noise, moved * (1 - self._all_values[index]), 1e-12])
-        )
+    def neutral_part(self, rows: Array) -> tuple[Complex, complex]:
+        """The amplitude in each row of the mode nearest to +1, and that mode's multiplier."""
+        index = np.abs(self._all_values - 1).argmin()
+        amplitudes = self.linear.coefficients(rows) @ np.linalg.pinv(self._all_mixes)[:, index]
+        return amplitudes, self._all_values[index]
 
     def bias(self, errors: Array, points: int) -> float:
         """Of the modulus nearest to 1. A perturbation along its mode is followed over several
@@ -163,8 +157,7 @@ class NoisyMultipliers:
         self._request, self._count = request, request.wanted
         self._known, self.shortening = known, shortening
         self._steps: Array | None = None
-        #: After a measurement: the residual along the mode nearest to +1, in standard errors.
-        self.neutral_residual = 0.0
+        self._latest: _Estimate | None = None
 
     def around(self, root: Array, largest_error: Array, tol: float) -> Multipliers:
         """Half of the samples lie two standard errors to each side of the root, along its largest
@@ -176,8 +169,7 @@ class NoisyMultipliers:
             largest = 1 - 1 / max(found.linear.amplification, again.linear.amplification)
             return Multipliers(np.zeros(1, complex), np.array([largest / SEEN]))
         bias = found.bias(np.sqrt(one), 4) if self._request.audited else 0.0
-        error = 3 * largest_error[self._residuals.problem.evolving]
-        self.neutral_residual = min(each.neutral_residual(error) for each in (found, again))
+        self._latest = found
         count = min(len(one), len(other))
         first, second = found.values[:count], again.values[:count]
         variance = (one[:count] + other[:count]) / 4
@@ -187,6 +179,18 @@ class NoisyMultipliers:
         values = moduli * first / np.maximum(np.abs(first), 1e-300)
         errors = np.sqrt(variance) + 1e-9
         return Multipliers(values, errors, bias, (by_root / errors**2)[np.abs(moduli - 1).argmin()])
+
+    def neutral_residual(self, unknowns: Array, error: Array, plan: Plan) -> float:
+        """After `around`: the residual there along the mode nearest to +1, in standard errors. An
+        error of the unknowns changes that part only to second order."""
+        if self._latest is None:
+            return 0.0
+        part, dynamics = self._residuals.problem.evolving, self._residuals.dynamics(unknowns)
+        sample = dynamics.sample(dynamics.admissible(unknowns[part]), plan)
+        second_order = 4 * np.abs(error).max() * error[part]
+        rows = np.vstack([dynamics.residual(sample), second_order, 2 * error[part]])
+        (mean, *noise, moved), multiplier = self._latest.neutral_part(rows)
+        return float(abs(mean) / np.linalg.norm([*noise, moved * (1 - multiplier), 1e-12]))
 
     def _at(self, unknowns: Array, tol: float) -> tuple[_Estimate, Array]:
         """The multipliers and their variances, from steps that are short enough for the one nearest

@@ -90,7 +90,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         return state
 
     def plain_residual(self) -> tuple[Array, bool]:
-        sample = self.residuals.sample(self.state.guess, self._plan(0, 2))
+        sample = self.residuals.sample(self.state.guess, self.plan(0, 2))
         return self.residuals.residual(sample[0]), True
 
     def latest_jacobian(self) -> Linearisation | None:
@@ -106,7 +106,7 @@ class NoisyNewton(RootFinder[NoisyState]):
 
     def solve(self, target: Array) -> LinearSolution:
         known = self._jacobian().stencils
-        plan = self._plan(self.state.stencil_particles, known.runs, self.space.stencil_groups)
+        plan = self.plan(self.state.stencil_particles, known.runs, self.space.stencil_groups)
         jacobian = self._jacobian(self.space.solving(self._differencer(plan), known, target))
         value = jacobian.linear.solve(target).shift
         steps = jacobian.linear.coefficients(value)
@@ -119,33 +119,32 @@ class NoisyNewton(RootFinder[NoisyState]):
         jacobian = self._jacobian()
         _, sizes, axes = np.linalg.svd(certify(jacobian, self._pool).noise_in_steps, False)
         largest_error = sizes[0] * axes[0] @ jacobian.linear.moves
-        return self.spectrum_at(self.unknowns_at_root(), largest_error, request)[0]
+        return self.spectrum_at(self.unknowns_at_root(), largest_error, request)[1]
 
     def spectrum_at(
         self, unknowns: Array, largest_error: Array, request: SpectrumRequest
-    ) -> tuple[Multipliers, float]:
-        """Along the latest stencils' steps, which may be from elsewhere. With the multipliers comes
-        the residual along the mode nearest to +1, in standard errors."""
+    ) -> tuple[multipliers.NoisyMultipliers, Multipliers]:
+        """Along the latest stencils' steps, which may be from elsewhere."""
         state = self.state
         stencils = self.residuals.size if self.measures_all(request) else 4 * request.wanted
         particles = max(request.particles / (8 * stencils), state.stencil_particles)
-        plan = self._plan(particles, multipliers.MIN_RUNS)
+        plan = self.plan(particles, multipliers.MIN_RUNS)
         measurement = multipliers.NoisyMultipliers(
             self.residuals, self.linearisation(), plan, request, state.shortening
         )
         found = measurement.around(unknowns, largest_error, self.tol)
         state.shortening = measurement.shortening
-        return found._replace(particles=8.0 * stencils * plan.cost), measurement.neutral_residual
+        return measurement, found._replace(particles=8.0 * stencils * plan.cost)
 
     def audit_plan(self, effort: float) -> Plan:
         particles = 0 if self.state.pool is None else self._pool.particles.sum()
         # An audit makes up to five calls, and is to fit into what the limits leave.
         particles = min(effort * particles, self._room() / 8)
-        return self._plan(particles, max(round(effort * 100), MIN_STENCIL_RUNS))
+        return self.plan(particles, max(round(effort * 100), MIN_STENCIL_RUNS))
 
     def sample_plan(self, runs: int, size: float = 0) -> Plan:
         least, most = self.residuals.map.sampler.particle_range
-        return self._plan(runs * np.clip(2 ** np.round(np.log2(max(size, 1))), least, most), runs)
+        return self.plan(runs * np.clip(2 ** np.round(np.log2(max(size, 1))), least, most), runs)
 
     def run_noise(self) -> Array:
         pool = self._pool
@@ -157,7 +156,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         least, most = self.residuals.map.sampler.particle_range
         # Realizations are made larger only once there are enough to show their noise.
         runs = MIN_STENCIL_RUNS if least == most and self.space.complete else MIN_RUNS
-        plan = self._plan(state.sample_particles, runs)
+        plan = self.plan(state.sample_particles, runs)
         sample = self.residuals.sample(state.guess, plan)
         state.sample_particles = 0.0
         state.pool = pooled(state.pool if self.space.complete else None, state.guess, sample, plan)
@@ -171,7 +170,7 @@ class NoisyNewton(RootFinder[NoisyState]):
     def _measure_jacobian(self) -> None:
         state, residuals, space = self.state, self.residuals, self.space
         runs = max(MIN_STENCIL_RUNS // 2, state.stencil_runs)
-        plan = self._plan(state.stencil_particles, runs, space.stencil_groups)
+        plan = self.plan(state.stencil_particles, runs, space.stencil_groups)
         differencer = self._differencer(plan)
         if state.lengths is None:
             first = stencil_lengths.first(state.guess, residuals.residual(differencer.centre), runs)
@@ -351,7 +350,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         mean, noise = np.abs(rows[:, 0].sum(axis=0)), np.linalg.norm(rows[:, 1:], axis=(0, 1))
         return float(mean.max()) if np.any(mean > 4 * noise) else np.inf
 
-    def _plan(self, particles: float, runs: int, groups: int | None = None) -> Plan:
+    def plan(self, particles: float, runs: int, groups: int | None = None) -> Plan:
         """At least so many particles, in at least so many runs."""
         sampler = self.residuals.map.sampler
         particles = max(particles, runs * np.clip(FIRST_PARTICLES, *sampler.particle_range))
