@@ -26,8 +26,8 @@ LOOKAHEAD = 1.5
 REMAINDER = 0.4
 #: Points up to so many steps from the edge count in the extrapolation.
 WINDOW = 3.0
-#: And so many, at a noise floor.
-FLOOR_WINDOW = 4.0
+#: Above a noise floor, the branch is taken to be smooth over so many steps.
+FLOOR_UNIT = 5.0
 #: A gap between two of them is split only if it is wider than this many steps.
 MIN_GAP = 0.4
 #: A noise floor that keeps all points further off than this arclength leaves too long a way to
@@ -90,14 +90,14 @@ class Boundary:
         self._points, rows = [self._last], [self._depth(self._last)]
         #: The depth that a unit of arclength loses.
         descent = max(-float(edge.normal @ metric.unit(self._last.tangent)), 1e-300)
-        self._step, window, unit = max(point.step_size for point in points[-8:]), WINDOW, 2.0
+        self._step, unit = max(point.step_size for point in points[-8:]), 2.0
         if self._modulus is not None:
             # The floor may keep the points several steps away, so the fit has to reach further.
             self._step = float(np.clip(rows[0][0] / descent, self._step, MAX_FLOOR_DISTANCE))
-            window = unit = FLOOR_WINDOW
+            unit = FLOOR_UNIT
         for point in reversed(points[:-1]):
             depth, error = self._depth(point)
-            if point.role is Role.GIVEN or depth > window * self._step * descent:
+            if point.role is Role.GIVEN or depth > WINDOW * self._step * descent:
                 break
             # Points may be so close together that noise has swapped their depths.
             if depth < rows[-1][0] - DECISIVE * (error + rows[-1][1]):
@@ -190,7 +190,8 @@ class Boundary:
         """A more precise point, if noise limits the answer. Otherwise one in the widest gap, which
         may be that to the edge. After failures there, the step is shorter."""
         count, audited = len(self._all), any(point.audited for point in self._points)
-        again = next(measured_again(self._all, range(count - len(self._points), count)), None)
+        nearest_first = range(count - 1, count - len(self._points) - 1, -1)
+        again = next(measured_again(self._all, nearest_first), None)
         if Z * self.parameter[1] > tol and self._curve.noise_share(0.0) > 0.6:
             return again
         last, share = self._last, (1 - self._least_remainder()) / (1 + failures)

@@ -248,7 +248,7 @@ class Crossing:
         far = np.abs(rates).argmax()
         unit = abs(self._points[far].place - self._path(self._place)) / max(abs(rates[far]), 1e-300)
         curve = self._curve(-np.sign(rates[far]) * rates, errors, abs(rates[far]))
-        grid = np.linspace(*self._bracket, 33)
+        grid = np.linspace(self._bracket[0], self._bracket[1], 33)
         top = grid[curve(grid).argmax()]
         return float(unit * curve(top)), float(unit * curve.error(top))
 
@@ -354,8 +354,10 @@ class Crossing:
     def _path(self) -> SmoothCurve:
         """The parameter along the branch."""
         values, errors = np.array([(p.place, p.error[PARAMETER]) for p in self._points]).T
-        # An interpolated point tells nothing of it.
-        errors = np.where([point.certified for point in self._points], errors, 1.0)
+        if self.is_touch:
+            # Where the parameter turns is the answer, and an interpolated point tells nothing of
+            # it.
+            errors = np.where([point.certified for point in self._points], errors, 1.0)
         return self._curve(values, errors, max(self._step / 2, np.ptp(values) * self.is_touch))
 
     def _curve(self, values: Array, errors: Array, change: float) -> SmoothCurve:

@@ -4,6 +4,9 @@ the threshold of a noise floor."""
 import logging
 from collections.abc import Callable
 
+import numpy as np
+
+from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import HIGH_END, LOW_END
 from eqfree_mpi.solvers.continuation import noise_floor, predictor
 from eqfree_mpi.solvers.continuation.boundary import Boundary, edge_ahead, floor_edge, is_on_edge
@@ -59,6 +62,9 @@ class Front:
         if (target := predictor.onward(progress, self._tol)) is None:
             front.kind = Ending.INTERVAL
             return None
+        if self._floor_ends_before(target):
+            front.kind = Ending.THRESHOLD
+            return None
         if (edge := self._edge_near(target)) is None:
             return target
         boundary = Boundary(progress.points, edge, progress.modulus)
@@ -76,7 +82,9 @@ class Front:
         if progress.front.kind is not Ending.THRESHOLD:
             progress.turn_around()
         anchor = noise_floor.ordered_guess(progress.points[-1], component)
-        progress.floor_points, progress.points = progress.points, []
+        # A longer burst has another floor, which is no fault of the lift.
+        progress.floor_points = [point._replace(lift_bias=0.0) for point in progress.points]
+        progress.points, progress.seen_bias, progress.lift_bias = [], 0.0, np.nan
         progress.front, progress.back, progress.reversed = End(), End(), False
         progress.search = NoisyState(guess=anchor)
         return predictor.first_target(anchor, -floor_edge(len(anchor), component).normal)
@@ -88,7 +96,7 @@ class Front:
         least = progress.largest * (1e-9 if isinstance(finder, ExactNewton) else self._tol / 10)
         if edge := edge_ahead(last, target, finder.residuals.admissible, least):
             front.nearing = edge
-            self._is_modulus(int(edge.normal.argmax()))
+            self._is_modulus(int(edge.normal.argmax()), last.position)
         elif front.nearing and not (
             front.may_reach and front.nearing.normal @ target.anchor < front.nearing.level
         ):
@@ -143,29 +151,33 @@ class Front:
         )
 
     def _meet_floor(self) -> None:
-        """Drop a last point that has descended onto a noise floor, or end a run along one at its
-        threshold."""
+        """Drop a last point that has descended onto a noise floor."""
         progress, front, points = self._progress, self._progress.front, self._progress.points
         last, component = points[-1], noise_floor.critical_component(points[-1])
-        floored = [noise_floor.on_floor(point, component) for point in points]
-        if floored[-1] and len(points) > 1 and not floored[-2]:
-            if self._is_modulus(component):
-                progress.points, front.overshoots = points[:-1], front.overshoots + 1
-                front.edge = floor_edge(len(last.position), component)
-        elif floored[0] and all(floored[:-1]) and not progress.floor_points:
-            left = not floored[-1] or not last.clear or last.unstable != points[0].unstable
-            if (front.failures or (left and len(points) > 1)) and self._is_modulus(component):
-                progress.points = points[:-1] if left and len(points) > 1 else points
-                front.kind = Ending.THRESHOLD
+        floored = [noise_floor.on_floor(point, component) for point in points[-2:]]
+        if floored == [False, True] and self._is_modulus(component, last.position):
+            progress.points, front.overshoots = points[:-1], front.overshoots + 1
+            front.edge = floor_edge(len(last.position), component)
 
-    def _is_modulus(self, component: int) -> bool:
+    def _floor_ends_before(self, target: Target) -> bool:
+        """Whether the run has been on a noise floor so far, whose threshold this step would
+        meet."""
+        progress, last = self._progress, self._progress.points[-1]
+        component, finder = noise_floor.critical_component(last), self._corrector.finder(target)
+        return (
+            not progress.floor_points
+            and all(noise_floor.on_floor(point, component) for point in progress.points)
+            and noise_floor.has_edge_at_zero(finder, last.position, component)
+            and noise_floor.loses_stability(finder, last, target.anchor, component)
+            and self._is_modulus(component, target.anchor)
+        )
+
+    def _is_modulus(self, component: int, site: Array) -> bool:
         """This runs the test, unless its answer is known."""
         progress, last = self._progress, self._progress.points[-1]
         tests = progress.tested_components.count(component)
         untested = progress.modulus is None and tests < noise_floor.MAX_TESTS
         if untested and last.run_noise[component] and (target := progress.target):
-            # The test is sharpest where the floor is least stable, as beyond a step that failed.
-            site = target.anchor if progress.front.failures else last.position
             answer = noise_floor.is_modulus(self._corrector.finder(target), site, component)
             spent = 1 if answer is None else noise_floor.MAX_TESTS
             progress.tested_components = progress.tested_components + [component] * spent

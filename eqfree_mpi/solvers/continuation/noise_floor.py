@@ -24,6 +24,8 @@ MAX_LIFT_SHARE = 0.12
 #: The ordered branch is sought at this share of `scale`. Lower down the corrector is nearly
 #: singular.
 ORDERED_HEIGHT = 0.25
+#: The floor is left where a burst keeps this share of a start above it.
+MIN_CRITICAL_GAIN = 0.95
 #: At 0, the modulus of up to six Gaussian numbers has a mean of 1.3 to 3.4 standard deviations.
 MEAN_OVER_SPREAD = 1.0, 4.0
 #: The test for a modulus starts from these heights, in units of the floor.
@@ -66,6 +68,27 @@ def ordered_guess(last: Point, component: int) -> Array:
     return np.asarray(guess)
 
 
+def loses_stability(
+    finder: RootFinder[RootState], last: Point, anchor: Array, component: int
+) -> bool:
+    """Whether, on the way to the anchor's parameter, a start above the floor all but ceases to
+    decay. The corrector would then be nearly singular, or find no point."""
+    height, residuals = FLOOR_HEIGHT * last.run_noise[component], finder.residuals
+    starts = np.array([last.position, last.position])
+    starts[:, component], starts[1, PARAMETER] = height, anchor[PARAMETER]
+    samples = np.array(residuals.samples(list(starts), finder.sample_plan(TEST_RUNS[0])))[:, 0]
+    here, there = (
+        1 + (residuals.offset(samples) - residuals.residual(samples))[:, component] / height
+    )
+    return bool(there > max(here, MIN_CRITICAL_GAIN))
+
+
+def has_edge_at_zero(finder: RootFinder[RootState], position: Array, component: int) -> bool:
+    below = position.copy()
+    below[component] = -1e-3
+    return bool(finder.residuals.admissible(below)[component] >= 0)
+
+
 def is_modulus(finder: RootFinder[RootState], position: Array, component: int) -> bool | None:
     """Whether a burst from 0 ends about one noise above it, and hardly responds to a small start.
 
@@ -73,8 +96,7 @@ def is_modulus(finder: RootFinder[RootState], position: Array, component: int) -
     linearly. The answer is None if the noise hides which it is.
     """
     residuals, up = finder.residuals, np.eye(1, len(position), component)[0]
-    below = position - (position[component] + 1e-3) * up
-    if residuals.admissible(below)[component] < 0:
+    if not has_edge_at_zero(finder, position, component):
         return False
 
     def images(heights: Array, runs: int) -> Array:

@@ -113,13 +113,13 @@ class Tracer:
                 progress.reviewed += 1
                 return target
             complaints += [complaint] if complaint else []
-        biased = max(progress.points, key=lambda point: point.lift_bias)
-        if biased.lift_bias > self._tol and not complaints:
-            what, bias = f"the point at {self._describe(biased.place)}", biased.lift_bias
-            complaints = [Status.BIASED_LIFT.verdict(what=what, bias=bias, unit="`scale`")]
         thresholds = [progress.back.kind, progress.front.kind].count(Ending.THRESHOLD)
         if thresholds == 1 and progress.modulus is not None and not complaints:
             return self._front.leave_floor(progress.modulus)
+        biased = max(progress.points, key=lambda point: point.lift_bias)
+        if biased.lift_bias > self._tol and not complaints and not thresholds:
+            what, bias = f"the point at {self._describe(biased.place)}", biased.lift_bias
+            complaints = [Status.BIASED_LIFT.verdict(what=what, bias=bias, unit="`scale`")]
         complaints += [Status.SECOND_THRESHOLD.verdict()] * (thresholds > 1)
         message = "; ".join(dict.fromkeys(map(str, complaints)))
         progress.verdict = Verdict(complaints[0].status, message) if complaints else CONVERGED

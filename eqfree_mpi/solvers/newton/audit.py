@@ -58,6 +58,8 @@ class Audit:
         self._linear, self._point = finder.linearisation(), finder.unknowns_at_root()
         self._dynamics = self._linear.restricted(self._part)
         self.bursts = 1
+        #: For a subspace, once `slowest_mode_doubt` has run: the likeliest mode for it to lack.
+        self.lasting: Array | None = None
         if finder.residuals.problem.has_long_bursts:
             self.bursts = long_bursts(self._dynamics.multipliers()[0])
         self._residuals = finder.residuals.under(burst=self.bursts)
@@ -95,8 +97,9 @@ class Audit:
             return None
         try:
             doubt = self._doubt_along(mix / np.linalg.norm(mix) @ linear.moves)
-            if not (doubt or self._finder.space.complete or self.bursts == 1):
-                doubt = self._doubt_along(self._lasting_direction())
+            if not self._finder.space.complete and self.bursts > 1:
+                self.lasting = self._lasting_direction()
+                doubt = doubt or self._missed_mode(self.lasting)
         except RunError as failure:
             log.info("the root was not checked with a longer burst: %s", failure)
             return None
@@ -118,10 +121,25 @@ class Audit:
         step[self._part] = left - known @ (known.T @ left)
         return np.asarray(step / max(np.abs(step / linear.units).max(), 1e-300))
 
+    def _missed_mode(self, direction: Array) -> Verdict | None:
+        """A verdict if a long burst keeps most of a perturbation that the Jacobian has decay."""
+        growth = max(np.abs(self._dynamics.multipliers()[0]).max(initial=1), 1)
+        step, units = direction / 2 / growth ** (self.bursts / 2), self._linear.units
+        if not step.any():
+            return None
+        differencer = Differencer(
+            self._residuals, self._point, units, self._finder.audit_plan(EFFORTS[0])
+        )
+        stencil = differencer(step[None], 2)
+        move, rows = stencil.moves[0, Term.SLOPE], stencil.rows[0, Term.SLOPE]
+        along = self._residuals.reported(move, rows[0])
+        decayed, *noise = self._residuals.residual(rows) @ along / max(along @ along, 1e-300)
+        if decayed + np.linalg.norm(noise) >= MIN_RESPONSE / 2:
+            return None
+        return Status.NOT_RESTORED.verdict(bursts=self.bursts, share=max(decayed, 0))
+
     def _doubt_along(self, direction: Array) -> Verdict | None:
         """The step is half as long as the solver's, and shorter yet if unstable modes grow."""
-        if not direction.any():
-            return None
         linear, growth = self._linear, np.abs(self._dynamics.multipliers()[0]).max(initial=1)
         step = direction / 2 / max(growth, 1) ** (self.bursts / 2)
         for effort in EFFORTS:

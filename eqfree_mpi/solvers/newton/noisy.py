@@ -81,12 +81,14 @@ class NoisyNewton(RootFinder[NoisyState]):
             shortening=old.shortening,
         )
 
-    def with_shorter_steps(self) -> NoisyState:
+    def with_shorter_steps(self, missed_mode: Array | None) -> NoisyState:
         """The state of a search that starts again, after an audit has contradicted its stencils."""
         state, shorter = self.restarted(self.state.guess), self._step_lengths / 3
         state.lengths, state.ceilings = shorter, shorter
         state.axes = None if state.axes is None else state.axes / 3
         state.stencil_particles *= 9
+        if missed_mode is not None and missed_mode.any() and state.slow_modes is not None:
+            state.slow_modes = np.vstack([state.slow_modes, missed_mode])
         return state
 
     def plain_residual(self) -> tuple[Array, bool]:

@@ -178,11 +178,11 @@ class RootSolver:
         if not (doubt := checks.slowest_mode_doubt()):
             return True
         finder.state.root = None
-        if progress.searched_again or (drifting := audit.drift(finder)):
-            self._fail(doubt if progress.searched_again else drifting or doubt)
+        if progress.searched_again:
+            self._fail(doubt)
         else:
             log.info("%s; the search goes on with shorter steps", doubt)
-            progress.search = finder.with_shorter_steps()
+            progress.search = finder.with_shorter_steps(checks.lasting)
             progress.stage, progress.searched_again = RootStage.SEARCHING, True
         return False
 
