@@ -20,8 +20,10 @@ def test_the_first_seeds_give_no_wrong_answer(kind, count):
     ("kind", "seed", "title"),
     [
         ("fixed-point", 338, "adaptive"),
+        ("fixed-point", 805, "pinned front"),
         ("stability", 1848, "adaptive"),
         ("branch", 285, "S-curve"),
+        ("branch", 120, "fold beside a branch point"),
         ("branch", 889, "a modulus, from its floor"),
     ],
 )

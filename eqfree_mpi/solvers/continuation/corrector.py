@@ -119,14 +119,14 @@ class Corrector:
             spectrum=self._spectrum(target, finder, SPECTRUM_SHARE * spent),
             cost=spent * (finder.tol / self._tol) ** 2,
         )
-        noisy = isinstance(finder, NoisyNewton)
         if target.audited:
             checks = Audit(finder)
-            if noisy and target.purpose is Purpose.FIRST and (doubt := checks.slowest_mode_doubt()):
-                return doubt
-            if not noisy:
+            if isinstance(finder, ExactNewton):
                 effect = checks.time_steps(self._tol)
                 progress.time_step_bias = max(progress.time_step_bias, effect.bound)
+            elif target.purpose is Purpose.FIRST and (doubt := checks.slowest_mode_doubt()):
+                progress.search = finder.with_shorter_steps(checks.lasting)
+                return doubt
             point = point._replace(audited=True, lift_bias=self._lift_bias(checks))
         if target.tests_rotation:
             point = point._replace(tested_rotation=True, rotates=self._rotates(finder, point))

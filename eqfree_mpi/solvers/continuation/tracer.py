@@ -164,7 +164,11 @@ class Tracer:
     def _fail(self, target: Target, why: Verdict) -> None:
         progress, front = self._progress, self._progress.front
         if target.purpose is Purpose.FIRST:
-            progress.verdict = Status.NO_FIRST_POINT.verdict(reason=why)
+            # After a failed audit, the corrector has set up one more search.
+            if why.status is Status.NOT_RESTORED and not front.failures:
+                progress.stage, front.failures = BranchStage.CORRECTING, 1
+            else:
+                progress.verdict = Status.NO_FIRST_POINT.verdict(reason=why)
             return
         log.info("no point near %s: %s", self._describe(target.anchor[PARAMETER]), why)
         progress.record("no point", np.nan)

@@ -122,7 +122,7 @@ class Audit:
         return np.asarray(step / max(np.abs(step / linear.units).max(), 1e-300))
 
     def _missed_mode(self, direction: Array) -> Verdict | None:
-        """A verdict if a long burst keeps most of a perturbation that the Jacobian has decay."""
+        """A verdict if a long burst keeps more of this perturbation than the Jacobian allows."""
         growth = max(np.abs(self._dynamics.multipliers()[0]).max(initial=1), 1)
         step, units = direction / 2 / growth ** (self.bursts / 2), self._linear.units
         if not step.any():
@@ -134,9 +134,11 @@ class Audit:
         move, rows = stencil.moves[0, Term.SLOPE], stencil.rows[0, Term.SLOPE]
         along = self._residuals.reported(move, rows[0])
         decayed, *noise = self._residuals.residual(rows) @ along / max(along @ along, 1e-300)
-        if decayed + np.linalg.norm(noise) >= MIN_RESPONSE / 2:
+        # The certificate takes no mode to decay more slowly than the slowest that it knows.
+        rate = 1 - max(1 - decayed - 2 * np.linalg.norm(noise), 0) ** (1 / self.bursts)
+        if (share := rate / min(self._linear.least_singular_value, 1)) >= MIN_RESPONSE:
             return None
-        return Status.NOT_RESTORED.verdict(bursts=self.bursts, share=max(decayed, 0))
+        return Status.NOT_RESTORED.verdict(bursts=self.bursts, share=max(share, 0))
 
     def _doubt_along(self, direction: Array) -> Verdict | None:
         """The step is half as long as the solver's, and shorter yet if unstable modes grow."""
