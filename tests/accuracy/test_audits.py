@@ -214,6 +214,22 @@ def test_the_stability_of_a_state_that_does_not_suit_its_scale(offset, unit, ada
     assert result.eigenvalues[0] == pytest.approx(np.e, abs=1e-2)
 
 
+@pytest.mark.parametrize("seed", [1, 2])
+def test_two_multipliers_that_change_places_between_their_crossings(seed):
+    def law(y, p):
+        return 3 * np.array([p - 0.4, 0.5 - p]) * y - y**3
+
+    model = Family(law, 0.0, [0.0, 0.0], even(0.3), steps=10)
+    result = ef.continuation(model, "p", (0, 1), tol=1e-2, seed=seed)
+    assert_found(result, 1, [("branch", 0.4), ("branch", 0.5)])
+
+
+def test_a_small_inoculum_does_not_die_of_too_few_particles():
+    result = ef.integrate(Epidemic(1.5, 1e-4), [40], tol=1e-2)
+    assert result.converged
+    assert abs(result.state[0, 0] - 1 / 3) < result.error_estimate + 1e-4
+
+
 def test_a_jams_branch_ends_where_its_amplitude_vanishes():
     result = ef.continuation(RingRoad(), "sensitivity", (1.3, 2), healing_time=30, max_runs=600)
     assert_found(result, 0.7, [("boundary", RingRoad.THRESHOLD)])

@@ -113,7 +113,7 @@ class Boundary:
         places, errors, rises = np.array(
             [(p.place, p.error[PARAMETER], metric.unit(p.tangent)[PARAMETER]) for p in self._points]
         ).T
-        errors = errors + np.abs(rises) * self._step * depth_errors
+        errors = np.hypot(errors, rises * self._step * depth_errors)
         # The modulus of an amplitude that may have either sign enters through its square.
         power = 2 if self._modulus is not None and self._gap_exponent() > 1.5 else 1
         self._abscissae = (self._depths / unit) ** power

@@ -18,6 +18,7 @@ from eqfree_mpi.sampler import Integers
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
 from eqfree_mpi.solvers.continuation.progress import Purpose, Target
 from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
+from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.sampling import Z
 
 # Distances are in steps.
@@ -364,11 +365,39 @@ class Crossing:
         used = self._fitted
         return SmoothCurve(self._places[used], values[used], errors[used], change)
 
+    def _test_function(self, which: slice) -> tuple[Array, Array]:
+        """The growth rate of these multipliers at each point, and its error.
+
+        Multipliers are sorted, so a rate has a corner where it changes places with its neighbour.
+        Their product is smooth, and has the same root between the two ends.
+        """
+
+        def rates_of(part: slice) -> Array:
+            return np.array([growth_rate(point, part) for point in self._points]).T
+
+        (rates, errors), size = rates_of(which), which.stop - which.start
+        for start in (which.start - size, which.stop):
+            if (
+                self._exact
+                or self._turns
+                or which != self.crossing
+                or not 0 <= start <= MOST_EIGENVALUES - size
+            ):
+                continue
+            others, other_errors = rates_of(slice(start, start + size))
+            if np.abs(others - rates).min() < (np.ptp(others) + np.ptp(rates)) / 2:
+                unit = others[[self.first - self._offset, self.last - self._offset]].mean()
+                errors = np.hypot(
+                    errors * np.hypot(others, other_errors), rates * other_errors
+                ) / abs(unit)
+                rates = rates * others / unit
+        return rates, errors
+
     def _root(self, which: slice) -> tuple[float, float, float, float]:
         """Where these multipliers cross. With that place come its standard error, the share of its
         variance that more samples would not remove, and the slope of the curve there."""
         if self._count:
-            rates, errors = np.array([growth_rate(point, which) for point in self._points]).T
+            rates, errors = self._test_function(which)
             change = max(np.ptp(rates) / max(np.ptp(self._places), 1), errors.min())
             curve, order = self._curve(rates, errors, change), 0
         else:

@@ -40,6 +40,8 @@ MIN_STEP = 1e-7
 #: Failures in a row that end a branch. With noise each makes the next dearer, so there are fewer.
 NOISY_PATIENCE = 7
 EXACT_PATIENCE = 16
+#: A verdict names so many doubts. Further ones nearly always have the same cause.
+MAX_COMPLAINTS = 4
 #: An end that has jumped more often is at a corner too sharp to follow.
 MAX_JUMPS = 6
 
@@ -75,6 +77,9 @@ class Tracer:
                 self._measure(target)
         except OverLimit as limit:
             progress.verdict = limit.verdict
+            if target and progress.points:
+                place = self._describe(target.anchor[PARAMETER])
+                progress.verdict = limit.verdict.followed_by(f"The last runs were near {place}")
         except RunError as error:
             # The step may have led to a state that the simulator cannot take.
             if target is None or not progress.points:
@@ -121,7 +126,7 @@ class Tracer:
             what, bias = f"the point at {self._describe(biased.place)}", biased.lift_bias
             complaints = [Status.BIASED_LIFT.verdict(what=what, bias=bias, unit="`scale`")]
         complaints += [Status.SECOND_THRESHOLD.verdict()] * (thresholds > 1)
-        message = "; ".join(dict.fromkeys(map(str, complaints)))
+        message = "; ".join(list(dict.fromkeys(map(str, complaints)))[:MAX_COMPLAINTS])
         progress.verdict = Verdict(complaints[0].status, message) if complaints else CONVERGED
         return None
 

@@ -47,6 +47,12 @@ MIN_WAVE = 2
 #: The first wave leaves room for a replica to cost this many times what its first burst suggests,
 #: as later bursts may need more samples.
 COST_SAFETY = 4
+#: A component that starts with so many particles in a burst does not die out by chance.
+SURVIVORS = 50
+#: A smaller start counts as 0. So does any in a state of more components than the second number:
+#: that is a field, whose tails always end in too few particles.
+MIN_INOCULUM = 1e-9
+MAX_SPECIES = 12
 
 
 class ScheduledStep(NamedTuple):
@@ -296,7 +302,15 @@ class Replicas:
             0.9 if count >= 2 * self._fewest or progress.sample_factor > 1 or self.exact else 1.5
         )
         progress.record("replica", np.nan, estimate.bound if enough else np.nan)
-        if enough and estimate.bound <= tol:
+        if (factor := self._factor_against_extinction()) > progress.sample_factor:
+            progress.record("more samples", np.nan)
+            if factor > self._affordable(self._samples(self._start, progress.step)):
+                # A single replica claims no error bar.
+                progress.verdict, progress.finished = self.goal.exceeded(), progress.finished[:1]
+            else:
+                progress.finished, progress.sample_factor = progress.finished[:0], factor
+                progress.replica_cost = None
+        elif enough and estimate.bound <= tol:
             progress.verdict = CONVERGED
         elif progress.particles > self.goal.max_particles:
             progress.verdict = self.goal.exceeded()
@@ -314,6 +328,16 @@ class Replicas:
             progress.finished = (progress.finished[::2] + progress.finished[1::2]) / 2
             progress.sample_factor *= 2
             progress.replica_cost = 2 * cost
+
+    def _factor_against_extinction(self) -> float:
+        """A small inoculum dies out in a replica that has too few particles, though its mean may
+        grow. All replicas then agree on 0. This is the sample factor that would resolve it."""
+        start = np.abs(self._start)
+        if self.exact or len(start) > MAX_SPECIES:
+            return 0.0
+        died = (self.progress.finished[..., : len(start)] == 0).reshape(-1, len(start)).any(axis=0)
+        inoculum = start[died & (start > MIN_INOCULUM)].min(initial=np.inf)
+        return float(SURVIVORS / inoculum / self._samples(self._start, self.progress.step).sum())
 
     def _shorten_steps(self, step_error: float) -> None:
         progress, order = self.progress, projective.ORDERS[self.method]

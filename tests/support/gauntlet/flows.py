@@ -97,6 +97,8 @@ def hopf_near_fold(random):
 def pitchfork(random):
     place = random.uniform(-0.3, 0.3)
 
+    if variant(place) > 0.85:
+        return _two_pitchforks(place, variant(place) - 0.7)
     if variant(place) < 0.25:
         return _imperfect_pitchfork(place, 10 ** (-3 + 4 * variant(place)))
 
@@ -104,6 +106,19 @@ def pitchfork(random):
         return [math.tanh(q - place) * y[0] - y[0] ** 3]
 
     return Flow("pitchfork", rate, lambda s: ([0.0], s), LINE, (("branch", place),))
+
+
+def _two_pitchforks(place, gap):
+    """One mode turns unstable and then another stable, so their multipliers change places."""
+
+    def rate(y, q):
+        return [
+            math.tanh(q - place) * y[0] - y[0] ** 3,
+            math.tanh(place + gap - q) * y[1] - y[1] ** 3,
+        ]
+
+    points = ("branch", place), ("branch", place + gap)
+    return Flow("two pitchforks", rate, lambda s: ([0.0, 0.0], s), LINE, points)
 
 
 def _imperfect_pitchfork(place, push):
