@@ -143,7 +143,7 @@ class Review:
         low, high = sorted((start.unstable, end.unstable))
         beside = [index for index in (low - 1, high) if 0 <= index < MOST_EIGENVALUES]
         if not differ(start, end):
-            if inner and self._steps(first, last) > 1:
+            if inner and (self._steps(first, last) > 1 or self._dips(first, last, beside)):
                 yield self._in_doubt(first, last, inner)
             near_touch = any(first in each.window and last in each.window for each in self._touches)
             may_cross = not near_touch and any(
@@ -206,6 +206,15 @@ class Review:
         """Two bifurcations that undo each other within the tolerance are not promised."""
         wide = self._length(first, last) > self._tol
         return Status.IN_DOUBT.verdict(**self._between(first, last)) if wide else None
+
+    def _dips(self, first: int, last: int, indices: list[int]) -> bool:
+        """Whether a point within the stretch is nearer to the unit circle than its ends. A step may
+        have slid onto another branch there, where the two exchange their stability."""
+        for index in indices:
+            gaps, errors = self._gaps(range(first, last + 1), index, first)
+            if np.any(gaps[1:-1] + errors[1:-1] < min(gaps[0], gaps[-1])):
+                return True
+        return False
 
     def _followed(self, first: int, last: int) -> range:
         """The multipliers that were measured all around the stretch. One that is about to cross may

@@ -247,12 +247,13 @@ class NoisyNewton(RootFinder[NoisyState]):
         return found
 
     def _move_and_plan(self, jacobian: Jacobian, found: Certificate, distance: Array) -> None:
-        """Newton's step, damped by the curvature (Deuflhard, 2004)."""
+        """Newton's step, damped by the curvature (Deuflhard, 2004) and by the noise."""
         state, linear = self.state, jacobian.linear
         far, above_noise = _is_far(jacobian, found), found.jacobian_noise < MAX_JACOBIAN_NOISE
         steps = np.abs(linear.coefficients(distance))
         length, kantorovich = float(np.linalg.norm(steps)), 2 * found.curvatures @ steps
         share = 1 / max(1, length / (TRUST_RADIUS if above_noise else 1), kantorovich)
+        share /= 1 + np.sum(found.noise_in_steps**2) / max(length, 1) ** 2
         state.guess = self.residuals.admissible(state.guess - share * linear.move_for(distance))
 
         near = above_noise and not far

@@ -36,6 +36,8 @@ RUNAWAY = 1e9
 #: After so many Newton steps most searches have a first certificate. If a limit ends one that has
 #: none, the limit is not the whole cause.
 USUAL_STEPS = 6
+#: Where the tolerance has room, a noisy bound is widened by this factor, which gives about 99.8%.
+MARGIN = 1.2
 #: The share of the limit on runs that a large noisy search leaves for its audits.
 DIAGNOSIS_SHARE = 0.03
 
@@ -176,6 +178,10 @@ class RootSolver:
     def _audit_slowest_mode(self, finder: NoisyNewton, checks: audit.Audit) -> bool:
         progress = self._progress
         if not (doubt := checks.slowest_mode_doubt()):
+            # The audit passes a slowest mode that is somewhat weaker than the Jacobian says, and a
+            # search stops sooner on a low estimate of the noise. Spare tolerance allows for both.
+            margin = MARGIN if finder.space.complete else 1 / audit.MIN_RESPONSE
+            _widen_bound(finder, min(margin * finder.root.bound, self._tol), errors_too=False)
             return True
         finder.state.root = None
         if progress.searched_again:
@@ -259,6 +265,7 @@ class RootSolver:
             search.root = None
 
 
-def _widen_bound(finder: Finder, bound: float) -> None:
+def _widen_bound(finder: Finder, bound: float, errors_too: bool = True) -> None:
     if bound > (root := finder.root).bound:
-        finder.state.root = root._replace(error=np.maximum(root.error, bound / Z), bound=bound)
+        error = np.maximum(root.error, errors_too * bound / Z)
+        finder.state.root = root._replace(error=error, bound=bound)
