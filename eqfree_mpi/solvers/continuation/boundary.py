@@ -121,7 +121,11 @@ class Boundary:
 
     @cached_property
     def _curve(self) -> SmoothCurve:
-        return SmoothCurve(self._abscissae, self._places, self._errors, self._step)
+        change = self._step
+        if self.has_floor:
+            # The fit spans a large part of the branch, which may bend as much as it rises.
+            change = max(change, np.ptp(self._places) / max(np.ptp(self._abscissae), 1e-9))
+        return SmoothCurve(self._abscissae, self._places, self._errors, change)
 
     @cached_property
     def parameter(self) -> Threshold:

@@ -62,9 +62,12 @@ class Front:
         if (target := predictor.onward(progress, self._tol)) is None:
             front.kind = Ending.INTERVAL
             return None
-        if self._floor_ends_before(target):
-            front.kind = Ending.THRESHOLD
-            return None
+        if (component := self._floor_component(target)) is not None:
+            if len(progress.points) == 1 and self._starts_again(component):
+                return None
+            if self._floor_ends_before(target, component):
+                front.kind = Ending.THRESHOLD
+                return None
         if (edge := self._edge_near(target)) is None:
             return target
         boundary = Boundary(progress.points, edge, progress.modulus)
@@ -159,18 +162,32 @@ class Front:
             progress.points, front.overshoots = points[:-1], front.overshoots + 1
             front.edge = floor_edge(len(last.position), component)
 
-    def _floor_ends_before(self, target: Target) -> bool:
-        """Whether the run has been on a noise floor so far, whose threshold this step would
-        meet."""
+    def _floor_component(self, target: Target) -> int | None:
+        """The component that may have been on a noise floor since the run began."""
         progress, last = self._progress, self._progress.points[-1]
-        component, finder = noise_floor.critical_component(last), self._corrector.finder(target)
-        return (
-            not progress.floor_points
-            and all(noise_floor.on_floor(point, component) for point in progress.points)
-            and noise_floor.has_edge_at_zero(finder, last.position, component)
-            and noise_floor.loses_stability(finder, last, target.anchor, component)
-            and self._is_modulus(component, target.anchor)
-        )
+        component = noise_floor.critical_component(last)
+        floored = all(noise_floor.on_floor(point, component) for point in progress.points)
+        if progress.floor_points or not floored:
+            return None
+        finder = self._corrector.finder(target)
+        return component if noise_floor.has_edge_at_zero(finder, last.position, component) else None
+
+    def _starts_again(self, component: int) -> bool:
+        """A floor falls as the realizations grow, so it is traced anew with a single size."""
+        progress, search = self._progress, self._progress.search
+        if progress.tested_components or not isinstance(search, NoisyState):
+            return False
+        known = self._is_modulus(component, progress.points[-1].position)
+        # An inconclusive test will be repeated nearer to the threshold.
+        if known or 0 < len(progress.tested_components) < noise_floor.MAX_TESTS:
+            progress.search = NoisyState(guess=progress.points[-1].position, holds_size=True)
+            progress.points = []
+        return not progress.points
+
+    def _floor_ends_before(self, target: Target, component: int) -> bool:
+        finder, last = self._corrector.finder(target), self._progress.points[-1]
+        critical = noise_floor.loses_stability(finder, last, target.anchor, component)
+        return critical and self._is_modulus(component, target.anchor)
 
     def _is_modulus(self, component: int, site: Array) -> bool:
         """This runs the test, unless its answer is known."""

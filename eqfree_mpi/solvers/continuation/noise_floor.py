@@ -39,13 +39,14 @@ MAX_TESTS = 3
 def floor_lift(point: Point, component: int) -> tuple[float, float]:
     """By how much the floor raises this component at a fixed parameter, and the standard error.
 
-    The formula is for the modulus of two numbers. For one it gives too much, and for three half.
+    The formula is for the modulus of two numbers. For one the truth is 0, and for three it is twice
+    as much, each of which is two errors off.
     """
     index = np.abs(point.multipliers - 1).argmin()
     gap, gap_error = 1 - point.multipliers[index].real, point.spectrum.errors[index]
     gap = np.copysign(max(abs(gap), gap_error, 1e-9), gap)
     lift = point.run_noise[component] ** 2 / (2 * max(point.position[component], 1e-9) * gap)
-    return float(lift), float(abs(lift) * np.hypot(0.6, gap_error / gap))
+    return float(lift), float(abs(lift) * np.hypot(0.5, gap_error / gap))
 
 
 def on_floor(point: Point, component: int) -> bool:

@@ -76,6 +76,7 @@ class NoisyNewton(RootFinder[NoisyState]):
             axes=old.axes,
             slow_modes=old.slow_modes,
             ceilings=old.ceilings,
+            holds_size=old.holds_size,
             stencil_particles=0.6 * old.stencil_particles,
             stencil_runs=old.stencil_runs,
             shortening=old.shortening,
@@ -356,7 +357,10 @@ class NoisyNewton(RootFinder[NoisyState]):
     def plan(self, particles: float, runs: int, groups: int | None = None) -> Plan:
         """At least so many particles, in at least so many runs."""
         sampler = self.residuals.map.sampler
-        particles = max(particles, runs * np.clip(FIRST_PARTICLES, *sampler.particle_range))
+        size = np.clip(FIRST_PARTICLES, *sampler.particle_range)
+        if self.state.holds_size:
+            runs = max(runs, int(particles / size))
+        particles = max(particles, runs * size)
         plan = self.residuals.map.plan(np.full(sampler.strata, particles / sampler.strata), runs)
         return replace(plan, groups=groups or self.space.sample_groups)
 

@@ -81,6 +81,8 @@ class NoisyState(RootState):
     slow_modes: Array | None = None
     #: For each component, the longest step allowed since a corner was seen.
     ceilings: Array | None = None
+    #: Whether all realizations keep the first size, as the root itself depends on their size.
+    holds_size: bool = False
     #: The particles and the fewest runs at each point of the next stencils.
     stencil_particles: float = 0.0
     stencil_runs: int = 0
