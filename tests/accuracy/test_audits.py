@@ -230,6 +230,27 @@ def test_a_small_inoculum_does_not_die_of_too_few_particles():
     assert abs(result.state[0, 0] - 1 / 3) < result.error_estimate + 1e-4
 
 
+class Colony(Epidemic):
+    """Births and deaths in one step, with room for only this share of the sites."""
+
+    def __init__(self, capacity, scale=1):
+        super().__init__(2.0, 0.0)
+        self.capacity, self.scale = capacity, scale
+
+    def evolve(self, realization, time, random):
+        count, sites = realization
+        for _ in range(round(time)):
+            count = random.poisson(self.rate * count / (1 + count / sites / self.capacity))
+        return count, sites
+
+
+@pytest.mark.parametrize(("capacity", "scale"), [(2e-3, 1), (1, 1e-3)])
+def test_an_empty_state_is_unstable_if_a_few_particles_multiply(capacity, scale):
+    result = ef.fixed_point(Colony(capacity, scale), eigenvalues=1, tol=1e-2)
+    assert (result.converged, result.stability) == (True, "unstable")
+    assert abs(result.eigenvalues[0] - 2) < 4 * result.eigenvalue_error[0]
+
+
 def test_a_jams_branch_ends_where_its_amplitude_vanishes():
     result = ef.continuation(RingRoad(), "sensitivity", (1.3, 2), healing_time=30, max_runs=600)
     assert_found(result, 0.7, [("boundary", RingRoad.THRESHOLD)])

@@ -205,6 +205,6 @@ def drift(finder: RootFinder[Any]) -> Verdict | None:
     (first, *noise), (second, *_) = np.diff(residuals.residual(np.array(samples)), axis=0)
     length = np.linalg.norm(first)
     steady = np.linalg.norm(second - first) < length / 2
-    clear = length > SEEN * np.linalg.norm(noise) + 1e-12 * np.linalg.norm(guess)
+    clear = length > SEEN * np.linalg.norm(noise) + 1e-12 * max(np.linalg.norm(guess), 1)
     pace = np.abs(first).max() / CHECK_BURSTS
     return Status.DRIFTS.verdict(pace=pace) if steady and clear else None

@@ -7,6 +7,7 @@ It then tests the Jacobian afresh, along the slowest mode and the last step.
 Vectors here are in units of the survey's `lengths`, unless they are points.
 """
 
+import contextlib
 from functools import cached_property
 
 import numpy as np
@@ -49,6 +50,8 @@ MAX_KAPPA = 0.25
 SAFETY = 3.0
 #: The trust region: no component moves further in one step than this, or than the state's own size.
 TRUST_RADIUS = 2.0
+#: A state so far from an edge, in units of `scale`, has particles enough to show any noise.
+INSIDE = 0.2
 #: The line search halves a step up to so many times.
 MAX_HALVINGS = 10
 #: Give up after so many steps in a row that did not help. A failed line search counts as half of
@@ -72,7 +75,7 @@ class ExactNewton(RootFinder[ExactState]):
             if not state.rough:
                 raise
             self._set_back(PATIENCE)
-        if state.verdict and self.progress.drew_random and self._has_noise():
+        if state.verdict and self._draws_random() and self._has_noise():
             state.verdict = Status.HAS_NOISE.verdict()
 
     def restarted(self, guess: Array) -> ExactState:
@@ -86,6 +89,7 @@ class ExactNewton(RootFinder[ExactState]):
             forcing=MAX_MISPREDICTION,
             rounding_is_real=old.rounding_is_real,
             unit=old.unit,
+            tried_inside=old.tried_inside,
             typical_size=old.typical_size,
             step_control=old.step_control,
         )
@@ -316,16 +320,44 @@ class ExactNewton(RootFinder[ExactState]):
         else:
             state.verdict = Status.NO_ROOT.verdict(residual=residual)
 
+    def _draws_random(self) -> bool:
+        """With no particles a model may draw nothing. So once, a guess on an edge is moved
+        inside."""
+        state, residuals = self.state, self.residuals
+        inside = self._beside(INSIDE)
+        on_edge = any(
+            np.any((point == state.guess)[residuals.problem.evolving]) for point in inside
+        )
+        if on_edge and not (self.progress.drew_random or state.tried_inside):
+            state.tried_inside, largest = True, residuals.map.sampler.particle_range[1]
+            with contextlib.suppress(RunError):
+                residuals.sample(inside[0], residuals.map.plan(np.full(1, largest), 1))
+        return self.progress.drew_random
+
+    def _beside(self, share: float) -> list[Array]:
+        """The guess, with its state moved up and down as far as is admissible."""
+        guess, part = self.state.guess, self.residuals.problem.evolving
+        step = np.zeros_like(guess)
+        step[part] = share * np.maximum(np.abs(guess[part]), 1)
+        return [self.residuals.admissible(guess + side * step) for side in (1, -1)]
+
     def _has_noise(self) -> bool:
         """The model draws random numbers. Its trials may have been at a state with no noise, as an
         absorbing one is, or have missed a rare event."""
         guess, residuals = self.state.guess, self.residuals
-        near = MAX_SPAN * np.maximum(np.abs(guess), 1)
-        around = [residuals.admissible(guess + side * near) for side in (1, -1)]
+        # A small `scale` or a weak source amounts to whole particles only in a large realization.
+        largest = residuals.map.sampler.particle_range[1]
+        trials = (
+            (self._beside(MAX_SPAN), 16, 0),
+            ([guess], MIN_EQUAL_RUNS, 0),
+            ([guess, *self._beside(INSIDE)], 16, largest),
+        )
         return any(
             sample[1:].any()
-            for points, runs in ((around, 16), ([guess], MIN_EQUAL_RUNS))
-            for sample in residuals.samples(points, residuals.map.plan(np.zeros(1), runs))
+            for points, runs, size in trials
+            for sample in residuals.samples(
+                points, residuals.map.plan(np.full(1, runs * size), runs)
+            )
         )
 
     def _find_steps(self, lengths: Array | None = None) -> None:

@@ -6,6 +6,7 @@ derivative, that also holds for multipliers that lie close together.
 """
 
 import logging
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -33,6 +34,8 @@ MAX_FULL_SIZE_IF_ROUGH = 12
 MAX_CUBIC_SHARE = 0.6
 #: They keep this share of the solver's steps. A cubic term that is still there is a corner.
 MIN_SHORTENING = 1 / 32
+#: At an absorbing state, the stencils are checked by a step of so many particles.
+FEW_PARTICLES = 16
 #: An error below this share of the tolerance moves no bifurcation enough to matter.
 HARMLESS_ERROR = 0.02
 #: The audit's step, as a share of the state's size. It is well above the tolerance of an adaptive
@@ -82,7 +85,7 @@ class _Estimate:
     """The multipliers from one set of stencils, with their cubic terms taken out."""
 
     def __init__(self, differencer: Differencer, stencils: Stencils, count: int) -> None:
-        self._differencer, self.stencils = differencer, stencils
+        self.differencer, self.stencils = differencer, stencils
         self.linear: Linearisation = differencer.linearise(stencils, corrected=1.0)
         self._all_values, self._all_mixes = self.linear.multipliers()
         self.values, self._mixes = self._all_values[:count], self._all_mixes[:count]
@@ -91,7 +94,7 @@ class _Estimate:
         """From this error of each stencil's slope."""
         rows = self.stencils.rows[:, :, :1].copy()
         rows[:, Term.SLOPE, 0] += error
-        nudged = self._differencer.linearise(self.stencils._replace(rows=rows), corrected=1.0)
+        nudged = self.differencer.linearise(self.stencils._replace(rows=rows), corrected=1.0)
         return squared_distances(self.values, nudged.multipliers()[0])
 
     def term(self, term: Term) -> Array:
@@ -111,7 +114,7 @@ class _Estimate:
     def bias(self, errors: Array, points: int) -> float:
         """Of the modulus nearest to 1. A perturbation along its mode is followed over several
         bursts from one lift, and has to grow or shrink at the rate that one burst gave."""
-        index, single = np.abs(np.abs(self.values) - 1).argmin(), self._differencer
+        index, single = np.abs(np.abs(self.values) - 1).argmin(), self.differencer
         if not single.residuals.problem.has_long_bursts:
             return 0.0
         modulus, mix = np.abs(self.values[index]), self._mixes[index]
@@ -163,7 +166,12 @@ class NoisyMultipliers:
         """Half of the samples lie two standard errors to each side of the root, along its largest
         error. That shows how much the error matters, which stencils at one point could not."""
         sides = [self._residuals.admissible(root + side * largest_error) for side in (2, -2)]
-        (found, one), (again, other) = (self._at(side, tol) for side in sides)
+        found, one = self._at(sides[0], tol)
+        while self._misses_rare_growth(found):
+            self.shortening /= 8
+            self._plan = self._plan_of_largest(self._plan.runs)
+            found, one = self._at(sides[0], tol)
+        again, other = self._at(sides[1], tol)
         if not len(one) or not len(other):
             # Healing has damped every mode beyond measure, which still bounds their moduli.
             largest = 1 - 1 / max(found.linear.amplification, again.linear.amplification)
@@ -191,6 +199,46 @@ class NoisyMultipliers:
         rows = np.vstack([dynamics.residual(sample), second_order, 2 * error[part]])
         (mean, *noise, moved), multiplier = self._latest.neutral_part(rows)
         return float(abs(mean) / np.linalg.norm([*noise, moved * (1 - multiplier), 1e-12]))
+
+    def _misses_rare_growth(self, found: _Estimate) -> bool:
+        """At an absorbing state, whether a few particles grow at another rate than the stencils
+        say.
+
+        Those may have stepped over a small capacity or an Allee threshold. Nothing else has noise
+        at such a state, so a step of a few particles is cheap.
+        """
+        differencer, linear = found.differencer, found.linear
+        if (
+            found.stencils.centre[1:].any()
+            or not len(found.values)
+            or differencer.residuals.problem.implicit
+        ):
+            return False
+        residuals, point, sampler = (
+            differencer.residuals,
+            differencer.point,
+            differencer.residuals.map.sampler,
+        )
+        mode = (linear.multipliers()[1][0] @ linear.moves).real
+        share = (
+            FEW_PARTICLES
+            / sampler.particle_range[1]
+            / np.abs(mode * getattr(sampler, "scale", 1)).max()
+        )
+        moves = [residuals.admissible(point + side * share * mode) - point for side in (1, -1)]
+        move = max(moves, key=lambda each: float(each @ each))
+        if share > 1 / 8 or not move.any():
+            return False
+        sample = residuals.sample(point + move, self._plan_of_largest(2 * MIN_RUNS))
+        sample[0] -= found.stencils.centre[0] + linear.coefficients(move) @ linear.responses
+        misfit, *noise = sample @ move / (move @ move)
+        own = np.linalg.norm(found.stencils.rows[:, Term.SLOPE, 1:]) / np.abs(linear.moves).max()
+        return bool(np.any(noise)) and abs(misfit) > (SEEN + 1) * np.linalg.norm([*noise, 2 * own])
+
+    def _plan_of_largest(self, runs: int) -> Plan:
+        coarse_map = self._residuals.map
+        plan = coarse_map.plan(np.full(1, runs * coarse_map.sampler.particle_range[1]), runs)
+        return replace(plan, groups=self._plan.groups)
 
     def _at(self, unknowns: Array, tol: float) -> tuple[_Estimate, Array]:
         """The multipliers and their variances, from steps that are short enough for the one nearest

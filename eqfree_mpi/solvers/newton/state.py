@@ -59,6 +59,8 @@ class ExactState(RootState):
     #: The largest component of the latest root that was clearly not zero, or up to `scale`, of any
     #: earlier one. It is 0 if there was none.
     typical_size: float = 0.0
+    #: Whether a run from inside an edge was made, to see if it draws random numbers.
+    tried_inside: bool = False
     #: The size of a first guess that lies below the tolerance, and so may be in tiny units; or 1.
     #: The search's own tolerance is relative to it.
     unit: float = 1.0

@@ -332,12 +332,15 @@ class Replicas:
     def _factor_against_extinction(self) -> float:
         """A small inoculum dies out in a replica that has too few particles, though its mean may
         grow. All replicas then agree on 0. This is the sample factor that would resolve it."""
-        start = np.abs(self._start)
+        start, finished = np.abs(self._start), self.progress.finished
         if self.exact or len(start) > MAX_SPECIES:
             return 0.0
-        died = (self.progress.finished[..., : len(start)] == 0).reshape(-1, len(start)).any(axis=0)
-        inoculum = start[died & (start > MIN_INOCULUM)].min(initial=np.inf)
-        return float(SURVIVORS / inoculum / self._samples(self._start, self.progress.step).sum())
+        died = (finished[..., : len(start)] == 0).reshape(-1, len(start)).any(axis=0)
+        particles = SURVIVORS / start[died & (start > MIN_INOCULUM)].min(initial=np.inf)
+        if died.any() and len(finished) > 1 and not np.ptp(finished, axis=0).any():
+            # Nothing has happened in any replica, but a weak source may act on more particles.
+            particles = max(particles, 4 * self.sampler.particle_range[1])
+        return float(particles / self._samples(self._start, self.progress.step).sum())
 
     def _shorten_steps(self, step_error: float) -> None:
         progress, order = self.progress, projective.ORDERS[self.method]
