@@ -174,10 +174,9 @@ class ModelSampler(SteppingSampler[Burst]):
         #: What a few realizations measure. It stands for the model, whose code we cannot compare.
         self.trials = np.array([first.measures, *others])
         self.repeatable = bool(np.all(self.trials == first.measures))
-        if repeats[-1].particles > least:
-            # The size changed nothing. But an absorbing state hides the noise that others have.
-            self.particle_range = least, most if drew else least
-        elif self.repeatable:
+        # If the size changed nothing, all sizes are kept, as an absorbing state hides the noise
+        # that others have.
+        if self.repeatable and repeats[-1].particles <= least:
             # With no noise to average, the size is for accuracy alone.
             self.particle_range = most, most
         size, count = np.abs(self.trials).max(axis=0), len(first.measures)

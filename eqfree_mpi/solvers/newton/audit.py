@@ -133,9 +133,9 @@ class Audit:
         stencil = differencer(step[None], 2)
         move, rows = stencil.moves[0, Term.SLOPE], stencil.rows[0, Term.SLOPE]
         along = self._residuals.reported(move, rows[0])
-        decayed, *noise = self._residuals.residual(rows) @ along / max(along @ along, 1e-300)
+        decayed, *noise = self._residuals.residual(rows) @ along / max(float(along @ along), 1e-300)
         # The certificate takes no mode to decay more slowly than the slowest that it knows.
-        rate = 1 - max(1 - decayed - 2 * np.linalg.norm(noise), 0) ** (1 / self.bursts)
+        rate = 1 - max(float(1 - decayed - 2 * np.linalg.norm(noise)), 0) ** (1 / self.bursts)
         if (share := rate / min(self._linear.least_singular_value, 1)) >= MIN_RESPONSE:
             return None
         return Status.NOT_RESTORED.verdict(bursts=self.bursts, share=max(share, 0))
@@ -205,6 +205,6 @@ def drift(finder: RootFinder[Any]) -> Verdict | None:
     (first, *noise), (second, *_) = np.diff(residuals.residual(np.array(samples)), axis=0)
     length = np.linalg.norm(first)
     steady = np.linalg.norm(second - first) < length / 2
-    clear = length > SEEN * np.linalg.norm(noise) + 1e-12 * max(np.linalg.norm(guess), 1)
+    clear = length > SEEN * np.linalg.norm(noise) + 1e-12 * (np.linalg.norm(guess) + 1)
     pace = np.abs(first).max() / CHECK_BURSTS
     return Status.DRIFTS.verdict(pace=pace) if steady and clear else None
