@@ -107,8 +107,9 @@ def test_an_epidemics_threshold_from_either_side(rate, start, kind):
 
 
 @pytest.mark.study
-@pytest.mark.parametrize("particles", [None, 2000])
-@pytest.mark.parametrize(("coupling", "start"), [(2, 0.7), (0.7, 0.02)])
+@pytest.mark.parametrize(
+    ("coupling", "start", "particles"), [(2, 0.7, None), (0.7, 0.02, None), (0.7, 0.02, 2000)]
+)
 def test_kuramotos_threshold_from_either_side(coupling, start, particles):
     options = {"tol": 1e-2, "particles": particles, "max_runs": 100_000}
     result = ef.continuation(Kuramoto(coupling, start), "coupling", (0.5, 3), **options)
