@@ -222,7 +222,10 @@ def test_two_multipliers_that_change_places_between_their_crossings(seed):
 
     model = Family(law, 0.0, [0.0, 0.0], even(0.3), steps=10)
     result = ef.continuation(model, "p", (0, 1), tol=1e-2, seed=seed)
-    assert_found(result, 1, [("branch", 0.4), ("branch", 0.5)])
+    # The corner in the larger multiplier may leave a doubt, but must not move a branch point.
+    assert [each.kind for each in result.bifurcations] == ["branch", "branch"]
+    for each, true in zip(result.bifurcations, (0.4, 0.5), strict=True):
+        assert abs(each.parameter - true) < 3 * each.parameter_error < 1e-2
 
 
 def test_a_small_inoculum_does_not_die_of_too_few_particles():

@@ -24,7 +24,7 @@ log = logging.getLogger(__name__)
 
 #: The samples of an audit's looks, as shares of the solver's near the root. It takes the next look
 #: only if the last was inconclusive.
-EFFORTS = (0.06, 0.4, 1.5)
+EFFORTS = (0.02, 0.4, 1.5)
 #: The check of the lift starts with more, so that its first look is about as fine as the tolerance.
 LIFT_EFFORTS = (0.12, 0.5, 2.0)
 #: The slowest mode has to respond by at least this share of what the Jacobian predicts. With less,
@@ -183,7 +183,9 @@ class Audit:
         seen = residuals.reported(there, row) - self._linear.solve(residuals.residual(row)).shift
         misfit = np.abs(seen - root.value).max()
         # The pieces have an error of their own, hence the margin.
-        return TimeStepEffect(min(4 * shift, tol), bool(misfit > 2 * root.bound + shift / 4))
+        contradicted = bool(misfit > 2 * root.bound + shift / 4)
+        # A subspace predicts such a move too roughly to be contradicted.
+        return TimeStepEffect(min(4 * shift, tol), contradicted and self._finder.space.complete)
 
     def _distances(self, rows: Array) -> Array:
         """How far each row of a long burst's sample puts the unknowns beyond the root."""

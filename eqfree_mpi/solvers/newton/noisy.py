@@ -333,7 +333,8 @@ class NoisyNewton(RootFinder[NoisyState]):
         )
         shares = found.noises**2 / (np.sum(found.noises**2) + 1e-300)
         growth = (found.jacobian_noise / wanted_noise) ** 2 * float(np.sum(shares / factors**2))
-        if found.uncovered > max(found.noise, self.tol / 2):
+        noisy_curvature = found.variation > MAX_JACOBIAN_ERROR > found.seen_variation and not far
+        if noisy_curvature or found.uncovered > max(found.noise, self.tol / 2):
             growth = max(growth, 1.5)
         state.stencil_particles *= float(np.clip(growth, 0.5, max_growth))
 
