@@ -63,7 +63,13 @@ class Oxidation(ef.Model):
 
 if __name__ == "__main__":
     branch = ef.continuation(
-        Oxidation(), "beta", (1, 10), tol=3e-3, output="oxidation.h5", overwrite=True
+        Oxidation(),
+        "beta",
+        (1, 10),
+        tol=3e-3,
+        names=["CO", "O"],
+        output="oxidation.h5",
+        overwrite=True,
     )
     print(branch.attributes["verdict"])
     for point in branch.bifurcations:

@@ -144,7 +144,9 @@ class Audit:
         """The step is half as long as the solver's, and shorter yet if unstable modes grow."""
         linear, growth = self._linear, np.abs(self._dynamics.multipliers()[0]).max(initial=1)
         step = direction / 2 / max(growth, 1) ** (self.bursts / 2)
-        for effort in EFFORTS:
+        for look, effort in enumerate(EFFORTS):
+            # A single burst shows less of a slow mode than a long one, so its first look is larger.
+            effort *= 3 if self.bursts == 1 and not look else 1
             plan = self._finder.audit_plan(effort / 2)
             stencil = Differencer(self._residuals, self._point, linear.units, plan)(step[None], 2)
             move, rows = stencil.moves[0, Term.SLOPE], stencil.rows[0, Term.SLOPE]
