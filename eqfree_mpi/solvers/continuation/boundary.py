@@ -28,7 +28,7 @@ REMAINDER = 0.4
 WINDOW = 3.0
 #: Above a noise floor, the branch is taken to be smooth over so many steps.
 FLOOR_UNIT = 5.0
-#: A gap between two of them is split only if it is wider than this many steps.
+#: A gap between two fitted points is split only if it is wider than this many steps.
 MIN_GAP = 0.4
 #: A noise floor that keeps all points further off than this arclength leaves too long a way to
 #: guess.
@@ -88,7 +88,7 @@ class Boundary:
         self._modulus = modulus if modulus == edge.normal.argmax() else None
         metric = self._last.metric
         self._points, rows = [self._last], [self._depth(self._last)]
-        #: The depth that a unit of arclength loses.
+        # The depth that a unit of arclength loses.
         descent = max(-float(edge.normal @ metric.unit(self._last.tangent)), 1e-300)
         self._step, unit = max(point.step_size for point in points[-8:]), 2.0
         if self._modulus is not None:
@@ -184,16 +184,15 @@ class Boundary:
         """Whether the points give the threshold well enough, and one of them was audited.
         Above a noise floor, a multiplier also has to tend to 1."""
         place, error = self.parameter
-        audited = any(point.audited for point in self._points)
         critical = not self.has_floor or self._gap_exponent() > 0.5
         # Without a floor, runs from the edge will give the place, and need only a bracket.
         precise = Z * error <= (tol if self.has_floor else 2 * tol)
-        return precise and LOW_END < place < HIGH_END and audited and critical
+        return precise and LOW_END < place < HIGH_END and self._audited and critical
 
     def wanted(self, tol: float, failures: int) -> Target | None:
         """A more precise point, if noise limits the answer. Otherwise one in the widest gap, which
         may be that to the edge. After failures there, the step is shorter."""
-        count, audited = len(self._all), any(point.audited for point in self._points)
+        count, audited = len(self._all), self._audited
         nearest_first = range(count - 1, count - len(self._points) - 1, -1)
         again = next(measured_again(self._all, nearest_first), None)
         if Z * self.parameter[1] > tol and self._curve.noise_share(0.0) > 0.6:
@@ -214,12 +213,16 @@ class Boundary:
     def nearer(self, failures: int, fixes_depth: bool = True) -> Target:
         """A part of the way to the edge. At a fixed depth the corrector cannot slide onto a branch
         that runs along the edge; but nor can it follow one that turns away."""
-        last, audited = self._last, any(point.audited for point in self._points)
+        last = self._last
         distance = (1 - self._least_remainder()) / (1 + failures) * self.distance
         direction = -self.edge.normal if fixes_depth else last.tangent
         anchor = last.position + distance * last.metric.unit(last.tangent)
         target = Target(anchor, direction, Purpose.APPROACH, len(self._all), distance, last.extent)
-        return target._replace(audited=not audited)
+        return target._replace(audited=not self._audited)
+
+    @property
+    def _audited(self) -> bool:
+        return any(point.audited for point in self._points)
 
     def _least_remainder(self) -> float:
         """The share of its depth that the next point keeps. The floor's relative effect grows as
@@ -237,9 +240,8 @@ class Boundary:
 
     def _gap_exponent(self) -> float:
         """A lower bound on k, where the critical multiplier's distance from 1 goes as depthᵏ."""
-        critical = [(p, np.abs(p.multipliers - 1).argmin()) for p in self._points]
         moduli, errors = np.array(
-            [(abs(p.multipliers[i]), p.spectrum.errors[i]) for p, i in critical]
+            [(abs(p.multipliers[p.critical]), p.spectrum.errors[p.critical]) for p in self._points]
         ).T
         gaps = np.maximum(np.abs(np.log(np.maximum(moduli, 1e-9))), errors)
         weights = 1 / np.hypot(errors / gaps, 0.05)

@@ -243,7 +243,7 @@ class Crossing:
     def _hump(self) -> tuple[float, float]:
         """At a touch: how far the multiplier nearest to +1 passes it, and the standard error. The
         unit is the change of the parameter that moves the multiplier as much."""
-        nearest = [int(np.abs(point.multipliers - 1).argmin()) for point in self._points]
+        nearest = [point.critical for point in self._points]
         pairs = zip(self._points, nearest, strict=True)
         rates, errors = np.array([growth_rate(point, slice(at, at + 1)) for point, at in pairs]).T
         far = np.abs(rates).argmax()

@@ -42,7 +42,7 @@ def floor_lift(point: Point, component: int) -> tuple[float, float]:
     The formula is for the modulus of two numbers. For one the truth is 0, and for three it is twice
     as much, each of which is two errors off.
     """
-    index = np.abs(point.multipliers - 1).argmin()
+    index = point.critical
     gap, gap_error = 1 - point.multipliers[index].real, point.spectrum.errors[index]
     gap = np.copysign(max(abs(gap), gap_error, 1e-9), gap)
     lift = point.run_noise[component] ** 2 / (2 * max(point.position[component], 1e-9) * gap)

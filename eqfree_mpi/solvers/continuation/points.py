@@ -84,6 +84,11 @@ class Point(NamedTuple):
         return self.role in (Role.ORDINARY, Role.START)
 
     @property
+    def critical(self) -> int:
+        """The index of the multiplier that is nearest to +1."""
+        return int(np.abs(self.multipliers - 1).argmin())
+
+    @property
     def unstable(self) -> int:
         return int(np.sum(np.abs(self.multipliers) > 1))
 

@@ -200,9 +200,7 @@ def _across_a_tip(progress: BranchProgress) -> Target | None:
     last, earlier, metric = recent[0], recent[-1], recent[0].metric
     mode = last.mode * (1 - upward(len(last.mode)))
     mode = metric.unit(mode * np.sign(metric.dot(mode, last.tangent)))
-    critical = np.array(
-        [p.multipliers[np.abs(p.multipliers - 1).argmin()] for p in (last, earlier)]
-    )
+    critical = np.array([p.multipliers[p.critical] for p in (last, earlier)])
     along = np.array([metric.dot(point.tangent, mode) for point in (last, earlier)])
     if progress.front.failures or critical.imag.any() or min(*critical.real, *along) <= 0:
         return None
@@ -224,7 +222,7 @@ def _to_crossing(points: list[Point]) -> float | None:
     """The distance at which a real multiplier is expected to pass +1, unless that is at a fold."""
     recent, back = _recent(points, 3 * MAX_STEP)
     last = points[-1]
-    index = int(np.abs(last.multipliers - 1).argmin())
+    index = last.critical
     if len(recent) < 2 or last.multipliers[index].imag:
         return None
     rows = [(1 - point.multipliers[index].real, point.spectrum.errors[index]) for point in recent]

@@ -184,10 +184,11 @@ class Audit:
             return none
         seen = residuals.reported(there, row) - self._linear.solve(residuals.residual(row)).shift
         misfit = np.abs(seen - root.value).max()
-        # The pieces have an error of their own, hence the margin.
         contradicted = bool(misfit > 2 * root.bound + shift / 4)
+        # The pieces have an error of their own, hence the margin.
+        bound = min(4 * shift, tol)
         # A subspace predicts such a move too roughly to be contradicted.
-        return TimeStepEffect(min(4 * shift, tol), contradicted and self._finder.space.complete)
+        return TimeStepEffect(bound, contradicted and self._finder.space.complete)
 
     def _distances(self, rows: Array) -> Array:
         """How far each row of a long burst's sample puts the unknowns beyond the root."""

@@ -329,9 +329,9 @@ class ExactNewton(RootFinder[ExactState]):
             np.any((point == state.guess)[residuals.problem.evolving]) for point in inside
         )
         if on_edge and not (self.progress.drew_random or state.tried_inside):
-            state.tried_inside, largest = True, residuals.map.sampler.particle_range[1]
+            state.tried_inside = True
             with contextlib.suppress(RunError):
-                residuals.sample(inside[0], residuals.map.plan(np.full(1, largest), 1))
+                residuals.sample(inside[0], residuals.plan(1, largest=True))
         return self.progress.drew_random
 
     def _beside(self, share: float) -> list[Array]:
@@ -345,19 +345,16 @@ class ExactNewton(RootFinder[ExactState]):
         """The model draws random numbers. Its trials may have been at a state with no noise, as an
         absorbing one is, or have missed a rare event."""
         guess, residuals = self.state.guess, self.residuals
-        # A small `scale` or a weak source amounts to whole particles only in a large realization.
-        largest = residuals.map.sampler.particle_range[1]
         trials = (
-            (self._beside(MAX_SPAN), 16, 0),
-            ([guess], MIN_EQUAL_RUNS, 0),
-            ([guess, *self._beside(INSIDE)], 16, largest),
+            (self._beside(MAX_SPAN), residuals.plan(16)),
+            ([guess], residuals.plan(MIN_EQUAL_RUNS)),
+            # A small `scale` or a weak source makes whole particles only in a large realization.
+            ([guess, *self._beside(INSIDE)], residuals.plan(16, largest=True)),
         )
         return any(
             sample[1:].any()
-            for points, runs, size in trials
-            for sample in residuals.samples(
-                points, residuals.map.plan(np.full(1, runs * size), runs)
-            )
+            for points, plan in trials
+            for sample in residuals.samples(points, plan)
         )
 
     def _find_steps(self, lengths: Array | None = None) -> None:

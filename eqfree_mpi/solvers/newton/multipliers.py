@@ -46,9 +46,10 @@ AUDIT_STEP = 0.04
 MIN_ARTEFACT = 1e-4
 #: If rounding makes a larger relative error in a short step, a long one is taken.
 MAX_ROUNDING_ERROR = 1e-3
-#: The pieces into which it cuts a burst. Halves may take the same steps as the whole, by chance.
+#: The pieces into which an audit cuts a burst. Halves may take the same steps as the whole, by
+#: chance.
 PIECES = (2, 7)
-#: Ridders' method starts from four times that step, and halves it up to so many times.
+#: Ridders' method starts from four times AUDIT_STEP, and halves it up to so many times.
 MAX_HALVINGS = 7
 
 
@@ -236,9 +237,7 @@ class NoisyMultipliers:
         return bool(np.any(noise)) and abs(misfit) > (SEEN + 1) * np.linalg.norm([*noise, 2 * own])
 
     def _plan_of_largest(self, runs: int) -> Plan:
-        coarse_map = self._residuals.map
-        plan = coarse_map.plan(np.full(1, runs * coarse_map.sampler.particle_range[1]), runs)
-        return replace(plan, groups=self._plan.groups)
+        return replace(self._residuals.plan(runs, largest=True), groups=self._plan.groups)
 
     def _at(self, unknowns: Array, tol: float) -> tuple[_Estimate, Array]:
         """The multipliers and their variances, from steps that are short enough for the one nearest

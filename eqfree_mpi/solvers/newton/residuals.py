@@ -50,8 +50,13 @@ class Residuals:
     def sample(self, point: Array, plan: Plan) -> Array:
         return self.samples([point], plan)[0]
 
+    def plan(self, runs: int, largest: bool = False) -> Plan:
+        """So many runs of the smallest size of realization, or of the largest."""
+        size = self.map.sampler.particle_range[1] if largest else 0
+        return self.map.plan(np.full(1, float(runs * size)), runs)
+
     def one_run(self) -> Plan:
-        return self.map.plan(np.zeros(1), 1)
+        return self.plan(1)
 
     def rows(self, points: Sequence[Array]) -> list[Array]:
         """For a simulator with no noise: the one row at each point."""
