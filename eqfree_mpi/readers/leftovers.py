@@ -58,6 +58,10 @@ _STEMS = {
 _TOPICS = {topic: re.compile(rf"(?<![a-z])(?:{stems})") for topic, stems in _STEMS.items()}
 #: A slip in these is a slip in a rate by the same factor.
 _OF_RATES = {"time", "factor"}
+RATE_IN_DOUBT = (
+    "the file says {}, which may change the rate and is not applied. Give the rate's unit in its "
+    "header, convert any factor, and delete that text"
+)
 
 _NAMES = re.compile(
     r"\W*(?:\w+ )?(?:file(?:name)?|path|operator|user|author|creator|contact|pi|institution|site|"
@@ -97,10 +101,15 @@ def note_on(remarks: Iterable[Remark], scan: Scan) -> tuple[str, ...]:
 def doubt_of_rate(remarks: Iterable[Remark], scan: Scan) -> str:
     """Why the table cannot be trusted as a loss or a source, or ""."""
     quotes = _quoted(remarks, scan, is_rate=True)
-    return quotes and (
-        f"{scan.place(0)}: the file says {quotes}, which may change the rate and is not applied. "
-        "Give the rate's unit in its header, convert any factor, and delete that text"
-    )
+    return quotes and f"{scan.place(0)}: {RATE_IN_DOUBT.format(quotes)}"
+
+
+def remarks_on(topics: Iterable[str], remarks: Iterable[Remark]) -> Iterator[str]:
+    """Those that touch any of these topics of `_STEMS`."""
+    for remark in remarks:
+        text = _ADDRESS.sub("", _unless_harmless(remark.text))
+        if any(_TOPICS[topic].search(text) for topic in topics):
+            yield remark.text
 
 
 def _quoted(remarks: Iterable[Remark], scan: Scan, is_rate: bool) -> str:
@@ -149,11 +158,16 @@ def _has_masses(scan: Scan) -> bool:
     return "mass" in (scan.size.measure, scan.value and scan.value.weight)
 
 
+def _unless_harmless(remark: str) -> str:
+    """In lower case. It is empty for a name, a factor of 1 and the like."""
+    text = normal(re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])|_", " ", remark).replace('"', ""))
+    is_harmless = any(x.fullmatch(text) for x in (_IS_UNSET, _IS_ONE, _IS_SOUND))
+    return "" if is_harmless or _NAMES.match(text) else text
+
+
 def _unexplained(remark: str, scan: Scan, is_rate: bool) -> str:
     """In lower case, without what is harmless or agrees with the table."""
-    text = normal(re.sub(r"(?<=[a-z]{3})(?=[A-Z][a-z])|_", " ", remark).replace('"', ""))
-    if _NAMES.match(text) or any(x.fullmatch(text) for x in (_IS_UNSET, _IS_ONE, _IS_SOUND)):
-        return ""
+    text = _unless_harmless(remark)
     cells = [cell.strip() for cell in _CELL.findall(text) if cell.strip()]
     names = [re.sub(_BRACKET, " ", cell) for cell in cells if not _STATE.fullmatch(cell)]
     if 0 < len(names) < len(cells) and all(_is_setting(name, scan, is_rate) for name in names):

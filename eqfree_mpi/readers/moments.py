@@ -15,6 +15,7 @@ DAY = 86400.0
 _CLOCK = re.compile(
     r"(?<![\d:+])(\d{1,3}):([0-5]\d)(?::([0-5]\d(?:[.,]\d+)?))? ?([ap]\.?m\b\.?)?", re.I
 )
+_FRACTION = re.compile(r"(?<=\d)[.,]\d")
 _ZONE = re.compile(r" ?([A-Z]{1,5}\b)? ?(?:([+-])(\d\d?)(?::?(\d\d))?(?![\d:]))?")
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})")
 _AMOUNT = re.compile(r"(?:\w+ ?[=:]? ?)??([+-]?[\d.,]+(?:e[+-]?\d+)? ?[a-z]+)(?: since .*)?", re.I)
@@ -48,6 +49,11 @@ def seconds_of(labels: Sequence[str], where: str) -> Array:
                 f"{where}: {label!r:.60} is not a time, such as 10:45:00 or 90 s; "
                 "plain numbers need a header such as 'Time (s)', 'Unix time', 'Excel date' or 'DOY'"
             )
+        if clock and not clock[3] and _FRACTION.match(label, clock.end()):
+            raise InputError(
+                f"{where}: {label!r:.60} seems to be minutes and seconds, as a spreadsheet "
+                "shortens a time; if so, head them 'Time (mm:ss)'"
+            )
     seconds = np.array([_time_of_day(clock) if clock else 0.0 for clock in clocks])
     seconds -= _offsets(clocks, where)
     if all(dates):
@@ -58,6 +64,15 @@ def seconds_of(labels: Sequence[str], where: str) -> Array:
         # A clock that falls back by most of a day has passed midnight.
         seconds += DAY * np.append(0, np.cumsum(np.diff(seconds) < -DAY / 2))
     return np.asarray(seconds - seconds[0])
+
+
+def days_of(cells: Sequence[str], seconds: Array) -> Array | None:
+    """In seconds from the first, if all are dates alone. `seconds` are the times beside them."""
+    dates = [_DATE.fullmatch(cell) for cell in cells]
+    with contextlib.suppress(InputError):
+        if all(dates):
+            return _days([[int(date[k]) for k in (1, 3, 4)] for date in dates if date], seconds, "")
+    return None
 
 
 def _offsets(clocks: list[re.Match[str] | None], where: str) -> Array:

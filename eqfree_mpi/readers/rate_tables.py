@@ -12,12 +12,13 @@ from numpy.typing import ArrayLike
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
-from eqfree_mpi.readers import gaps, moments, numerals, rate_words, text, time_columns
+from eqfree_mpi.readers import gaps, moments, numerals, rate_remarks, rate_words, text, time_columns
 from eqfree_mpi.readers.amounts import SPHERE
 from eqfree_mpi.readers.headers import distortion
 from eqfree_mpi.readers.labels import MOMENT
 from eqfree_mpi.readers.quantities import Amount, read_amount
 from eqfree_mpi.readers.refusals import listed
+from eqfree_mpi.readers.scans import asides
 from eqfree_mpi.readers.sheets import Sheet, sheet_of_arrays
 from eqfree_mpi.readers.size_headers import Size, size_named
 from eqfree_mpi.readers.units import Units
@@ -43,8 +44,8 @@ class RateTable(NamedTuple):
     has_seconds: bool
     #: Of the sizes; None if the table has none.
     size_units: Units | None
-    #: Whether its times were dates or times of day, and so count from its first row.
-    has_dates: bool = False
+    #: The date or the time of day in its first row, if its times count from that.
+    origin: str = ""
 
 
 def has_times(source: TableSource) -> bool:
@@ -96,18 +97,23 @@ def read_rates(source: TableSource, what: str, example: str) -> RateTable:
         log_size = np.log(SPHERE.get(size.measure, 1.0) * given ** (3 if units.is_length else 1))
     if not sizes:
         times = _with_steps(sheet, times, rows)
-    header, by_radius = names[rates[0]], bool(units and units.measure == "radius")
+    # The words of a header are read before its brackets.
+    header = re.sub(r"([(\[]) *%(?= *(?:/|per ))", r"% \1", names[rates[0]])
+    by_radius = bool(units and units.measure == "radius")
     unit, name = _unit_in(header, where, example), re.split(r"[(\[]", header)[0]
     try:
         factor = rate_words.factor_in(name, what, unit.dimension, values, by_radius)
     except InputError as error:
         raise InputError(f"{where}: {header!r} must be like {example!r}: {error}") from None
-    has_dates = any(
-        MOMENT.search(columns[k][0]) and not time_columns.of_fields(names[k], columns[k])
-        for k in clocks
-    )
+    spare = (cell for k in range(len(names)) if k not in used for cell in (names[k], *columns[k]))
+    remarks = *sheet.remarks(line, rows[-1]), *asides(spare)
+    has_units = unit.dimension and (has_seconds or not clocks) and (units.size if units else True)
+    if doubt := rate_remarks.doubt(remarks, what, header, unit, bool(has_units)):
+        raise InputError(f"{where}: {doubt}")
+    dated = (k for k in clocks if not time_columns.of_fields(names[k], columns[k]))
+    origin = next((columns[k][0] for k in dated if MOMENT.search(columns[k][0])), "")
     grid = _gridded(times, log_size, factor * values, where)
-    return RateTable(*grid, unit, has_seconds, units, has_dates)
+    return RateTable(*grid, unit, has_seconds, units, origin)
 
 
 def _sheet(source: TableSource) -> Sheet:

@@ -73,14 +73,6 @@ class ScanSeries:
     def _log_edges(self) -> Array:
         return np.log(np.pi / 6 * self.diameter_edges**3)
 
-    def _cells(self, numbers: Array) -> tabulated.Cells:
-        """For these contents of the channels."""
-        middle, width = self._log_edges.mean(axis=1), np.diff(self._log_edges)[:, 0]
-        table = tabulated.Table(
-            "channels", middle, numbers / width * np.exp(middle), self._log_edges
-        )
-        return tabulated.cells(table)
-
     @property
     def _numbers(self) -> Array:
         """On (time, channel)."""

@@ -5,15 +5,19 @@ import datetime
 import re
 from collections.abc import Sequence
 
+import numpy as np
+
 from eqfree_mpi.readers import numerals
 from eqfree_mpi.readers.labels import MOMENT
-from eqfree_mpi.readers.moments import DAY, time_unit_in
+from eqfree_mpi.readers.moments import DAY, days_of, time_unit_in
+from eqfree_mpi.readers.quantities import read_amount
 
 Column = tuple[str, Sequence[str]]
 
 _SECONDS = {"d": DAY, "h": 3600.0, "m": 60.0, "s": 1.0}
 _FIELD = r"(?:d+|days?|h+|hours?|hrs?|m+|min(?:ute)?s?|s+|sec(?:ond)?s?)"
 _FORMAT = re.compile(rf"(?<![a-z]){_FIELD}(?::{_FIELD})+(?![a-z])", re.I)
+_ELAPSED = re.compile(r"(?:time\W*)?(?:elapsed|run|relative)", re.I)
 _FIELDS = re.compile(r"\d+(?::\d\d)+(?:[.,]\d+)?")
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _SHORT_PARTS = {"yr": "year", "mon": "month", "hr": "hour", "min": "minute", "sec": "second"}
@@ -31,9 +35,8 @@ def amounts_in(columns: Sequence[Column]) -> list[str]:
     """The times of these rows. None, if no header says how to read them."""
     if found := _of_parts(columns):
         return found
-    for header, cells in columns:
-        if (unit := time_unit_in(header)) and all(map(numerals.is_number, cells)):
-            return [f"{cell} {unit}" for cell in cells]
+    if found := _of_numbers(columns):
+        return found
     dated = [cells for _, cells in columns if any(map(MOMENT.search, cells))]
     # A date beside a time of day is read with it.
     readers = {0: [_of_epoch], 1: [of_fields]}.get(len(dated), [])
@@ -46,23 +49,51 @@ def has_format(header: str) -> bool:
 
 
 def of_fields(header: str, cells: Sequence[str]) -> list[str]:
-    """Such as 05:30 under "Time (mm:ss)" or "Time (min)". None, if they begin with hours."""
+    """Such as 05:30 under "Time (mm:ss)" or "Time (min)". None, for times of day."""
     if found := _FORMAT.search(header):
         units = [field[0] for field in found[0].lower().split(":")]
     else:
         units = list({"m": "ms", "s": "ms"}.get((time_unit_in(header) or " ")[0].lower(), "h"))
-    if units[0] == "h" or not all(map(_FIELDS.fullmatch, cells)):
+    is_time_of_day = units[0] == "h" and not _ELAPSED.match(header.strip())
+    if is_time_of_day or not all(map(_FIELDS.fullmatch, cells)):
         return []
 
     def amount(cell: str) -> str:
         fields = [float(field) for field in cell.replace(",", ".").split(":")]
         # Minutes may run over into hours.
         own = ["h", *units] if units[0] == "m" and len(fields) > len(units) else units
+        own = list("hms")[: len(fields)] if own[0] == "h" else own
         if len(own) != len(fields):
             return f"{cell.replace(':', ' ')} under {header}"
         return f"{sum(_SECONDS[u] * x for u, x in zip(own, fields, strict=True))!r} s"
 
     return [amount(cell) for cell in cells]
+
+
+def _of_numbers(columns: Sequence[Column]) -> list[str]:
+    """From numbers with a unit. Beside a column of days, they may be times of those days."""
+    timed = [
+        (read_amount(f"1 {unit}").value, unit, cells)
+        for header, cells in columns
+        if (unit := time_unit_in(header)) and all(map(numerals.is_number, cells))
+    ]
+    if not timed:
+        return []
+    size, unit, cells = next((each for each in timed if each[0] < DAY), timed[0])
+    seconds = size * np.array([numerals.rough(cell) for cell in cells])
+    counts = (np.array([numerals.rough(x) for x in own]) for each, _, own in timed if each == DAY)
+    candidates = (
+        *(days_of(own, seconds) for _, own in columns),
+        *(DAY * (count - count[0]) for count in counts if size < DAY and not np.any(count % 1)),
+    )
+    days = next((each for each in candidates if each is not None and each.any()), None)
+    if days is not None and seconds.min() >= 0 and seconds.max() <= DAY:
+        may_be_elapsed = np.ptp(seconds - days) < DAY and np.all(np.diff(seconds) >= 0)
+        if not may_be_elapsed:
+            return [f"{each:.3f} s" for each in days + seconds - seconds[0]]
+        if seconds[0]:
+            return [f"{cell} {unit}, either elapsed or within its day," for cell in cells]
+    return [f"{cell} {unit}" for cell in cells]
 
 
 def _of_epoch(header: str, cells: Sequence[str]) -> list[str]:

@@ -2,7 +2,8 @@
 
 import inspect
 import os
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -37,6 +38,10 @@ Conversion = Callable[[Rate, Dimension | None], Rate]
 PROBED_SIZES = 24
 #: A function's name also has its values at so many times.
 NAMING_TIMES = 16
+_SECOND_NAMES = {
+    "time": re.compile(r"(?:t|times?|now)(?:_s|_?sec\w*)?|seconds?"),
+    "parent": re.compile(r"parent\w*|mother\w*"),
+}
 
 
 class RateKind(NamedTuple):
@@ -101,14 +106,23 @@ def given_rate(given: RateChoice, kind: RateKind, scales: Scales) -> GivenRate:
     return GivenRate(rate, name, dimension is not None, None if dimension else value)
 
 
-def required_arguments(function: Callable[..., Any]) -> int:
-    """One, if that cannot be told."""
+def takes_two(function: Callable[..., Any], name: str, second: str = "time") -> bool:
+    """Whether it requires a second argument. One with a default mostly holds a constant, as in
+    `lambda s, k=k`, so a default is refused under a name that suggests the `second`."""
     try:
         parameters = inspect.signature(function).parameters.values()
     except (TypeError, ValueError):
-        return 1
-    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
-    return max(sum(p.default is p.empty for p in positional), 1)
+        return False
+    positional = [p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD)]
+    if len(positional) > 1 and positional[1].default is positional[1].empty:
+        return True
+    for later in (p for p in parameters if p not in positional[:1]):
+        if _SECOND_NAMES[second].fullmatch(later.name) and later.default is not later.empty:
+            raise InputError(
+                f"the function of the {name} is not given the {second}, as its argument "
+                f"{later.name} has a default; remove the default, or rename a constant"
+            )
+    return False
 
 
 def checked(
@@ -142,8 +156,13 @@ def checked(
 
 
 def _of_function(function: Callable[..., ArrayLike], kind: RateKind, scales: Scales) -> GivenRate:
-    has_both = required_arguments(function) > 1
-
+    try:
+        has_both, warnings = takes_two(function, kind.name), []
+    except InputError as doubt:
+        # Programs written before a loss could vary in time may have such a function.
+        if kind.name != "loss":
+            raise
+        has_both, warnings = False, [str(doubt)]
     start = _start(kind, scales) if has_both or not kind.by_size else 0.0
 
     def of_both(size: Array, time: float) -> ArrayLike:
@@ -160,7 +179,7 @@ def _of_function(function: Callable[..., ArrayLike], kind: RateKind, scales: Sca
         rate = rate.probed(size, scales.probed_time, kind.name)
     times = np.linspace(0, scales.probed_time, NAMING_TIMES)
     sample = rate.table(size, np.append(times, rate.knots)) if rate.varies else rate(size, 0)
-    return GivenRate(rate, f"function {digest(sample)}")
+    return GivenRate(rate, f"function {digest(sample)}", warnings=tuple(warnings))
 
 
 def _table(source: Any, kind: RateKind) -> RateTable:
@@ -207,8 +226,7 @@ def _of_table(table: RateTable, kind: RateKind, scales: Scales) -> GivenRate:
     warnings, name = [], digest(log_size, rates[0])
     if len(times) > 1:
         rate, name = with_rows(rate, times, rates), digest(times, log_size, rates)
-        if times[-1] < scales.end and rates[-1].any():
-            warnings.append(f"the table of the {kind.name} ends early, and its last rate goes on")
+        warnings = list(_doubts_of_times(table, times, kind.name, scales.end))
     return GivenRate(
         kind.convert(rate, table.unit.dimension),
         f"table {name}",
@@ -216,6 +234,21 @@ def _of_table(table: RateTable, kind: RateKind, scales: Scales) -> GivenRate:
         diameter_kind=table.size_units.diameter_kind if table.size_units else "",
         warnings=tuple(warnings),
     )
+
+
+def _doubts_of_times(table: RateTable, times: Array, name: str, end: float) -> Iterator[str]:
+    """Whatever the table leaves open between the times 0 and `end`."""
+    if times[0] > 0 and table.values[0].any():
+        if times[0] >= end:
+            raise InputError(
+                f"the table of the {name} begins at the time {times[0]:.10g}, and the run ends at "
+                f"{end:.10g}; count its times from the start of the run"
+            )
+        yield f"the table of the {name} begins late, and its first rate holds before"
+    if times[-1] < end and table.values[-1].any():
+        yield f"the table of the {name} ends early, and its last rate goes on"
+    if table.origin.strip("0:"):
+        yield f"the run starts at {table.origin}, the first row of the table of the {name}"
 
 
 def _start(kind: RateKind, scales: Scales) -> float:
@@ -229,7 +262,7 @@ def _start(kind: RateKind, scales: Scales) -> float:
 
 def _on_the_scans_clock(table: RateTable, kind: RateKind, scales: Scales) -> Array:
     """The table's times, from the first scan that is fitted."""
-    if table.has_dates:
+    if table.origin:
         raise InputError(
             f"for a fit, the table of the {kind.name} needs numbers such as 'Time (min)' on the "
             "scans' clock, which for dates and times of day starts at the file's first scan"

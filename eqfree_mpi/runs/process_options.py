@@ -21,7 +21,7 @@ from eqfree_mpi.runs.given_rates import (
     checked,
     given_rate,
     per_time,
-    required_arguments,
+    takes_two,
 )
 from eqfree_mpi.runs.inputs import digest
 from eqfree_mpi.runs.scales import Scales
@@ -142,7 +142,7 @@ def _fragments(given: FragmentChoice | None, scales: Scales) -> tuple[str, Fragm
         if (name := "uniform" if given is None else given) not in tuple(NAMED_FRAGMENTS):
             raise InputError(f"fragments must be uniform, halves or a function, not {given!r:.90}")
         return name, NAMED_FRAGMENTS[name]
-    function, has_parent = given, required_arguments(given) > 1
+    function, has_parent = given, takes_two(given, "fragments", "parent")
 
     def density(size: Array, parent: float) -> ArrayLike:
         if has_parent:

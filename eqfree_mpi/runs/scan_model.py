@@ -8,12 +8,13 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.processes import Box, Collisions, Growth, Loss, Outlet, Process
 from eqfree_mpi.models.coagulation.rates import Rate
-from eqfree_mpi.models.distributions.tabulated import Cells
+from eqfree_mpi.models.distributions.tabulated import Cells, cells_of_channels
 from eqfree_mpi.readers.series import ScanSeries
 from eqfree_mpi.runs.process_options import SPEED, growth_kind
 from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.runs.sectional_jobs import on_one_grid
 from eqfree_mpi.solvers.fitting.scans import Particles
+from eqfree_mpi.solvers.fitting.tails import Spectrum
 
 PARAMETERS = ("loss", "growth", "rate", "loss_exponent", "settling")
 #: Particles are followed up to this far above the channels, in log s: nearly three times their
@@ -59,12 +60,12 @@ class ChamberModel:
             if name in trends and name in free:
                 self.guess[k] = np.polyfit(time, trends[name], 1)[0] / self.scales[k]
 
-    def solved(self, parameters: Array, start: Array, step: float) -> Particles:
-        return self._particles(self._box(parameters, self._scans._cells(start)), step)
+    def solved(self, parameters: Array, start: Spectrum, step: float) -> Particles:
+        return self._particles(self._box(parameters, cells_of_channels(*start)), step)
 
-    def unseen(self, parameters: Array, start: Array, step: float) -> Particles:
-        edges = self._scans._log_edges
-        density, outwards = start / np.diff(edges)[:, 0], np.linspace(0, UNSEEN_REACH, 100)
+    def unseen(self, parameters: Array, start: Spectrum, step: float) -> Particles:
+        edges, numbers = start
+        density, outwards = numbers / np.diff(edges)[:, 0], np.linspace(0, UNSEEN_REACH, 100)
         sides = (
             (edges[0, 0] - outwards[::-1], density[0]),
             (edges[-1, 1] + outwards / 3, density[-1]),
@@ -77,9 +78,9 @@ class ChamberModel:
         nothing = Collisions(box.collisions.law.switched_off())
         return self._particles(Box(box.data, (nothing, *drifts)), step)
 
-    def channels(self, parameters: Array, start: Array, step: float) -> Array:
+    def channels(self, parameters: Array, start: Spectrum, step: float) -> Array:
         """On (time, channel): their contents."""
-        box, edges = self._box(parameters, self._scans._cells(start)), self._scans._log_edges
+        box, edges = self._box(parameters, cells_of_channels(*start)), self._scans._log_edges
         level = on_one_grid(box, self._scans.time, step, self._pause)
         below = level.totals[0][:, None] * level.cdfs(edges.ravel())[0]
         return np.asarray(np.maximum(below[:, 1::2] - below[:, ::2], 0))

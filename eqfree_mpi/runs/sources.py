@@ -15,7 +15,7 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.processes import Source
 from eqfree_mpi.models.coagulation.rates import UNITY, Rate
-from eqfree_mpi.models.distributions.tabulated import CELL_WIDTH, Cells
+from eqfree_mpi.models.distributions.tabulated import CELL_WIDTH, Cells, cells_of_channels
 from eqfree_mpi.readers import layouts
 from eqfree_mpi.readers.quantities import LENGTH, Dimension, Quantity, is_amount
 from eqfree_mpi.readers.scans import Choices
@@ -23,7 +23,7 @@ from eqfree_mpi.readers.series import ScanSeries, series_of
 from eqfree_mpi.readers.units import Units, parse_unit
 from eqfree_mpi.results.distributions import Evolution
 from eqfree_mpi.runs.evolved_cells import cells_at
-from eqfree_mpi.runs.given_rates import checked, required_arguments, rows_at, with_rows
+from eqfree_mpi.runs.given_rates import checked, rows_at, takes_two, with_rows
 from eqfree_mpi.runs.inherited import inherited_error
 from eqfree_mpi.runs.inputs import Data, Initial, digest, named_data
 from eqfree_mpi.runs.load import load
@@ -138,7 +138,7 @@ def _of_series(series: ScanSeries, tol: float) -> Feed:
         return np.asarray(rows_at(series.time, shares, time)[channel])
 
     name = f"scans {digest(series.time, edges, numbers)}"
-    data = first._replace(name=name, cells=series._cells(peak), notes=series.notes)
+    data = first._replace(name=name, cells=cells_of_channels(edges, peak), notes=series.notes)
     return Feed(data, with_rows(Rate(rate), series.time, shares))
 
 
@@ -147,7 +147,7 @@ def _of_function(
 ) -> Feed:
     """The function gives the number in a unit of size and of time. The cells have its largest,
     which is sought at even times and at those of the `peaks`."""
-    has_time = required_arguments(function) > 1
+    has_time = takes_two(function, "source")
     takes = "an array of sizes" + " and a time" * has_time
     density = checked(lambda s, t: function(s, t) if has_time else function(s), "source", takes)
     low, high = np.log(scales.sizes) + FUNCTION_REACH * np.array([-1, 1])

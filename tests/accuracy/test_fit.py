@@ -5,7 +5,10 @@ import pickle
 import chambers
 import numpy as np
 import pytest
+from gauntlet.cases import Grade
+from gauntlet.fits import FitCase
 from launching import ROOT
+from mpi4py import MPI
 
 import eqfree_mpi as ef
 from eqfree_mpi.report import plots
@@ -38,6 +41,23 @@ def test_loss_and_growth_are_those_of_a_formula(tmp_path):
     figure = fit.overview(result, PlotChoices(("total", "map"), ("number",), "um", "h"))
     assert figure.axes[1].get_ylabel().endswith("(µm)")
     plots.save(figure, tmp_path / "fit.pdf")
+
+
+def test_wide_channels_do_not_slow_a_growth():
+    fine = chambers.without_collisions(2 * TIME, loss=0.3, growth=20, median=60, spread=1.5)
+    wide = chambers.noisy(
+        fine.reshape(12, -1, 2).mean(axis=2), "white", np.random.default_rng(0), 0.02
+    )
+    scans = chambers.table(wide, 2 * TIME, chambers.EDGES[1::2])
+    result = ef.fit(scans, fit="loss,growth", kernel="none")
+    assert np.abs(scores(result, 0.3 / 3600, 20 / 3600)).max() < 3
+    assert result.errors["growth"] < 0.01 * result.values["growth"]
+
+
+def test_particles_beyond_the_channels_are_no_loss():
+    case = FitCase("fit", 1)
+    assert "fuchs, 65 channels, cut above" in case.title
+    assert case.score(MPI.COMM_SELF).grade is Grade.RIGHT
 
 
 def test_a_loss_may_depend_on_the_size():

@@ -49,11 +49,11 @@ def noisy(values, kind, random, level=0.05):
     return values * np.exp(level * noise)
 
 
-def table(values, time=None):
+def table(values, time=None, diameter=DIAMETER):
     """As columns for `read_scans`."""
     time = 300.0 * np.arange(len(values)) if time is None else time
     return {
-        "Time (s)": np.repeat(time, len(DIAMETER)),
-        "Diameter (nm)": np.tile(DIAMETER, len(values)),
+        "Time (s)": np.repeat(time, len(diameter)),
+        "Diameter (nm)": np.tile(diameter, len(values)),
         "dN/dlogDp (1/cm3)": values.ravel(),
     }

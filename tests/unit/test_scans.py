@@ -69,12 +69,28 @@ def test_times_are_never_guessed(tmp_path):
         ("Date Time", [45356.4 + k / 480 for k in range(3)]),
         ("DOY", [65.4 + k / 480 for k in range(3)]),
         ("Year,Month,Day,Hour,Minute", ["2024,2,29,23,55", "2024,2,29,23,58", "2024,3,1,0,1"]),
+        ("Date,Time (min)", ["2024-02-29,1435", "2024-02-29,1438", "2024-03-01,1"]),
+        ("Date,Time (min)", ["2024-02-29,0", "2024-02-29,3", "2024-03-01,6"]),
+        ("Day,Time (min)", ["7,1435", "7,1438", "8,1"]),
     ],
 )
 def test_a_header_says_how_its_times_are_read(clock, times, tmp_path):
     (path := tmp_path / "scans.csv").write_text(ROWS.format(*times, clock=clock))
     scans = ef.read_scans(path, size_as="diameter (nm)", value_as="dN/dlogDp (1/cm3)")
     assert scans.time.tolist() == [0, 180, 360]
+
+
+def test_a_date_beside_hours_counts_or_is_in_doubt(tmp_path):
+    def read(clock, *times):
+        (path := tmp_path / "scans.csv").write_text(ROWS.format(*times, clock=clock))
+        return ef.read_scans(path, size_as="diameter (nm)", value_as="dN/dlogDp (1/cm3)").time
+
+    hours = read("Date,Time (h)", "2024-03-01,9", "2024-03-02,10", "2024-03-03,11") / 3600
+    assert hours.tolist() == [0, 25, 50]
+    with pytest.raises(ef.InputError, match="either elapsed or within its day"):
+        read("Date,Time (h)", "2024-03-01,9", "2024-03-01,10", "2024-03-02,11")
+    with pytest.raises(ef.InputError, match="minutes and seconds"):
+        read("Time", "00:30.0", "05:30.0", "10:30.0")
 
 
 def test_zones_without_offsets_are_refused():

@@ -139,6 +139,12 @@ def cells(table: Table, width: float = CELL_WIDTH) -> Cells:
     return Cells(edges[:-1], edges[1:], masses)
 
 
+def cells_of_channels(edges: Array, numbers: Array) -> Cells:
+    """`edges` is on (channel, 2), in log s."""
+    middle, width = edges.mean(axis=1), np.diff(edges)[:, 0]
+    return cells(Table("channels", middle, numbers / width * np.exp(middle), edges))
+
+
 def nominal_mass(table: Table) -> Array:
     """The masses that identify a table, and so must stay the same for a checkpoint to resume.
 

@@ -1,7 +1,8 @@
 """The fit of a model to a run of scans.
 
 The first scan is as noisy as the others, so the model does not simply start from it. It starts from
-that scan times a smooth correction, whose coefficients are fitted along with the parameters.
+that scan times a smooth correction, whose coefficients are fitted along with the parameters. So
+are the heights of its unseen tails, and the instrument's blur of the sizes.
 """
 
 from collections.abc import Callable
@@ -12,7 +13,17 @@ import scipy
 from numpy.typing import NDArray
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.fitting.noise import DIMENSIONS, Noise, Regression, posterior, solved
+from eqfree_mpi.sampler import Layout
+from eqfree_mpi.solvers.fitting import tails
+from eqfree_mpi.solvers.fitting.noise import (
+    DIMENSIONS,
+    Noise,
+    Posterior,
+    Regression,
+    posterior,
+    solved,
+)
+from eqfree_mpi.solvers.fitting.tails import Spectrum
 from eqfree_mpi.solvers.fitting.windows import Windows, blocks
 
 Mask = NDArray[np.bool_]
@@ -22,6 +33,9 @@ STEP = 1e-3
 #: The width of the prior of the first scan's relative correction, and of that of a parameter in its
 #: own scale. Both only keep the equations regular.
 CORRECTION_WIDTH, PARAMETER_WIDTH = 0.5, 100.0
+#: An instrument blurs the sizes. The prior of that blur's variance in log s has so many times that
+#: width, which allows for a tenth of the diameter.
+BLUR_WIDTH = 0.15
 #: The correction is at most so many e-folds, which is ten times that width. A model that cannot
 #: follow the scans asks for more, up to an overflow, and shows in the misfit instead.
 MAX_CORRECTION = 5.0
@@ -34,6 +48,9 @@ FIRST_SWEEPS, LAST_SWEEPS = 60, 120
 SETTLED = 0.05
 #: Its limits on the steps, and on the halvings of one step.
 MAX_STEPS, MAX_HALVINGS = 20, 6
+#: The noise and the unknowns are found in turns, up to so many times, until the model's curvature
+#: moves no parameter by this share of its error. A half adds an eighth to that error.
+MAX_ROUNDS, NONLINEAR = 4, 0.5
 #: A window is left out if particles from beyond the channels could change it by this share of the
 #: largest. That is about the noise of a good scan.
 MAX_UNSEEN = 3e-3
@@ -55,18 +72,18 @@ class ScanModel(Protocol):
     guess: Array
     least: Array
 
-    def solved(self, parameters: Array, start: Array, step: float) -> Particles:
-        """From these contents of the channels, on a grid of this step."""
+    def solved(self, parameters: Array, start: Spectrum, step: float) -> Particles:
+        """From these channels, on a grid of this step."""
 
-    def unseen(self, parameters: Array, start: Array, step: float) -> Particles:
+    def unseen(self, parameters: Array, start: Spectrum, step: float) -> Particles:
         """What would drift in, if the scan went on beyond its channels as it ends."""
 
 
 class Estimates(NamedTuple):
     parameters: Array
     covariance: Array
-    #: The corrected first scan.
-    start: Array
+    #: The corrected first scan, with its tails.
+    start: Spectrum
     #: The share of the particles that the model has in other windows than the scans; and the same
     #: for the change of the residuals from scan to scan, which shows the noise.
     misfit: float
@@ -89,31 +106,36 @@ class ScanFit:
         self._model, self._edges, self._numbers, self._pause = model, edges, numbers, pause
         self._windows, self._blocks = windows, blocks(len(numbers))
         self._weights = windows.of_channels(edges)
-        self._corrections = windows.covering().of_channels(edges)
+        self._first = Spectrum(edges, numbers[0]).with_tails()
+        # A tail follows the outermost channel, and has an unknown of its own too.
+        smooth = windows.covering().of_channels(edges)
+        self._corrections = np.pad(smooth, ((0,), (tails.CHANNELS,)), mode="edge")
+        self._tail_errors = self._first.tail_errors() / CORRECTION_WIDTH
+        self._layout = Layout(parameters=len(model.guess), tails=2, correction=len(smooth), blur=1)
         self._measured = self._blocks @ numbers @ self._weights.T
         self._is_used = np.ones(self._measured.shape, bool)
         #: Three pivots to a window's interval keep the quadrature's error near 1e-3.
         self.step = min(windows.spacing / 3, 0.25)
 
     def estimates(self, free: Mask, random: np.random.Generator) -> Estimates:
-        """`free` says which parameters are fitted. The unknowns are all parameters, and then the
-        coefficients of the correction."""
+        """`free` says which parameters are fitted. All other unknowns always are."""
         count = len(free)
-        unknowns = np.append(self._rough(free), np.zeros(len(self._corrections)))
-        is_fitted = np.append(free, np.ones(len(self._corrections), bool))
-        design = self._design(unknowns, np.ones(len(unknowns), bool))
-        start, noise = np.full(DIMENSIONS, 0.5), self._noise(unknowns)
-        linear = self._linear(unknowns, design, is_fitted)
-        first = posterior(linear, noise, start, FIRST_SWEEPS, random, self._pause)
-        unknowns, has_settled = self._settled(unknowns, design, is_fitted, first.noise)
-
-        design, noise = self._design(unknowns, np.ones(len(unknowns), bool)), self._noise(unknowns)
-        linear = self._linear(unknowns, design, is_fitted)
-        last = posterior(linear, noise, first.point, LAST_SWEEPS, random, self._pause)
+        unknowns = self._rough(free)
+        is_fitted = np.append(free, np.ones(len(unknowns) - count, bool))
+        own, point = slice(np.count_nonzero(free)), np.full(DIMENSIONS, 0.5)
+        for sweeps in (FIRST_SWEEPS, *[LAST_SWEEPS] * MAX_ROUNDS):
+            design, noise = self._design(unknowns, is_fitted | True), self._noise(unknowns)
+            linear = self._linear(unknowns, design, is_fitted)
+            last = posterior(linear, noise, point, sweeps, random, self._pause)
+            has_settled = sweeps == LAST_SWEEPS and self._is_linear(
+                unknowns, is_fitted, linear, last
+            )
+            if has_settled:
+                break
+            unknowns, point = self._settled(unknowns, design, is_fitted, last.noise), last.point
         # The audit: what a grid twice as fine would change counts as an error too.
         finer = linear._replace(residual=self._residual(unknowns, self.step / 2))
         grid = solved(finer, last.noise).shift - solved(linear, last.noise).shift
-        own = slice(np.count_nonzero(free))
         is_lacking, bias = np.zeros(count, bool), np.zeros(own.stop)
         if not free.all():
             wider = self._linear(unknowns, design, is_fitted | True)
@@ -122,48 +144,74 @@ class ScanFit:
             is_lacking = ~free & (np.abs(freed.shift[:count]) > SIGNIFICANT * errors)
             # So does what the lacking parameters would change.
             bias = (freed.shift[:count][free] - last.shift[own]) * is_lacking.any()
-        unknowns[is_fitted] += last.shift
+        unknowns[is_fitted] += last.shift * has_settled
         unknowns[:count] = np.maximum(unknowns[:count], self._model.least)
         # Lasting noise leaves the level of the whole run open. It is set to that of the scans.
-        seen = self._seen(self._particles(unknowns, self.step))
+        seen = self._predicted(unknowns, self.step)
         totals = np.array([(each * self._is_used).sum(axis=1) for each in (self._measured, seen)])
         levels = -np.diff(np.log(totals.clip(1e-300)), axis=0)[0]
         # Where the model has decayed below the scans' background, they say nothing of the level.
         levels = levels[np.abs(levels) < MAX_CORRECTION]
-        unknowns[count:] += levels.sum() / max(len(levels), 1)
+        level = levels.sum() / max(len(levels), 1)
         return Estimates(
             unknowns[:count],
             (last.covariance + np.outer(grid, grid))[own, own] + np.diag(bias**2),
-            self._start(unknowns),
-            *self._misfit(unknowns),
+            self._start(unknowns, level),
+            *self._misfit(self._predicted(unknowns, self.step, level)),
             is_lacking,
             has_settled,
         )
 
-    def _start(self, unknowns: Array) -> Array:
-        coefficients = unknowns[len(self._model.guess) :]
-        e_folds = (coefficients @ self._corrections).clip(-MAX_CORRECTION, MAX_CORRECTION)
-        return np.asarray(self._numbers[0] * np.exp(e_folds))
+    def _is_linear(
+        self, unknowns: Array, is_fitted: Mask, linear: Regression, found: Posterior
+    ) -> bool:
+        """Whether the model is so nearly linear over the shift that was found, that what is left
+        hardly moves a parameter."""
+        count, trial = len(self._model.guess), unknowns.copy()
+        trial[is_fitted] += found.shift
+        trial[:count] = np.maximum(trial[:count], self._model.least)
+        residual = self._residual(trial) + linear.design @ (trial - unknowns)[is_fitted]
+        shifts = (
+            solved(x, found.noise).shift for x in (linear, linear._replace(residual=residual))
+        )
+        moves = np.subtract(*shifts) / np.sqrt(found.covariance.diagonal())
+        return bool(np.abs(moves[: is_fitted[:count].sum()]).max() < NONLINEAR)
 
-    def _particles(self, unknowns: Array, step: float) -> Particles:
+    def _start(self, unknowns: Array, level: float = 0.0) -> Spectrum:
+        smooth = level + unknowns[self._layout["correction"]] @ self._corrections
+        # A high tail is linear in its unknown, as its effect is, and a low one stays positive.
+        of_tails = np.arcsinh(unknowns[self._layout["tails"]] @ self._tail_errors)
+        factors = np.exp(smooth.clip(-MAX_CORRECTION, MAX_CORRECTION) + of_tails)
+        return self._first._replace(numbers=self._first.numbers * factors)
+
+    def _particles(self, unknowns: Array, step: float, level: float = 0.0) -> Particles:
         self._pause()
-        return self._model.solved(unknowns[: len(self._model.guess)], self._start(unknowns), step)
+        start = self._start(unknowns, level)
+        return self._model.solved(unknowns[self._layout["parameters"]], start, step)
 
-    def _seen(self, particles: Particles) -> Array:
-        """On (block, window)."""
-        return np.asarray(self._blocks @ particles.number @ self._windows.at(particles.log_size).T)
+    def _seen(self, particles: Particles, blur: float = 0.0) -> Array:
+        """On (block, window). A channel forgets where in it a particle was, and a window is
+        averaged over the channel. Each blurs the sizes evenly over its width."""
+        width = np.interp(particles.log_size, self._edges.mean(axis=1), np.diff(self._edges)[:, 0])
+        variance = width**2 / 6 + BLUR_WIDTH * blur
+        # This reach gets the fourth moment of both blurs about right.
+        reach = np.sqrt(0.4 * width**2 + 3 * BLUR_WIDTH * max(blur, 0))
+        windows = self._windows.blurred(particles.log_size, variance, reach)
+        return np.asarray(self._blocks @ particles.number @ windows.T)
+
+    def _predicted(self, unknowns: Array, step: float, level: float = 0.0) -> Array:
+        blur = unknowns[self._layout.index("blur")]
+        return self._seen(self._particles(unknowns, step, level), blur)
 
     def _residual(self, unknowns: Array, step: float | None = None) -> Array:
-        return np.asarray(
-            (self._measured - self._seen(self._particles(unknowns, step or self.step)))[
-                self._is_used
-            ]
-        )
+        misses = self._measured - self._predicted(unknowns, step or self.step)
+        return np.asarray(misses[self._is_used])
 
     def _rough(self, free: Mask) -> Array:
-        """The parameters, with the first scan as it is and plain weights. This also finds the
+        """The unknowns, with the first scan as it is and plain weights. This also finds the
         windows that unseen particles could reach, and fits again without them."""
-        parameters, padding = self._model.guess.copy(), np.zeros(len(self._corrections))
+        parameters, padding = self._model.guess.copy(), np.zeros(self._layout.size - len(free))
+        scan = Spectrum(self._edges, self._numbers[0])
         peak = self._measured.max(axis=1, keepdims=True).clip(1e-3 * self._measured.max())
 
         def weighted(values: Array) -> Array:
@@ -182,12 +230,12 @@ class ScanFit:
             parameters[free] = scipy.optimize.least_squares(
                 weighted, parameters[free], slopes, bounds, "dogbox", 1e-3, 1e-3, max_nfev=MAX_STEPS
             ).x
-            unseen = self._seen(self._model.unseen(parameters, self._numbers[0], self.step))
+            unseen = self._seen(self._model.unseen(parameters, scan, self.step))
             is_used = unseen - unseen[0] < MAX_UNSEEN * peak
             if np.array_equal(is_used, self._is_used):
                 break
             self._is_used = is_used
-        return parameters
+        return np.append(parameters, padding)
 
     def _design(self, unknowns: Array, which: Mask) -> Array:
         """The slopes of the prediction by those unknowns."""
@@ -215,12 +263,11 @@ class ScanFit:
             self._weights[window], block, middle, np.abs(signal)[block] + 1e-12 * signal.max()
         )
 
-    def _settled(
-        self, unknowns: Array, design: Array, is_fitted: Mask, noise: Array
-    ) -> tuple[Array, bool]:
-        """By Gauss and Newton's method. Only the slopes by the parameters are renewed."""
+    def _settled(self, unknowns: Array, design: Array, is_fitted: Mask, noise: Array) -> Array:
+        """By Gauss and Newton's method. Only the slopes by the parameters and by the
+        tails are renewed."""
         count, factor = len(self._model.guess), scipy.linalg.cho_factor(noise)
-        is_free = is_fitted & (np.arange(len(unknowns)) < count)
+        is_renewed = is_fitted & (np.arange(len(unknowns)) < self._layout["tails"].stop)
 
         def cost(linear: Regression) -> float:
             misses = linear.residual @ scipy.linalg.cho_solve(factor, linear.residual)
@@ -229,8 +276,8 @@ class ScanFit:
         for _ in range(MAX_STEPS):
             linear = self._linear(unknowns, design, is_fitted)
             shift, covariance, _ = solved(linear, noise)
-            if np.abs(shift / np.sqrt(covariance.diagonal()))[: is_free.sum()].max() < SETTLED:
-                return unknowns, True
+            if np.abs(shift / np.sqrt(covariance.diagonal()))[: is_renewed.sum()].max() < SETTLED:
+                break
             for halvings in range(MAX_HALVINGS):
                 trial = unknowns.copy()
                 trial[is_fitted] += shift / 2**halvings
@@ -239,13 +286,12 @@ class ScanFit:
                     break
             else:
                 # No shorter step gains either: this is the least, or a bound is in the way.
-                return unknowns, True
-            unknowns, design[:, is_free] = trial, self._design(trial, is_free)
-        return unknowns, False
+                break
+            unknowns, design[:, is_renewed] = trial, self._design(trial, is_renewed)
+        return unknowns
 
-    def _misfit(self, unknowns: Array) -> tuple[float, float]:
-        predicted = self._seen(self._particles(unknowns, self.step)) * self._is_used
-        measured = self._measured * self._is_used
+    def _misfit(self, predicted: Array) -> tuple[float, float]:
+        predicted, measured = predicted * self._is_used, self._measured * self._is_used
         totals = np.maximum(np.abs(predicted) + measured, 0).sum(axis=1, keepdims=True) / 2
         shares = (measured - predicted) / np.maximum(totals, 1e-300)
         misfit, scatter = (

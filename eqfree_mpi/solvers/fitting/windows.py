@@ -49,6 +49,12 @@ class Windows(NamedTuple):
         place = (log_size - self.first) / self.spacing - np.arange(self.number)[:, None]
         return np.asarray(np.nan_to_num(_SPLINE(place)))
 
+    def blurred(self, log_size: Array, variance: Array, reach: Array) -> Array:
+        """On (window, size): their means over errors of size with this variance, by a rule of
+        three points that are `reach` apart."""
+        below, middle, above = (self.at(log_size + side * reach) for side in (-1, 0, 1))
+        return np.asarray(middle + variance / 2 * (below - 2 * middle + above) / reach**2)
+
     def covering(self) -> "Windows":
         """With more at both ends, so that they sum to 1 wherever one of these is not 0."""
         return Windows(
