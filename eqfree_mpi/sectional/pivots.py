@@ -61,6 +61,9 @@ class Pivots:
         rows = 1 + MAX_PAIRS_AT_ONCE // len(sizes)
         for row in range(0, len(sizes), rows):
             self.rates[row : row + rows] = kernel(self.size[row : row + rows, None], self.size)
+        # Births are summed over one triangle and deaths over the other, so even a rounding error
+        # between the two would cost mass.
+        self.rates = np.minimum(self.rates, self.rates.T, order="C")
         if not is_smooth:
             self.rates[self.place, self.place] += _kink_correction(kernel, np.exp(self.x), step)
         self.has_outlet, self.outlet = bool(outlet < np.inf), outlet

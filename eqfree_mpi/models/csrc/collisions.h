@@ -15,13 +15,14 @@
 /* The stencil of interval k starts at pivot k - BELOW. */
 enum { ORDER = 8, BELOW = 3 };
 
-/* Partners are taken four at a time. Every instruction set gives the same bits. */
+/* Pivots are taken four at a time, and every instruction set gives the same bits. With eight, GCC
+ * would pass each vector through memory on processors without AVX-512. */
 enum { WIDE = 4 };
 typedef double Wide __attribute__((vector_size(8 * WIDE), aligned(8), may_alias));
 #define AT(pointer) (*(Wide *)(pointer))
 
 #if defined(__x86_64__) && defined(__GLIBC__)
-#define CLONED __attribute__((target_clones("avx512f", "avx2", "default")))
+#define CLONED __attribute__((target_clones("avx2", "default")))
 #else
 #define CLONED
 #endif
@@ -117,22 +118,22 @@ CLONED static void collide(const Grid *g, const double *number, double *restrict
         share_out(g, k, born[k], change);
 }
 
-/* One number for each power of u. */
-typedef double Powers __attribute__((vector_size(8 * ORDER), aligned(8), may_alias));
-typedef int64_t Lanes __attribute__((vector_size(8 * ORDER)));
+typedef int64_t Lanes __attribute__((vector_size(8 * WIDE)));
+static const Lanes LANES = {0, 1, 2, 3};
 #define INLINED static inline __attribute__((always_inline))
-#define VECTOR(pointer) (*(Powers *)(pointer))
-static const Lanes LANES = {0, 1, 2, 3, 4, 5, 6, 7};
 
-/* Without atoms, u depends only on the distance between the parents' pivots. */
+/* Without atoms, u depends only on the distance between the parents' pivots. Parents are *near* if
+ * the newborn leaves the interval of the larger. */
 typedef struct {
-    /* By that distance: the pivots by which the newborn passes the larger parent, and what one
-     * collision adds to the sums. */
-    int64_t *passed;
-    Powers *powers;
-    /* Room for the rates at one distance, and for the sums of each interval. */
-    double *rate;
-    double (*born)[ORDER];
+    /* The length of each array: the pivots, and a vector more at each end. */
+    int64_t length;
+    /* The distances that are near; and for each, the pivots that the newborn passes. */
+    int64_t near, *passed;
+    /* By the distance: u; and u / (1 + u)^3, which is 0 unless the parents are far. */
+    double *u, *far_term;
+    /* Room for the rates at one distance, and for the sums. Those are on (power, interval), or
+     * with atoms on (interval, power). */
+    double *rate, *born;
 } Workspace;
 
 static inline int has_even_sizes(const Grid *g)
@@ -142,76 +143,74 @@ static inline int has_even_sizes(const Grid *g)
 
 static void free_workspace(Workspace *w)
 {
-    free(w->passed), free(w->powers);
+    free(w->passed), free(w->born);
 }
 
 /* Returns 0 if memory has run out. */
 static int prepare(const Grid *g, Workspace *w)
 {
-    const int64_t n = g->pivots;
+    const int64_t n = g->pivots, length = w->length = (n / WIDE + 3) * WIDE;
     /* Vectors that straddle two lines of the cache would be slow. */
-    const size_t bytes = (2 * n + n / ORDER + 1) * sizeof(Powers);
-    w->passed = malloc(n * sizeof *w->passed), w->powers = aligned_alloc(sizeof(Powers), bytes);
-    if (!(w->passed && w->powers))
+    const size_t bytes = (ORDER + 3) * length * sizeof(double);
+    w->passed = malloc(n * sizeof *w->passed), w->born = aligned_alloc(sizeof(Wide), bytes);
+    if (!(w->passed && w->born))
         return 0;
-    w->born = (double(*)[ORDER])(w->powers + n), w->rate = w->born[n];
+    w->rate = memset(w->born + ORDER * length, 0, 3 * length * sizeof(double));
+    w->u = w->rate + length + WIDE, w->far_term = w->u + length, w->near = 0;
     for (int64_t d = 0, k = n - 1; d < n && has_even_sizes(g); d++) {
         const double partner = g->size[0] * (g->size[0] / g->size[d]);
         while (k > 0 && g->size[k] - g->size[0] > partner)
             k--;
-        const double u = (g->size[0] - g->size[k] + partner) / g->size[k];
-        double term = 1 / ((1 + u) * (1 + u) * (1 + u));
-        for (int p = 0; p < ORDER; p++, term *= u)
-            w->powers[d][p] = term;
-        if (!(w->passed[d] = k))
-            w->powers[d][0] = -3 * (w->powers[d][1] + w->powers[d][2]) - w->powers[d][3];
+        const double u = w->u[d] = (g->size[0] - g->size[k] + partner) / g->size[k];
+        w->far_term[d] = k ? 0 : u / ((1 + u) * (1 + u) * (1 + u));
+        w->near += (w->passed[d] = k) > 0;
     }
     return 1;
 }
 
-/* The sums of the collisions between the pivots i and i - d, for which the newborn leaves the
- * interval of i. The distance is the outer loop, so that no store waits for the one before. */
-INLINED void collide_near(const Grid *g, const Workspace *w, int64_t near,
-                          const double *restrict number, double *restrict change)
+/* The collisions between the pivots i and i - d that are near. */
+INLINED void collide_near(const Grid *g, const Workspace *w, const double *restrict number,
+                          double *restrict change)
 {
     const int64_t n = g->count;
-    Powers *restrict born = (Powers *)w->born;
     double *restrict rate = w->rate;
-    for (int64_t d = 0; d < near; d++) {
+    for (int64_t d = 0; d < w->near; d++) {
         const int64_t passed = w->passed[d], inside = n - 1 - passed;
-        const double *restrict kernel = g->kernel - d, share = d ? 1 : 0.5;
-        const Powers powers = w->powers[d];
+        const double *restrict kernel = g->kernel - d, share = d ? 1 : 0.5, u = w->u[d];
         for (int64_t i = d; i < n; i++)
             change[i] -= rate[i] = share * kernel[i * (n + 1)] * number[i - d] * number[i];
         for (int64_t i = d; i < n; i++)
             change[i - d] -= rate[i];
-        for (int64_t i = d; i < inside; i++)
-            born[i + passed] += rate[i] * powers;
         for (int64_t i = d > inside ? d : inside; i < n; i++)
-            change[n] += rate[i] * (g->size[i] + g->size[i - d]);
+            change[n] += rate[i] * (g->size[i] + g->size[i - d]), rate[i] = 0;
+        for (int64_t i = d; i < inside; i += WIDE) {
+            Wide term = AT(rate + i) * (1 / ((1 + u) * (1 + u) * (1 + u)));
+            for (int p = 0; p < ORDER; p++, term *= u)
+                AT(w->born + p * w->length + i + passed) += term;
+        }
     }
 }
 
-/* The other collisions, but for the deaths of the smaller partners. */
-INLINED void collide_far(const Grid *g, const Workspace *w, int64_t near,
-                         const double *restrict number)
+/* The far ones, but for the deaths of the smaller partners, for a vector of larger ones at a time.
+ * A vector may run into the next row of the kernel, and those lanes count for nothing. */
+INLINED void collide_far(const Grid *g, const Workspace *w, const double *restrict number)
 {
     const int64_t n = g->count;
-    for (int64_t i = near; i < n; i++) {
-        /* Four sums side by side, so that no addition waits for the one before. */
-        Powers a = {0}, b = {0}, c = {0}, e = {0};
-        const Powers *powers = w->powers + near;
-        const double *kernel = g->kernel + i * n;
-        int64_t j = i - near;
-        for (; j >= 3; j -= 4, powers += 4) {
-            a += kernel[j] * number[j] * powers[0];
-            b += kernel[j - 1] * number[j - 1] * powers[1];
-            c += kernel[j - 2] * number[j - 2] * powers[2];
-            e += kernel[j - 3] * number[j - 3] * powers[3];
+    for (int64_t i = 0; i + 1 < n; i += WIDE) {
+        Wide sums[ORDER] = {0}, own = {0};
+        for (int64_t j = 0; j < i + WIDE - w->near && j + 1 < n; j++) {
+            const Wide u = AT(w->u + i - j), square = u * u;
+            Wide odd = AT(g->kernel + j * n + i) * number[j] * AT(w->far_term + i - j);
+            for (int p = 1; p + 1 < ORDER; p += 2, odd *= square)
+                sums[p] += odd, sums[p + 1] += odd * u;
+            sums[ORDER - 1] += odd;
         }
-        for (; j >= 0; j--)
-            a += kernel[j] * number[j] * *powers++;
-        VECTOR(w->born[i]) = number[i] * (a + b + (c + e));
+        /* The parent's death all but cancels its own share, so they are joined first. */
+        sums[0] = -3 * (sums[1] + sums[2]) - sums[3];
+        for (int lane = 0; lane < WIDE && i + lane + 1 < n; lane++)
+            own[lane] = number[i + lane];
+        for (int p = 0; p < ORDER; p++)
+            AT(w->born + p * w->length + i) = own * sums[p];
     }
 }
 
@@ -221,60 +220,57 @@ INLINED void sweep_up(const Grid *g, int64_t near, const double *restrict number
                       double *restrict change)
 {
     const int64_t n = g->count;
-    for (int64_t j = 0; j + near + 1 < n; j += ORDER) {
+    for (int64_t j = 0; j + near + 1 < n; j += WIDE) {
         const double *kernel = g->kernel + j;
-        Powers a = {0}, b = {0};
+        Wide a = {0}, b = {0};
         int64_t i = j + near;
-        for (; i + 1 < n && i < j + near + ORDER; i++)
-            a += (Powers)((Lanes)VECTOR(kernel + i * n) & (LANES <= i - near - j)) * number[i];
+        for (; i + 1 < n && i < j + near + WIDE; i++)
+            a += (Wide)((Lanes)AT(kernel + i * n) & (LANES <= i - near - j)) * number[i];
         for (; i + 2 < n; i += 2)
-            a += VECTOR(kernel + i * n) * number[i], b += VECTOR(kernel + i * n + n) * number[i + 1];
+            a += AT(kernel + i * n) * number[i], b += AT(kernel + i * n + n) * number[i + 1];
         if (i + 1 < n)
-            a += VECTOR(kernel + i * n) * number[i];
-        for (int lane = 0; lane < ORDER && j + lane < n; lane++)
+            a += AT(kernel + i * n) * number[i];
+        for (int lane = 0; lane < WIDE && j + lane < n; lane++)
             change[j + lane] -= (a + b)[lane] * number[j + lane];
     }
 }
 
-/* The same terms as `collide`, for a grid without atoms. */
+/* The same terms as `collide`, for a grid without atoms and a kernel that is symmetric. */
 CLONED static void collide_evenly(const Grid *g, const Workspace *w, const double *restrict number,
                                   double *restrict change)
 {
     const int64_t n = g->count, last = n - ORDER + BELOW;
-    int64_t near = 0;
-    while (near < n && w->passed[near])
-        near++;
-    collide_far(g, w, near, number);
-    collide_near(g, w, near, number, change);
-    sweep_up(g, near, number, change);
-    Powers shares[ORDER];
-    for (int p = 0; p < ORDER; p++)
+    collide_far(g, w, number);
+    collide_near(g, w, number, change);
+    sweep_up(g, w->near, number, change);
+    for (int64_t k = 0; k + 1 < n; k = k + 1 == BELOW ? last : k + 1) {
+        double sums[ORDER];
+        for (int p = 0; p < ORDER; p++)
+            sums[p] = w->born[p * w->length + k];
+        share_out(g, k, sums, change);
+    }
+    /* Each sum becomes the gain of one of the pivots around its interval. */
+    for (int64_t k = 0; k < last; k += WIDE) {
+        Wide gains[ORDER] = {0};
+        for (int p = 0; p < ORDER; p++)
+            for (int m = 0; m < ORDER; m++)
+                gains[m] += g->shares[0][m][p] * AT(w->born + p * w->length + k);
         for (int m = 0; m < ORDER; m++)
-            shares[p][m] = g->shares[0][m][p];
-    /* Row k becomes the gains of the pivots around interval k. */
-    double(*restrict born)[ORDER] = w->born;
-    for (int64_t k = 0; k + 1 < n; k++) {
-        Powers gains = {0};
-        if (k < BELOW || k >= last)
-            share_out(g, k, born[k], change);
-        else
-            for (int p = 0; p < ORDER; p++)
-                gains += born[k][p] * shares[p];
-        VECTOR(born[k]) = gains;
+            AT(w->born + m * w->length + k) = gains[m];
     }
     for (int m = 0; m < ORDER; m++)
         for (int64_t k = BELOW; k < last; k++)
-            change[k - BELOW + m] += born[k][m];
+            change[k - BELOW + m] += w->born[m * w->length + k];
 }
 
 static void find_change(const Grid *g, const Workspace *w, const double *number, double *change)
 {
     memset(change, 0, (g->count + 1) * sizeof *change);
-    memset(w->born, 0, g->pivots * sizeof *w->born);
+    memset(w->born, 0, ORDER * w->length * sizeof *w->born);
     if (has_even_sizes(g))
         collide_evenly(g, w, number, change);
     else
-        collide(g, number, change, w->born);
+        collide(g, number, change, (double(*)[ORDER])w->born);
 }
 
 /* Row i of `slopes` is the derivative of `change` by number[i]. */
