@@ -14,12 +14,11 @@ from eqfree_mpi.runs.process_options import SPEED, growth_kind
 from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.runs.sectional_jobs import on_one_grid
 from eqfree_mpi.solvers.fitting.scans import Particles
-from eqfree_mpi.solvers.fitting.tails import Spectrum
+from eqfree_mpi.solvers.fitting.spectrum import REACH_ABOVE, Spectrum
 
 PARAMETERS = ("loss", "growth", "rate", "loss_exponent", "settling")
-#: Particles are followed up to this far above the channels, in log s: nearly three times their
-#: diameter. Few get there, and they are still a sink for the others.
-REACH_ABOVE = 3.0
+#: Particles are followed up to this far above the channels, in log s: a little beyond the tail.
+LARGEST = REACH_ABOVE + 0.5
 #: The unseen particles are taken to reach this far beyond each end of the channels.
 UNSEEN_REACH = 6.0
 #: In m: the diameter for which `settling` is given.
@@ -106,6 +105,6 @@ class ChamberModel:
         found: list[Process] = [Loss(Rate(loss))]
         if growth := values.get("growth"):
             found.append(Growth(growth_kind(scales).convert(Rate.constant(1e-9 * growth), SPEED)))
-        found.append(Outlet(np.exp(self._scans._log_edges[-1, 1] + REACH_ABOVE)))
+        found.append(Outlet(np.exp(self._scans._log_edges[-1, 1] + LARGEST)))
         collisions = replace(collisions, scale=collisions.scale * values.get("rate", 1))
         return Box(data, (collisions, *given, *found))

@@ -14,7 +14,6 @@ from numpy.typing import NDArray
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Layout
-from eqfree_mpi.solvers.fitting import tails
 from eqfree_mpi.solvers.fitting.noise import (
     DIMENSIONS,
     Noise,
@@ -23,7 +22,7 @@ from eqfree_mpi.solvers.fitting.noise import (
     posterior,
     solved,
 )
-from eqfree_mpi.solvers.fitting.tails import Spectrum
+from eqfree_mpi.solvers.fitting.spectrum import TAIL_CHANNELS, Spectrum
 from eqfree_mpi.solvers.fitting.windows import Windows, blocks
 
 Mask = NDArray[np.bool_]
@@ -106,16 +105,22 @@ class ScanFit:
         self._model, self._edges, self._numbers, self._pause = model, edges, numbers, pause
         self._windows, self._blocks = windows, blocks(len(numbers))
         self._weights = windows.of_channels(edges)
-        self._first = Spectrum(edges, numbers[0]).with_tails()
-        # A tail follows the outermost channel, and has an unknown of its own too.
-        smooth = windows.covering().of_channels(edges)
-        self._corrections = np.pad(smooth, ((0,), (tails.CHANNELS,)), mode="edge")
-        self._tail_errors = self._first.tail_errors() / CORRECTION_WIDTH
-        self._layout = Layout(parameters=len(model.guess), tails=2, correction=len(smooth), blur=1)
-        self._measured = self._blocks @ numbers @ self._weights.T
-        self._is_used = np.ones(self._measured.shape, bool)
         #: Three pivots to a window's interval keep the quadrature's error near 1e-3.
         self.step = min(windows.spacing / 3, 0.25)
+        first = Spectrum(edges, numbers[0]).split(self.step)
+        self._first = first.with_tails()
+        # A tail follows the outermost channel, and has unknowns of its own too.
+        smooth = windows.covering().of_channels(first.edges)
+        self._corrections = np.pad(smooth, ((0,), (TAIL_CHANNELS,)), mode="edge")
+        self._tail_errors = self._first.tail_errors() / CORRECTION_WIDTH
+        self._layout = Layout(
+            parameters=len(model.guess),
+            tails=len(self._tail_errors),
+            correction=len(smooth),
+            blur=1,
+        )
+        self._measured = self._blocks @ numbers @ self._weights.T
+        self._is_used = np.ones(self._measured.shape, bool)
 
     def estimates(self, free: Mask, random: np.random.Generator) -> Estimates:
         """`free` says which parameters are fitted. All other unknowns always are."""
@@ -190,13 +195,9 @@ class ScanFit:
         return self._model.solved(unknowns[self._layout["parameters"]], start, step)
 
     def _seen(self, particles: Particles, blur: float = 0.0) -> Array:
-        """On (block, window). A channel forgets where in it a particle was, and a window is
-        averaged over the channel. Each blurs the sizes evenly over its width."""
+        """On (block, window)."""
         width = np.interp(particles.log_size, self._edges.mean(axis=1), np.diff(self._edges)[:, 0])
-        variance = width**2 / 6 + BLUR_WIDTH * blur
-        # This reach gets the fourth moment of both blurs about right.
-        reach = np.sqrt(0.4 * width**2 + 3 * BLUR_WIDTH * max(blur, 0))
-        windows = self._windows.blurred(particles.log_size, variance, reach)
+        windows = self._windows.through(particles.log_size, width, BLUR_WIDTH * blur)
         return np.asarray(self._blocks @ particles.number @ windows.T)
 
     def _predicted(self, unknowns: Array, step: float, level: float = 0.0) -> Array:
@@ -208,16 +209,19 @@ class ScanFit:
         return np.asarray(misses[self._is_used])
 
     def _rough(self, free: Mask) -> Array:
-        """The unknowns, with the first scan as it is and plain weights. This also finds the
-        windows that unseen particles could reach, and fits again without them."""
-        parameters, padding = self._model.guess.copy(), np.zeros(self._layout.size - len(free))
-        scan = Spectrum(self._edges, self._numbers[0])
+        """The parameters and the tails, with the first scan as it is and plain weights. This also
+        finds the windows that unseen particles could reach, and fits again without them."""
+        unknowns, of_tails = self._layout.join(parameters=self._model.guess), self._layout["tails"]
+        is_fitted = self._layout.join(parameters=free, tails=1) > 0
+        least = self._layout.join(parameters=self._model.least, tails=-np.inf)[is_fitted]
         peak = self._measured.max(axis=1, keepdims=True).clip(1e-3 * self._measured.max())
 
         def weighted(values: Array) -> Array:
-            parameters[free] = values
+            unknowns[is_fitted] = values
             noise = ROUGH_NOISE * (self._measured + peak)[self._is_used]
-            return np.asarray(self._residual(np.append(parameters, padding)) / noise)
+            return np.append(
+                self._residual(unknowns) / noise, unknowns[of_tails] / CORRECTION_WIDTH
+            )
 
         def slopes(values: Array) -> Array:
             base = weighted(values)
@@ -226,16 +230,23 @@ class ScanFit:
             )
 
         for _ in range(2):
-            bounds = self._model.least[free], np.inf
-            parameters[free] = scipy.optimize.least_squares(
-                weighted, parameters[free], slopes, bounds, "dogbox", 1e-3, 1e-3, max_nfev=MAX_STEPS
+            unknowns[is_fitted] = scipy.optimize.least_squares(
+                weighted,
+                unknowns[is_fitted],
+                slopes,
+                (least, np.inf),
+                "dogbox",
+                1e-3,
+                1e-3,
+                max_nfev=MAX_STEPS,
             ).x
+            scan, parameters = Spectrum(self._edges, self._numbers[0]), unknowns[: len(free)]
             unseen = self._seen(self._model.unseen(parameters, scan, self.step))
             is_used = unseen - unseen[0] < MAX_UNSEEN * peak
             if np.array_equal(is_used, self._is_used):
                 break
             self._is_used = is_used
-        return np.append(parameters, padding)
+        return unknowns
 
     def _design(self, unknowns: Array, which: Mask) -> Array:
         """The slopes of the prediction by those unknowns."""

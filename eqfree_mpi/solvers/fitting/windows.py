@@ -21,6 +21,8 @@ OCCUPIED = 0.01
 MIN_CHANNELS_PER_KNOT = 1.0
 #: A window is a cubic B-spline, which spans so many intervals between knots.
 SPAN = 4
+#: A rule for the triangular law on (−1, 1), with the right variance.
+_TRIANGLE_NODES, _TRIANGLE_WEIGHTS = np.arange(-2, 3) / 8**0.5, np.array([1, 2, 3, 2, 1]) / 9
 _SPLINE = scipy.interpolate.BSpline.basis_element(np.arange(SPAN + 1), extrapolate=False)
 
 
@@ -49,11 +51,19 @@ class Windows(NamedTuple):
         place = (log_size - self.first) / self.spacing - np.arange(self.number)[:, None]
         return np.asarray(np.nan_to_num(_SPLINE(place)))
 
-    def blurred(self, log_size: Array, variance: Array, reach: Array) -> Array:
-        """On (window, size): their means over errors of size with this variance, by a rule of
-        three points that are `reach` apart."""
-        below, middle, above = (self.at(log_size + side * reach) for side in (-1, 0, 1))
-        return np.asarray(middle + variance / 2 * (below - 2 * middle + above) / reach**2)
+    def through(self, log_size: Array, width: Array, variance: float) -> Array:
+        """On (window, size): as an instrument sees them, whose channels have this width and whose
+        sizes err with this variance. A negative one sharpens them.
+
+        A channel forgets where in it a particle was, and a window is averaged over the channel.
+        Each blurs evenly over its width, which makes a triangle.
+        """
+        reach = np.sqrt(3 * max(variance, 0) + (self.spacing / 10) ** 2)
+        normal = np.array([0, 1, 0]) + np.array([1, -2, 1]) * variance / 2 / reach**2
+        triangle = _TRIANGLE_NODES[:, None] * width
+        places = log_size + triangle + reach * np.array([-1, 0, 1])[:, None, None]
+        values = self.at(places.ravel()).reshape(-1, *places.shape)
+        return np.asarray(np.einsum("wnts,n,t->ws", values, normal, _TRIANGLE_WEIGHTS))
 
     def covering(self) -> "Windows":
         """With more at both ends, so that they sum to 1 wherever one of these is not 0."""
