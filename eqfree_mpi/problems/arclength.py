@@ -34,6 +34,10 @@ class Arclength(Problem):
         return self.layout["solution"]
 
     @property
+    def blocks(self) -> list[slice]:
+        return self.inner.blocks and [*self.inner.blocks, self.layout["parameter"]]
+
+    @property
     def has_long_bursts(self) -> bool:
         return self.inner.has_long_bursts
 

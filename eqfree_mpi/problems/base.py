@@ -31,6 +31,10 @@ class Request(NamedTuple):
     #: Requests with the same number share their random numbers. A problem counts them from 0.
     stream: int = 0
 
+    def shortened(self, share: float) -> "Request":
+        """With only this share of its burst."""
+        return self._replace(control=self.control._replace(burst=float(share * self.control.burst)))
+
 
 class Premise(NamedTuple):
     """Something that a problem takes for granted of the model, and the runs that test it."""
@@ -98,6 +102,12 @@ class Problem(ABC):
     def evolving(self) -> slice:
         """The unknowns that a burst advances. The simulator only reads the others."""
         return slice(self.layout.size)
+
+    @property
+    def blocks(self) -> list[slice]:
+        """If some unknowns enter only some of the requests: all unknowns, in groups that enter the
+        same ones. A difference within a group then repeats only that group's runs."""
+        return []
 
     @property
     def has_long_bursts(self) -> bool:

@@ -78,6 +78,10 @@ class Conserving(Problem):
         return self.inner.evolving
 
     @property
+    def blocks(self) -> list[slice]:
+        return self.inner.blocks
+
+    @property
     def has_long_bursts(self) -> bool:
         return self.inner.has_long_bursts
 

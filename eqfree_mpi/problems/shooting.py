@@ -43,12 +43,14 @@ class Shooting(Problem):
     """x[i] − H(x[i − 1]) = 0 for each *node* of a ring, where H runs for a *segment*: the period
     over their number. The *phase condition* puts the nodes on a plane across the reference loop.
 
-    The last unknown is 1 plus the logarithm of the period over the reference's, so its error is a
-    share of the period. A burst of the control is a segment. With healing, the nodes are the healed
-    states, as in `Healed`.
+    The last unknown is `level` plus the logarithm of the period over the reference's, so its
+    error is a share of the period. A burst of the control is a segment. With healing, the nodes are
+    the healed states, as in `Healed`.
     """
 
     reference: Loop
+    #: Along a branch the reference changes, and this keeps the last unknown's meaning.
+    level: float = 1.0
 
     @property
     def segments(self) -> int:
@@ -63,11 +65,17 @@ class Shooting(Problem):
         return self.layout["nodes"]
 
     @property
+    def blocks(self) -> list[slice]:
+        size = self.model.size
+        nodes = [slice(index * size, (index + 1) * size) for index in range(self.segments)]
+        return [*nodes, self.layout["period"]]
+
+    @property
     def has_long_bursts(self) -> bool:
         return False
 
     def first_guess(self, state: Array) -> Array:
-        return self.layout.join(nodes=self.reference.starts.ravel(), period=1)
+        return self.layout.join(nodes=self.reference.starts.ravel(), period=self.level)
 
     def nodes(self, vectors: Array) -> Array:
         """The last axis of unknowns or residuals, as (node, component)."""
@@ -75,7 +83,8 @@ class Shooting(Problem):
 
     def period(self, unknowns: Array) -> float:
         """In bursts."""
-        return float(self.reference.period * np.exp(unknowns[self.layout.index("period")] - 1))
+        excess = unknowns[self.layout.index("period")] - self.level
+        return float(self.reference.period * np.exp(excess))
 
     def requests(self, unknowns: Array) -> list[Request]:
         length = self.control.burst * self.period(unknowns) / self.segments
@@ -96,7 +105,7 @@ class Shooting(Problem):
     def admissible(self, unknowns: Array) -> Array:
         nodes = [self.model.admissible(node, self.control) for node in self.nodes(unknowns)]
         reach = np.log(PERIOD_RANGE)
-        period = np.clip(unknowns[self.layout["period"]], 1 - reach, 1 + reach)
+        period = np.clip(unknowns[self.layout["period"]], self.level - reach, self.level + reach)
         return self.layout.join(nodes=np.concatenate(nodes), period=period)
 
     @property

@@ -16,7 +16,8 @@ class Bifurcation:
     """A point of a `Branch` at which its stability changes, another branch crosses it, or it ends
     at the edge of the admissible states."""
 
-    #: "fold", "hopf", "flip" or "branch"; or "boundary", which is at an end of the branch.
+    #: "fold", "hopf", "flip" or "branch"; or "boundary", which is at an end of the branch. Cycles
+    #: have "fold", "flip", "torus" and "branch"; and at an end, "hopf" or "infinite-period".
     kind: str
     #: With one standard error.
     parameter: float
@@ -29,11 +30,16 @@ class Bifurcation:
     #: On a branch of waves, as in `FixedPoint`. Otherwise None.
     speed: float | None = field(default=None, repr=False)
     speed_error: float | None = field(default=None, repr=False)
+    #: On a branch of cycles, as in `PeriodicOrbit`. Otherwise None.
+    period: float | None = field(default=None, repr=False)
+    period_error: float | None = field(default=None, repr=False)
+    state_min: Array | None = field(default=None, repr=False)
+    state_max: Array | None = field(default=None, repr=False)
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Branch(Named):
-    """Fixed points, in their order along a branch.
+    """Fixed points or cycles, in their order along a branch.
 
     `error_estimate` is the largest of the bounds of the points, relative to `scale`, and of the
     bifurcations, relative to the interval. Each holds by itself. It is infinite if the branch is
@@ -58,6 +64,13 @@ class Branch(Named):
         "bifurcation_directions": ("bifurcation", "direction", "entry"),
         **with_error("speed", "point"),
         **with_error("bifurcation_speed", "bifurcation"),
+        **with_error("period", "point"),
+        **with_error("state_min", "point", "component"),
+        **with_error("state_max", "point", "component"),
+        **with_error("bifurcation_period", "bifurcation"),
+        **dict.fromkeys(
+            ("bifurcation_state_min", "bifurcation_state_max"), ("bifurcation", "component")
+        ),
     }
 
     #: For each point, with one standard error. The state is in the model's own units.
@@ -69,6 +82,15 @@ class Branch(Named):
     #: With a `symmetry`, as in `FixedPoint`. Otherwise empty.
     speed: Array = absent()
     speed_error: Array = absent()
+
+    #: For cycles: the period, and each component's least and greatest value. `state` is then one
+    #: state on each cycle, and the eigenvalues are as in `PeriodicOrbit`. Otherwise empty.
+    period: Array = absent()
+    period_error: Array = absent()
+    state_min: Array = absent()
+    state_min_error: Array = absent()
+    state_max: Array = absent()
+    state_max_error: Array = absent()
 
     #: How many eigenvalues lie outside the unit circle; and 1 where the samples leave that in
     #: doubt. There the count is that of the neighbours.
@@ -92,11 +114,15 @@ class Branch(Named):
     bifurcation_directions: Array = absent()
     bifurcation_speed: Array = absent()
     bifurcation_speed_error: Array = absent()
+    bifurcation_period: Array = absent()
+    bifurcation_period_error: Array = absent()
+    bifurcation_state_min: Array = absent()
+    bifurcation_state_max: Array = absent()
 
     @property
     def bifurcations(self) -> list[Bifurcation]:
         """In their order along the branch."""
-        errors = self.bifurcation_state_error
+        errors, lacking = self.bifurcation_state_error, [None] * len(self.bifurcation_kind)
         columns = (
             [kind.decode() for kind in self.bifurcation_kind],
             self.bifurcation_parameter.tolist(),
@@ -104,8 +130,12 @@ class Branch(Named):
             self.bifurcation_state,
             self.bifurcation_directions,
             errors if errors.size else np.nan * self.bifurcation_state,
-            self.bifurcation_speed.tolist() or [None] * len(self.bifurcation_kind),
-            self.bifurcation_speed_error.tolist() or [None] * len(self.bifurcation_kind),
+            self.bifurcation_speed.tolist() or lacking,
+            self.bifurcation_speed_error.tolist() or lacking,
+            self.bifurcation_period.tolist() or lacking,
+            self.bifurcation_period_error.tolist() or lacking,
+            list(self.bifurcation_state_min) or lacking,
+            list(self.bifurcation_state_max) or lacking,
         )
         return [Bifurcation(*row) for row in zip(*columns, strict=True)]
 
@@ -119,7 +149,14 @@ class Branch(Named):
             return np.insert(rows, self.bifurcation_after.astype(int) + 1, added, axis=0)
 
         blank = [""] * len(found)
-        speeds = ("speed", "speed_error") if self.speed.size else ()
+        optional: dict[str, Any] = {}
+        for name in ("speed", "speed_error", "period", "period_error"):
+            if getattr(self, name).size:
+                optional[name] = merged(getattr(self, name), getattr(self, f"bifurcation_{name}"))
+        for name in ("state_min", "state_max") if self.period.size else ():
+            error = f"{name}_error"
+            optional[name] = merged(getattr(self, name), getattr(self, f"bifurcation_{name}"), size)
+            optional[error] = merged(getattr(self, error), blank * size, size)
         return {
             "point": merged(range(len(self.parameter)), blank),
             "kind": merged([""] * len(self.parameter), [each.kind for each in found]),
@@ -129,6 +166,6 @@ class Branch(Named):
             "component": np.arange(size),
             "state": merged(self.state, self.bifurcation_state, size),
             "state_error": merged(self.state_error, [each.state_error for each in found], size),
-            **{n: merged(getattr(self, n), getattr(self, f"bifurcation_{n}")) for n in speeds},
+            **optional,
             **self._name_column(size),
         }

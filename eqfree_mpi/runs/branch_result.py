@@ -11,6 +11,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.user.parameter import Parameter
 from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION
 from eqfree_mpi.results.branch import Bifurcation, Branch
+from eqfree_mpi.runs.inputs import digest
 from eqfree_mpi.solvers.continuation.boundary import Boundary
 from eqfree_mpi.solvers.continuation.crossings import BifurcationKind, Crossing
 from eqfree_mpi.solvers.continuation.points import Point
@@ -30,7 +31,7 @@ _BOUNDED = (Status.CONVERGED, Status.IMPRECISE, Status.BIASED_LIFT)
 LOCATION_MARGIN, EXACT_MARGIN = 2.0, 5.0
 
 
-class _Located(NamedTuple):
+class Located(NamedTuple):
     #: The index of the point before it.
     after: int
     bifurcation: Bifurcation
@@ -84,6 +85,7 @@ class BranchReport:
 
         bounds = [max(p.bound, p.lift_bias) for p in own] + [each.bound for each in located]
         margin = LOCATION_MARGIN if any(p.spectrum.particles for p in own) else EXACT_MARGIN
+        bounds += [p.outline.bound for p in own if p.outline]
         bounds += [min(margin * each.bound, self._tol) for each in located]
         whole = progress.verdict and progress.verdict.status in _BOUNDED
         positions, errors = np.array([(point.position, point.error) for point in own]).swapaxes(
@@ -99,7 +101,7 @@ class BranchReport:
             )
             for name in ("parameter", "parameter_error", "state", "state_error", "_directions")
         }
-        return Branch(
+        branch = Branch(
             parameter=self._varied.value_at(places),
             parameter_error=errors[:, PARAMETER] * self._varied.slope_at(places),
             state=positions[:, SOLUTION] * self._scale,
@@ -112,16 +114,21 @@ class BranchReport:
                 [np.hypot(p.spectrum.errors[:count], p.spectrum.bias) for p in own]
             ),
             bifurcation_after=own_index[[each.after for each in located]].astype(np.int64),
-            bifurcation_kind=np.array([each.bifurcation.kind for each in located], "S8"),
+            bifurcation_kind=np.array([each.bifurcation.kind for each in located], "S16"),
             error_estimate=max(*bounds, progress.time_step_bias) if whole else np.inf,
             attributes=attributes,
             **columns,
         )
+        return self._completed(branch, own, [each.bifurcation for each in located])
 
-    def _bifurcations(self, progress: BranchProgress) -> list[_Located]:
+    def _completed(self, branch: Branch, points: list[Point], found: list[Bifurcation]) -> Branch:
+        """With what only another kind of solution has."""
+        return branch
+
+    def _bifurcations(self, progress: BranchProgress) -> list[Located]:
         points, first = progress.points, len(progress.floor_points)
-        located = [self._located(e.after, e.kind, e) for e in crossings(progress.floor_points)]
-        located += [self._located(first + e.after, e.kind, e) for e in crossings(points)]
+        located = [self._located(e.after, e.name, e) for e in crossings(progress.floor_points)]
+        located += [self._located(first + e.after, e.name, e) for e in crossings(points)]
         backwards = [point.reversed() for point in reversed(points)]
         ends = (
             (progress.back, backwards, first - 1),
@@ -130,28 +137,35 @@ class BranchReport:
         for end, towards, after in ends:
             if end.edge and end.kind is not Ending.OPEN:
                 boundary = Boundary(towards, end.edge, progress.modulus, end.threshold)
-                located.append(self._located(after, BifurcationKind.BOUNDARY, boundary))
+                located.append(self._located(after, BifurcationKind.BOUNDARY.value, boundary))
         if self._through:
             start = points[progress.origin]
             directions = np.array([start.tangent, start.mode]) * self.units(start.place)
             given = replace(self._through, _directions=directions, state_error=self._given_error())
-            located.append(_Located(progress.origin, given, self.given_bound()))
+            located.append(Located(progress.origin, given, self.given_bound()))
         return located
 
-    def _located(self, after: int, kind: BifurcationKind, found: Crossing | Boundary) -> _Located:
+    def _located(self, after: int, kind: str, found: Crossing | Boundary) -> Located:
         place, cautious = found.parameter
         error = found.standard_error if isinstance(found, Crossing) else cautious
         error, units = error + found.bias / Z, self.units(place)
         value, state = float(self._varied.value_at(place)), found.position[SOLUTION] * self._scale
         bifurcation = Bifurcation(
-            kind.value,
+            kind,
             value,
             error * units[PARAMETER],
             state,
             found.directions * units,
             found.position_error[SOLUTION] * self._scale,
         )
-        return _Located(after, bifurcation, Z * cautious + found.bias)
+        return Located(after, bifurcation, Z * cautious + found.bias)
+
+
+def branch_settings(varied: Parameter, through: Bifurcation | None) -> dict[str, Any]:
+    """Those that say which branch a run follows."""
+    settings = {"parameter_name": varied.name, "low": varied.low, "high": varied.high}
+    given = digest(through._directions) if through else ""
+    return settings | {"log": int(varied.log), "through": given}
 
 
 def with_speed_as_state(point: Bifurcation) -> Bifurcation:

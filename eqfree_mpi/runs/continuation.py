@@ -1,4 +1,4 @@
-"""`continuation`: the fixed points of a user's model, as one of its parameters varies."""
+"""`continuation`: the fixed points or the cycles of a user's model, as one of its parameters varies."""
 
 import os
 from collections.abc import Iterable, Sequence
@@ -16,16 +16,22 @@ from eqfree_mpi.parallel import roll_call
 from eqfree_mpi.parallel.agreement import errors_shared
 from eqfree_mpi.results.branch import Bifurcation, Branch
 from eqfree_mpi.results.stored import Stored
-from eqfree_mpi.runs.branch_result import BranchReport, with_speed_apart, with_speed_as_state
+from eqfree_mpi.runs.branch_result import (
+    BranchReport,
+    branch_settings,
+    with_speed_apart,
+    with_speed_as_state,
+)
 from eqfree_mpi.runs.conservation_advice import AdvisingSolver
+from eqfree_mpi.runs.cycle_branch import CycleBranchJob, cycle_options
 from eqfree_mpi.runs.engine.job import Job, LastCall
 from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes, with_trials
 from eqfree_mpi.runs.engine.options import Keywords, Options, verb
 from eqfree_mpi.runs.engine.run import run_model
 from eqfree_mpi.runs.engine.starting import communicator
 from eqfree_mpi.runs.engine.strategy import Strategy, check_strategy
-from eqfree_mpi.runs.inputs import digest
 from eqfree_mpi.runs.invariances import Invariances, Symmetry
+from eqfree_mpi.runs.periodic_orbit import BUDGET_FACTOR
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.continuation import predictor
 from eqfree_mpi.solvers.continuation.progress import BranchProgress
@@ -48,6 +54,8 @@ def continuation(
     interval: tuple[float, float],
     *,
     through: Bifurcation | None = None,
+    period: float | None = None,
+    segments: int = 4,
     log: bool = False,
     method: str = "newton",
     eigenvalues: int = 0,
@@ -66,21 +74,24 @@ def continuation(
     accept_changes: bool | Sequence[str] = False,
     **keywords: "Unpack[Keywords]",
 ) -> Branch:
-    """Follow a fixed point both ways, until its branch leaves the interval or closes.
+    """Follow a fixed point or a cycle both ways, until its branch leaves the interval or ends.
 
     Args:
         model: the same on every rank. The branch starts near its initial state.
         parameter: the name of the attribute to vary, from its present value. The model must read
             it in each run. It has its old value again afterwards.
         interval: the lowest and the highest value. The model is never run outside them.
-        through: a bifurcation of the kind "branch", from an earlier result. The run then follows
-            the other branch that passes through it.
+        through: a bifurcation from an earlier result. For the kind "branch", the run follows the
+            other branch that passes through it; and for "hopf", the cycles that are born there.
+        period: a guess, as in `periodic_orbit`. The run then follows the cycle that it leads to.
+        segments: for cycles, as in `periodic_orbit`, but at least 4.
         log: take the steps in the parameter's logarithm. The tolerance is then a share of the
             interval's logarithmic length.
         method: only "newton" can follow a branch.
         eigenvalues: how many leading eigenvalues to store for each point.
         tol: the largest acceptable error of a component, relative to the model's `scale`; and of a
-            bifurcation's parameter, as a share of the interval.
+            bifurcation's parameter, as a share of the interval. For cycles it also bounds the least
+            and greatest values, and the period as a share of itself.
         conserved, symmetry, fields: as in `fixed_point`.
         petsc_options, particles, healing_time, max_runs, retries: as in `fixed_point`.
         ranks_per_run, names, inputs, accept_changes: as in `fixed_point`.
@@ -92,8 +103,10 @@ def continuation(
     strategy, goal = check_strategy(method, petsc_options, eigenvalues), own.goal(options, tol)
     if method != "newton":
         raise InputError("only the method newton can follow a branch past a fold")
+    cycles = cycle_options(through, period, segments, symmetry)
     if options.max_particles is None:
-        goal = replace(goal, max_particles=BUDGET_POINTS * goal.max_particles)
+        budget = BUDGET_POINTS * (BUDGET_FACTOR if cycles else 1)
+        goal = replace(goal, max_particles=budget * goal.max_particles)
     if not isinstance(parameter, str):
         raise InputError(f"parameter must be the name of an attribute, not {parameter!r:.60}")
     low, high = _checked(interval, log)
@@ -105,8 +118,10 @@ def continuation(
             if (through.speed is None) != (symmetry is None):
                 raise InputError("symmetry must be as in the run that found that bifurcation")
 
-    def describe(sampler: ModelSampler) -> _Continuation:
+    def describe(sampler: ModelSampler) -> Job[ModelSampler, Any, Branch]:
         invariances = Invariances(sampler, conserved, symmetry, fields)
+        if cycles:
+            return CycleBranchJob(sampler, varied, invariances, own, strategy, goal, cycles)
         return _Continuation(sampler, varied, invariances, own, strategy, goal, through)
 
     return run_model(model, own, goal, describe, options, petsc=True, parameter=varied)
@@ -130,7 +145,12 @@ def _checked(interval: Any, log: bool) -> tuple[float, float]:
 def _start_at(through: Bifurcation, varied: Parameter) -> None:
     if not isinstance(through, Bifurcation):
         raise InputError(f"through must be one of a result's bifurcations, not {through!r:.60}")
-    if through.kind != "branch":
+    if through.period is not None and through.kind != "hopf":
+        raise InputError(
+            f"no branch can be started from a {through.kind} point of cycles. Give a period and "
+            "an initial state near the other cycle"
+        )
+    if through.kind not in ("branch", "hopf"):
         raise InputError(f"no other branch of fixed points passes through a {through.kind} point")
     if len(through.state) != len(varied.start):
         raise InputError(
@@ -159,12 +179,7 @@ class _Continuation(Job[ModelSampler, BranchProgress, Branch]):
         self._report = BranchReport(invariances.units, varied, given, goal.tol)
         self._count = min(strategy.eigenvalues, invariances.modes)
         self.settings = {"command": "continuation"} | strategy.settings() | own.settings(sampler)
-        self.settings |= {"parameter_name": varied.name, "low": varied.low, "high": varied.high}
-        self.settings |= {
-            "log": int(varied.log),
-            "through": digest(through._directions) if through else "",
-        }
-        self.settings |= invariances.settings
+        self.settings |= branch_settings(varied, through) | invariances.settings
         self.title = f"{sampler.name}, with {varied.name} from {varied.low:g} to {varied.high:g}"
 
     def sampler(self, nodes: Array | None, finished: Stored | None) -> ModelSampler:

@@ -93,15 +93,14 @@ def periodic_orbit(
     count = check_whole("segments", segments, 2, MAX_SEGMENTS)
 
     def describe(sampler: ModelSampler) -> _CycleJob:
-        _check_model(sampler, guess)
-        return _CycleJob(
-            sampler, Invariances(sampler, conserved), guess, count, own, strategy, goal
-        )
+        check_oscillator(sampler, invariances := Invariances(sampler, conserved), guess)
+        return _CycleJob(sampler, invariances, guess, count, own, strategy, goal)
 
     return run_model(model, own, goal, describe, options, petsc=True)
 
 
-def _check_model(sampler: ModelSampler, period: float) -> None:
+def check_oscillator(sampler: ModelSampler, invariances: Invariances, period: float) -> None:
+    """Refuses a model that cannot have a cycle of about this period."""
     if sampler.rescales:
         raise InputError(f"{sampler.name} has a `rescale`, so it has no orbit in time")
     if not 2 <= sampler.size <= MAX_CYCLE_STATE:
@@ -109,6 +108,8 @@ def _check_model(sampler: ModelSampler, period: float) -> None:
             f"a cycle's state must have from 2 to {MAX_CYCLE_STATE} numbers, and that of "
             f"{sampler.name} has {sampler.size}"
         )
+    if invariances.modes < 2:
+        raise InputError("a cycle needs two components that conserved leaves free")
     if period > MAX_PERIOD_BURSTS * sampler.model.burst_time:
         raise InputError(f"period is over {MAX_PERIOD_BURSTS:g} times the model's burst_time")
 
@@ -124,8 +125,6 @@ class _CycleJob(Job[ModelSampler, CycleProgress, PeriodicOrbit]):
         strategy: Strategy,
         goal: Goal,
     ) -> None:
-        if invariances.modes < 2:
-            raise InputError("a cycle needs two components that conserved leaves free")
         self._sampler, self._invariances, self._strategy = sampler, invariances, strategy
         self._period, self._segments, self.goal = period, segments, goal
         self.settings = {"command": "periodic_orbit"} | strategy.settings() | own.settings(sampler)

@@ -99,6 +99,12 @@ class Status(Enum):
     )
     IN_DOUBT = "the stability is in doubt {where}, so a bifurcation may be missing"
 
+    NO_ROTATION = (
+        "no pair of modes oscillates at the given Hopf point. It has to come from this model, with "
+        "the same values of its other attributes"
+    )
+    OTHER_CYCLES = "the cycles that were found do not shrink to the given Hopf point, at {place}"
+
     # The built-in models' fixed points.
     UNCERTIFIED = (
         "the error bar cannot be trusted, as independent differences keep contradicting the "

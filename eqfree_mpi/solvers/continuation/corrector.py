@@ -8,7 +8,7 @@ import numpy as np
 
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION, Arclength
-from eqfree_mpi.problems.base import Problem
+from eqfree_mpi.problems.base import Premise, Problem
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.continuation import predictor
 from eqfree_mpi.solvers.continuation.effort import Effort
@@ -21,7 +21,7 @@ from eqfree_mpi.solvers.newton.audit import Audit
 from eqfree_mpi.solvers.newton.certificate import MIN_RUNS
 from eqfree_mpi.solvers.newton.exact import ExactNewton
 from eqfree_mpi.solvers.newton.long_bursts import SEEN
-from eqfree_mpi.solvers.newton.multipliers import SpectrumRequest
+from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
 from eqfree_mpi.solvers.newton.noisy import NoisyNewton
 from eqfree_mpi.solvers.newton.premises import audit_premises
 from eqfree_mpi.solvers.newton.residuals import Residuals
@@ -72,7 +72,7 @@ class Corrector:
             tol = min(tol / 4, EXACT_TOL)
         else:
             tol = max(tol / (target.effort or 1) ** 0.5, min(SMALLEST_TOL, self._tol))
-        normal, inner = target.metric.normal(target.direction), self._problem
+        normal, inner = target.metric.normal(target.direction), self._problem_at(target)
         on_plane = Arclength(inner.model, inner=inner, anchor=target.anchor, normal=normal)
         return finder_for(Residuals(self._map, on_plane), progress.search, tol, self._newton_step)
 
@@ -84,7 +84,7 @@ class Corrector:
         finder = self.finder(target := target._replace(effort=effort))
         search = finder.restarted(finder.residuals.admissible(target.anchor + progress.offset))
         if isinstance(search, NoisyState) and progress.points:
-            search = self._effort.primed(search, target)
+            search = self._effort.primed(search, target, finder.space.complete)
         progress.search, progress.began_particles = search, progress.particles
         return target
 
@@ -111,7 +111,7 @@ class Corrector:
         slope = finder.solve(upward(len(root.value)))
         if target.purpose is Purpose.FIRST:
             progress.largest = predictor.first_size(root.value, slope.value, self._tol, root.bound)
-            target = target._replace(extent=progress.largest)
+            target = target._replace(extent=self._first_extent(target))
         before = progress.points[-1] if target.purpose.extends else None
         # After failures the Jacobian's tangent may be biased here, as it may have been there.
         least_error = before.tangent_error if before and progress.front.failures > 1 else 0.0
@@ -126,12 +126,12 @@ class Corrector:
             point = self._effort.noted(point, finder.state, root)
             point = point._replace(forcing=finder.forcing(upward(len(root.value))))
             if not target.purpose.repeats:
-                self._effort.remember(finder.state, root)
+                self._effort.remember(finder.state, root, finder.space.complete)
         beside = progress.points[max(target.slot - 1, 0) : target.slot + 1]
         point = point._replace(
             mode=target.metric.unit(mode.real + mode.imag),
             run_noise=finder.run_noise(),
-            spectrum=spectrum_for(target, finder, beside, self._count, spent),
+            spectrum=self._spectrum(target, finder, beside, spent),
             cost=max(spent * min(1 / target.effort, 1), point.sample_cost),
         )
         if target.purpose is Purpose.ACROSS and before and point.unstable != before.unstable:
@@ -142,7 +142,7 @@ class Corrector:
                 return audited
             point = audited
         if target.audited or isinstance(finder, ExactNewton):
-            effect = audit_premises(finder, self._tol, target.effort or 1.0)
+            effect = audit_premises(finder, self._tol, target.effort or 1.0, self._premises(finder))
             if effect.verdict:
                 return effect.verdict
             point = point._replace(lift_bias=max(point.lift_bias, effect.bound))
@@ -177,6 +177,22 @@ class Corrector:
         )
         point = point._replace(audited=target.audited, misses=0, strayed=False, is_confirmed=False)
         return Arrival(point._replace(tests=0, misfit=0.0), 0.0)
+
+    def _problem_at(self, target: Target) -> Problem:
+        return self._problem
+
+    def _first_extent(self, target: Target) -> float:
+        """Of the metric, once the first point is known."""
+        return self._progress.largest
+
+    def _spectrum(
+        self, target: Target, finder: Finder, beside: list[Point], spent: float
+    ) -> Multipliers:
+        return spectrum_for(target, finder, beside, self._count, spent)
+
+    def _premises(self, finder: Finder) -> list[Premise]:
+        """Beyond the problem's own."""
+        return []
 
     def _audited(self, target: Target, finder: Finder, point: Point) -> Point | Verdict:
         progress, checks, is_first = self._progress, Audit(finder), target.purpose is Purpose.FIRST

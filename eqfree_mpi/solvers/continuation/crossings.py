@@ -118,6 +118,12 @@ class Crossing:
         # Two real multipliers that pass +1 together do so by a symmetry, and other branches start.
         return BifurcationKind.FOLD if self._turns and self._count % 2 else BifurcationKind.BRANCH
 
+    @property
+    def name(self) -> str:
+        """Of its kind. A complex pair of a cycle's multipliers gives rise to a torus."""
+        is_torus = self.kind is BifurcationKind.HOPF and self._nearest.outline
+        return "torus" if is_torus else self.kind.value
+
     @cached_property
     def is_single(self) -> bool:
         """Whether both ends fit one bifurcation of that kind. If not, several lie between them."""
@@ -208,6 +214,12 @@ class Crossing:
             (self._interpolated(self._place + doubt) - self._interpolated(self._place - doubt)) / 2,
         ]
         return np.asarray(np.linalg.norm(parts, axis=0))
+
+    @property
+    def extremes(self) -> Array:
+        """On a branch of cycles, as in an `Outline`."""
+        known = [point.outline.extremes for point in self._points if point.outline]
+        return np.tensordot(self._mix(self._place, 2), known, 1)
 
     @property
     def directions(self) -> Array:

@@ -12,7 +12,6 @@ from eqfree_mpi.sampler import HIGH_END, LOW_END
 from eqfree_mpi.solvers.continuation.points import Point
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, PastSearch, Purpose, Target
 from eqfree_mpi.solvers.newton.certificate import ALONE, AMONG_NEIGHBOURS
-from eqfree_mpi.solvers.newton.spaces import MAX_FULL_SIZE
 from eqfree_mpi.solvers.newton.state import NoisyState, Root
 
 #: A point may be off by this share of a step. With more, its error hides turns and jumps.
@@ -78,8 +77,9 @@ class Effort:
         free = FREE_RUNS * self._largest / max(near.sample_cost, 1)
         return float(max(roughness**-2, min(free, 1)))
 
-    def primed(self, search: NoisyState, target: Target) -> NoisyState:
-        """A search that has not begun, with what the points beside its target have taught."""
+    def primed(self, search: NoisyState, target: Target, is_full: bool) -> NoisyState:
+        """A search that has not begun, with what the points beside its target have taught.
+        `is_full` is whether it measures every direction."""
         progress, near, size = self._progress, self._neighbour(target), len(search.guess)
         distances = [
             target.metric.length(p.position - target.anchor) for p in progress.past_searches
@@ -92,7 +92,7 @@ class Effort:
         has_neighbours = len(nearest) >= NEIGHBOURS / 2 and not (front.failures or front.nearing)
         variances = [past.variance for past in nearest]
         runs = (AMONG_NEIGHBOURS if has_neighbours else ALONE).stencil
-        expected, is_full = near.sample_cost * target.effort, size <= MAX_FULL_SIZE
+        expected = near.sample_cost * target.effort
         sites = 4 * (size if is_full else SUBSPACE_STENCILS)
         stencil_particles = max(
             min(search.stencil_particles, near.cost * target.effort / (4 * size)),
@@ -117,11 +117,11 @@ class Effort:
         effort = np.clip(1 / max(lacking, 1e-300), point.effort, MAX_SURPLUS * point.effort)
         return point._replace(effort=effort, sample_cost=search.pool.particles.sum() * lacking)
 
-    def remember(self, search: NoisyState, root: Root) -> None:
+    def remember(self, search: NoisyState, root: Root, is_full: bool) -> None:
         assert search.lengths is not None
         assert search.pool
         axes = np.zeros((0, len(search.lengths)))
-        if len(search.lengths) <= MAX_FULL_SIZE:
+        if is_full:
             axes = np.diag(search.lengths) if search.axes is None else search.axes
         pool = search.pool
         variances = pool.particles[:, None] * np.sum(pool.rows[:, 1:, : len(root.value)] ** 2, 1)

@@ -37,6 +37,25 @@ class Role(Enum):
     INTERPOLATED = auto()
 
 
+class Outline(NamedTuple):
+    """What is known of a cycle beside its nodes."""
+
+    #: In two rows, each component's least and greatest value; with one standard error.
+    extremes: Array
+    errors: Array
+    #: On their largest error; and the factor by which they amplify the bound of the nodes.
+    bound: float
+    gain: float
+    #: On (node, component): the direction of the motion, and the way from each healed node to the
+    #: state that is lifted.
+    flows: Array
+    offsets: Array
+
+    @property
+    def extent(self) -> float:
+        return float(np.ptp(self.extremes, axis=0).max())
+
+
 class Point(NamedTuple):
     position: Array
     #: One standard error; and the certificate's bound on the largest error.
@@ -90,6 +109,9 @@ class Point(NamedTuple):
     #: multipliers.
     tested_rotation: bool = False
     rotates: bool = False
+
+    #: On a branch of cycles.
+    outline: Outline | None = None
 
     @property
     def multipliers(self) -> Complex:

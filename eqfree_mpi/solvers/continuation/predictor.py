@@ -87,7 +87,13 @@ def onward(progress: BranchProgress, tol: float) -> Target | None:
     may_leap = isinstance(progress.search, NoisyState) and not progress.offset.any()
     if may_leap and not progress.front.jumps and (across := _across_a_tip(progress)):
         return across
-    step, extent = _clear_of_crossings(progress), _next_extent(last, progress.largest, tol)
+    extent = _next_extent(last, progress.largest, tol)
+    return along_tangent(progress.points, _clear_of_crossings(progress), extent)
+
+
+def along_tangent(points: list[Point], step: float, extent: float) -> Target | None:
+    """A step from the last point, which stays within the interval; or None, at its end."""
+    slot, last = len(points), points[-1]
     tangent = Metric(len(last.position), extent).unit(last.tangent)
     target = Target(last.position + step * tangent, tangent, Purpose.NEXT, slot, step, extent)
     rise = tangent[PARAMETER]

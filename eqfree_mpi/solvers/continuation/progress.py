@@ -103,6 +103,10 @@ class Ending(Enum):
     BOUNDARY = auto()
     #: It ran along a noise floor, up to a threshold.
     THRESHOLD = auto()
+    #: Its cycles shrink to a steady state.
+    HOPF = auto()
+    #: The period of its cycles grows without bound.
+    INFINITE_PERIOD = auto()
     STUCK = auto()
 
 
@@ -137,7 +141,8 @@ class End:
     nearing: Plane | None = None
     #: Whether the branch may reach that edge, by the latest test.
     may_reach: bool = False
-    #: For a BOUNDARY that runs from the edge have confirmed, what they give.
+    #: For a BOUNDARY that runs from the edge have confirmed, what they give. For an end of cycles,
+    #: their limit.
     threshold: Threshold | None = None
     #: The steps towards an edge which ended on it or on its noise floor, and were dropped.
     overshoots: int = 0

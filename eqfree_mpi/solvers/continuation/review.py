@@ -98,9 +98,8 @@ class Review:
         self._tol, self._describe = tol, describe
         # An implicit problem's points are no unknowns to run from. The steps come from a search.
         search = progress.search
-        self._may_interpolate = (
-            not implicit and isinstance(search, NoisyState) and bool(search.stencils)
-        )
+        has_steps = isinstance(search, NoisyState) and bool(search.stencils)
+        self._may_interpolate = has_steps and not (implicit or self._points[0].outline)
         self._exact = isinstance(progress.search, ExactState)
         self._crossings = {each.first: each for each in crossings(self._points)}
         #: Where a multiplier touches the unit circle, as it should on the side branch of a
@@ -197,10 +196,10 @@ class Review:
             yield self._in_doubt(first, last, inner)
         place, error = crossing.parameter
         imprecise = Status.IMPRECISE.verdict(
-            kind=crossing.kind.value, place=self._describe(place), bound=Z * error
+            kind=crossing.name, place=self._describe(place), bound=Z * error
         )
         if crossing.bias > self._tol:
-            what = f"the {crossing.kind.value} point at {self._describe(place)}"
+            what = f"the {crossing.name} point at {self._describe(place)}"
             details = {"what": what, "bias": crossing.bias, "unit": "the interval"}
             yield Doubt(None, Status.BIASED_LIFT.verdict(**details))
         room = self._tol - crossing.bias if crossing.bias < self._tol else self._tol
@@ -234,7 +233,7 @@ class Review:
                 yield self._in_doubt(first, last, doubtful)
         if ending.kind is Ending.INTERVAL:
             yield from self._contradicted(end)
-        if known == end or ending.kind in (Ending.BOUNDARY, Ending.THRESHOLD):
+        if known == end or ending.threshold or ending.kind in (Ending.BOUNDARY, Ending.THRESHOLD):
             return
         inner, outer = self._points[known], self._points[end]
         known_gaps = np.abs(inner.multipliers) - 1

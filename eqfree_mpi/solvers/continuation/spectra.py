@@ -42,7 +42,7 @@ def spectrum_for(
         return padded(_enough(lambda n: finder.spectrum(request._replace(wanted=n)), count, most))
 
     rough = _enough(reused.spectrum, most if finder.space.complete else request.wanted, most)
-    rough = _with_drift(rough, finder.unknowns_at_root(), reused.offset, beside)
+    rough = with_drift(rough, finder.unknowns_at_root(), reused.offset, beside)
     request = request._replace(wanted=len(rough.values))
     in_doubt = np.any(np.abs(np.abs(rough.values) - 1) <= MIN_ROUGH_GAP * rough.errors_of_moduli)
     is_needed = target.audited or target.spectrum_particles > 0
@@ -55,7 +55,7 @@ def spectrum_for(
     return padded(finder.refined_spectrum(reused, request))
 
 
-def _with_drift(rough: Multipliers, root: Array, offset: Array, beside: list[Point]) -> Multipliers:
+def with_drift(rough: Multipliers, root: Array, offset: Array, beside: list[Point]) -> Multipliers:
     """Reused multipliers are those at `offset` from the root. The stencils need not show how they
     change from there, as on a symmetric branch; the points beside it do."""
     count = len(rough.values)

@@ -65,9 +65,15 @@ class Tracer:
         coarse_map.limited_by = goal
         self._problem, self._progress = problem, progress
         self._tol, self._describe, self._given_bound = goal.tol, describe, given_bound
-        self._corrector = Corrector(coarse_map, problem, progress, goal.tol, newton_step, count)
-        self._front = Front(progress, self._corrector, goal.tol, describe)
+        self._corrector, self._front = self._parts(coarse_map, newton_step, count)
         self._fit = shared_fit.SharedFit(goal.tol)
+
+    def _parts(
+        self, coarse_map: CoarseMap[Any], newton_step: NewtonStep, count: int
+    ) -> tuple[Corrector, Front]:
+        progress, tol = self._progress, self._tol
+        corrector = Corrector(coarse_map, self._problem, progress, tol, newton_step, count)
+        return corrector, Front(progress, corrector, tol, self._describe)
 
     def step(self) -> None:
         progress, target = self._progress, self._progress.target
@@ -92,13 +98,15 @@ class Tracer:
             else:
                 self._fail(target, Status.SIMULATOR_FAILED.verdict(error=error))
         if progress.verdict and progress.verdict != CONVERGED:
-            progress.note_rates([point.multipliers for point in progress.points])
+            progress.note_rates(
+                [point.multipliers for point in progress.points if not point.outline]
+            )
 
     def _aim(self) -> None:
-        progress, guess = self._progress, self._progress.search.guess
+        progress = self._progress
         target: Target | None = None
         if not progress.points:
-            target = predictor.first_target(guess, -upward(len(guess)))
+            target = self._first_target()
         elif progress.front.kind is Ending.OPEN:
             target = self._front.next_target()
         elif progress.back.kind is Ending.OPEN:
@@ -109,6 +117,10 @@ class Tracer:
             progress.target, progress.stage = target._replace(effort=1.0), BranchStage.MEASURING
         elif target:
             progress.target, progress.stage = self._corrector.begin(target), BranchStage.CORRECTING
+
+    def _first_target(self) -> Target | None:
+        guess = self._progress.search.guess
+        return predictor.first_target(guess, -upward(len(guess)))
 
     def _review(self) -> Target | None:
         """A target that would remove a doubt. If there is none, this gives the run its verdict."""

@@ -17,8 +17,12 @@ from eqfree_mpi.solvers.eigenvalues import Complex, squared_changes
 from eqfree_mpi.solvers.newton.exact_multipliers import AUDIT_STEP, MAX_HALVINGS
 from eqfree_mpi.solvers.newton.finder import RootFinder
 from eqfree_mpi.solvers.newton.long_bursts import SEEN
-from eqfree_mpi.solvers.newton.multipliers import Multipliers
-from eqfree_mpi.solvers.newton.stencils import Differencer
+from eqfree_mpi.solvers.newton.multipliers import CUBIC_REMAINDER, Multipliers
+from eqfree_mpi.solvers.newton.noisy import NoisyNewton
+from eqfree_mpi.solvers.newton.residuals import Residuals
+from eqfree_mpi.solvers.newton.reused_stencils import MIXED_CURVATURE
+from eqfree_mpi.solvers.newton.stencils import Differencer, Term
+from eqfree_mpi.solvers.sampling import Z, student_factor
 
 #: With noise, the first steps are this share of each component's range over the cycle. They are
 #: halved while that helps, or while the simulator cannot take them.
@@ -39,13 +43,18 @@ class _Estimate(NamedTuple):
     variances: Array
 
 
+def stencil_extents(nodes: Array) -> Array:
+    """For each component, the length with which its steps go."""
+    extents = np.ptp(nodes, axis=0)
+    return np.asarray(np.maximum(extents, MIN_EXTENT_SHARE * extents.max()))
+
+
 def floquet_multipliers(
     finder: RootFinder[Any], shooting: Shooting, count: int, error: Array, plan: Plan
 ) -> Multipliers:
     """The leading ones. `error` is the root's standard error along its largest direction."""
     point, residuals = finder.unknowns_at_root(), finder.residuals
-    extents = np.ptp(shooting.nodes(finder.root.value), axis=0)
-    extents = np.maximum(extents, MIN_EXTENT_SHARE * extents.max())
+    extents = stencil_extents(shooting.nodes(finder.root.value))
     differencer = Differencer(residuals, point, np.ones(len(point)), plan)
     steps = np.zeros((shooting.model.size + 1, len(point)))
     steps[:-1, shooting.evolving] = np.tile(np.diag(extents), shooting.segments)
@@ -84,27 +93,63 @@ def floquet_multipliers(
     return Multipliers(best.values, errors[0], modulus_errors=errors[1])
 
 
+def reused_multipliers(finder: NoisyNewton, shooting: Shooting, count: int) -> Multipliers:
+    """From the search's own stencils, which have to cover every direction. They were measured a
+    little way off the root, and their curvature shows how much that matters."""
+    (jacobian, certificate), residuals = finder.evidence(), finder.residuals
+    stencils, size = jacobian.stencils, shooting.model.size
+    moves, rows = stencils.slopes(jacobian.corrected)
+    # The stencils of all nodes are added up, as if one had moved every node at once.
+    mixes = np.zeros((size + 1, len(moves)))
+    mixes[:-1, shooting.evolving] = np.tile(np.eye(size), shooting.segments)
+    mixes[-1, shooting.layout["period"]] = 1
+    slopes = _Slopes(residuals, shooting, mixes @ moves, np.tensordot(mixes, rows, 1), count)
+    values, variances = slopes.estimate()
+    variances = variances * student_factor(max(rows.shape[1] - 2, 1)) ** 2
+    away = np.hypot(certificate.jacobian_offset, certificate.reach / Z)[:, None]
+    stale = 2 * MIXED_CURVATURE * away * stencils.rows[:, Term.CURVATURE, 0]
+    for error in (stale, CUBIC_REMAINDER * stencils.rows[:, Term.CUBIC, 0]):
+        variances += squared_changes(values, slopes.values(mixes @ error))
+    errors = np.sqrt(variances) + 1e-9
+    return Multipliers(values, errors[0], modulus_errors=errors[1])
+
+
 def _worst(values: Complex, variances: Array) -> float:
     return float(np.max(np.sqrt(variances[0]) / np.maximum(np.abs(values), 1)))
 
 
 def _estimate(differencer: Differencer, shooting: Shooting, steps: Array, count: int) -> _Estimate:
-    residuals = differencer.residuals
     moves, rows = differencer(steps).slopes(1.0)
-    offsets = np.zeros(1) + residuals.offset(rows[:, 1:])
-    noise = np.linalg.norm(offsets) / np.sqrt(len(steps) * shooting.segments)
-    floor = max(SEEN * float(noise), MIN_MEMORY * float(steps[:-1].max()))
+    return _Slopes(differencer.residuals, shooting, moves, rows, count).estimate()
 
-    def values_from(slopes: Array) -> Complex:
+
+class _Slopes(NamedTuple):
+    """Of a stencil for each component, which moves every node; and then of one for the period."""
+
+    residuals: Residuals
+    shooting: Shooting
+    moves: Array
+    rows: Array
+    #: How many multipliers are wanted.
+    wanted: int
+
+    def values(self, error: Array | float = 0.0) -> Complex:
+        """With this error added to the slopes."""
+        residuals, shooting, moves, rows, wanted = self
+        offsets, slopes = np.zeros(1) + residuals.offset(rows[:, 1:]), rows[:, 0] + error
+        noise = np.linalg.norm(offsets) / np.sqrt(len(moves) * shooting.segments)
+        floor = max(SEEN * float(noise), MIN_MEMORY * float(np.abs(moves[:-1]).max()))
         shifts = shooting.nodes(residuals.reported(moves, slopes))
         arrivals = shifts - shooting.nodes(residuals.residual(slopes))
-        return _multipliers(shifts[:-1], arrivals[:-1], arrivals[-1], floor)[:count]
+        return _multipliers(shifts[:-1], arrivals[:-1], arrivals[-1], floor)[:wanted]
 
-    values, groups = values_from(rows[:, 0]), rows.shape[1] - 1
-    # Each group's noise is applied at its full size, which also suits multipliers that lie close.
-    nudged = (rows[:, 0] + np.sqrt(groups) * rows[:, 1 + group] for group in range(groups))
-    changes = [squared_changes(values, values_from(each)) / groups for each in nudged]
-    return _Estimate(values, sum(changes, np.zeros((2, count))))
+    def estimate(self) -> _Estimate:
+        """Each group's noise is applied at its full size, which also suits multipliers that lie
+        close."""
+        values, groups = self.values(), self.rows.shape[1] - 1
+        nudged = (self.values(np.sqrt(groups) * self.rows[:, 1 + each]) for each in range(groups))
+        changes = [squared_changes(values, each) / groups for each in nudged]
+        return _Estimate(values, sum(changes, np.zeros((2, self.wanted))))
 
 
 def _multipliers(shifts: Array, arrivals: Array, flows: Array, floor: float) -> Complex:

@@ -23,24 +23,25 @@ _BIASED = (
 )
 
 
-def relifting(finder: RootFinder[Any]) -> Premise:
+def relifting(finder: RootFinder[Any], nodes: slice) -> Premise:
+    """`nodes` is that part of the finder's unknowns."""
     single, point, linear = (
         finder.residuals.problem,
         finder.unknowns_at_root(),
         finder.linearisation(),
     )
-    double, part = single.under(burst=2), single.evolving
+    double = single.under(burst=2)
     requests = single.requests(point)
 
     def defect(images: Sequence[Array]) -> Array:
         short = single.residual(point, images[: len(requests)])
         gaps = np.zeros_like(short)
-        gaps[:, part] = short[:, part]
+        gaps[:, nodes] = short[:, nodes]
         # What is left of the residual r is carried over the second segment, as (I − J) r.
         mixes = linear.coefficients(gaps)
         carried = mixes @ (linear.shifts - linear.responses)
         long = double.residual(point, images[len(requests) :])
-        gaps[:, part] = (long - short - carried)[:, part]
+        gaps[:, nodes] = (long - short - carried)[:, nodes]
         return gaps
 
     return Premise(requests + double.requests(point), defect, _BIASED, MARGIN)

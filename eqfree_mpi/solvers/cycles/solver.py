@@ -57,6 +57,9 @@ COURSE_PARTICLES = 2**14
 #: Without noise, a digit costs little.
 EXACT_AIM = 0.05
 NOISY_AIM = 0.6
+#: With noise, the first stencils change the period by this share, and a parameter by this share of
+#: its interval. The search then adapts them.
+FIRST_PERIOD_STEP = 0.1
 #: A search starts again for a finer root or a shorter cycle at most so often.
 MAX_RESTARTS = 5
 #: A cycle's extent has to be so many times the bound on its error. Two states may differ by twice
@@ -97,6 +100,16 @@ class CycleProgress(Progress):
     failure: Verdict | None = None
 
 
+def first_search(guess: Array, loop: Loop, exact: bool) -> SearchState:
+    """With noise, the first stencils suit the size of the cycle, and not that of the state."""
+    if exact:
+        return ExactState(guess=guess)
+    lengths = np.full(len(guess), FIRST_PERIOD_STEP)
+    steps = floquet.NOISY_STEP * floquet.stencil_extents(loop.anchors)
+    lengths[: loop.anchors.size] = np.tile(steps, len(loop.anchors))
+    return NoisyState(guess=guess, lengths=lengths)
+
+
 class CycleSolver:
     """A `Solver`. `count` is the number of multipliers, and `constrained` adds any
     conservation laws to a problem."""
@@ -116,7 +129,7 @@ class CycleSolver:
         self._newton_step, self._constrained = newton_step, constrained
         self._guess, self._segments, self._count = progress.guess, segments, count
         self._model = coarse_map.sampler
-        self._plain = Residuals(coarse_map, Steady(self._model))
+        self._plain = Residuals(coarse_map, Steady(self._model, self._model.first_control))
 
     def step(self) -> None:
         progress = self._progress
@@ -196,7 +209,7 @@ class CycleSolver:
         progress.loop = first_loop.loop_of(course, found, self._segments, self._model.healing)
         guess = self._shooting.admissible(self._shooting.first_guess(course.states[0]))
         exact = self._model.repeatable and not isinstance(progress.search, NoisyState)
-        progress.search = ExactState(guess=guess) if exact else NoisyState(guess=guess)
+        progress.search = first_search(guess, progress.loop, exact)
         progress.aim, progress.stage = EXACT_AIM if exact else NOISY_AIM, CycleStage.SEARCHING
         progress.waveform, progress.failure = None, None
         # The audit would refuse it too, but a noisy search of a staircase takes long.
@@ -254,7 +267,9 @@ class CycleSolver:
             self._fail(doubt)
             return
         gain = found.carried / finder.root.bound
-        effect = audit_premises(finder, self._tol / gain, others=[relifting(finder)])
+        effect = audit_premises(
+            finder, self._tol / gain, others=[relifting(finder, self._shooting.evolving)]
+        )
         if effect.verdict:
             progress.verdict, progress.waveform = effect.verdict, found._replace(bound=np.inf)
             return
@@ -298,7 +313,7 @@ class CycleSolver:
     @property
     def _shooting(self) -> Shooting:
         assert self._progress.loop
-        return Shooting(self._model, reference=self._progress.loop)
+        return Shooting(self._model, self._model.first_control, reference=self._progress.loop)
 
     @property
     def _tests(self) -> ModelTests:

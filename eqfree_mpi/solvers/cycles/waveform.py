@@ -44,11 +44,7 @@ def states_along(
     """On (point, mean or deviation, time, component), with so many times in each segment."""
     size, parts = shooting.model.size, np.arange(1, count) / count
     lists = [
-        [
-            own._replace(control=own.control._replace(burst=part * own.control.burst))
-            for own in shooting.requests(point)
-            for part in parts
-        ]
+        [own.shortened(part) for own in shooting.requests(point) for part in parts]
         for point in points
     ]
     found = []
@@ -80,8 +76,8 @@ def measured_waveform(finder: RootFinder[Any], shooting: Shooting, tol: float) -
     carried[::count] = np.maximum(carried[::count], shooting.nodes(root.error))
     gain = max(float(carried.max() / max(root.error.max(), 1e-300)), 1)
 
-    if _noise_bound(centre):
-        excess = (_noise_bound(centre) / (NOISE_SHARE * tol)) ** 2
+    if noise_bound(centre):
+        excess = (noise_bound(centre) / (NOISE_SHARE * tol)) ** 2
         largest = residuals.map.sampler.particle_range[1]
         runs = max(RUNS, int(excess * plan.cost / largest) + 1)
         # Smaller realizations than the search's would have a larger bias.
@@ -90,7 +86,7 @@ def measured_waveform(finder: RootFinder[Any], shooting: Shooting, tol: float) -
             residuals, shooting, [point], count, finder.sample_plan(runs, size)
         )
     errors = np.hypot(carried, np.linalg.norm(centre[1:], axis=0))
-    bound = float(np.hypot(gain * root.bound, _noise_bound(centre)))
+    bound = float(np.hypot(gain * root.bound, noise_bound(centre)))
     return Waveform(centre[0], errors, bound, gain * root.bound)
 
 
@@ -144,7 +140,8 @@ def turns(waveform: Waveform) -> int:
     return 1
 
 
-def _noise_bound(sample: Array) -> float:
+def noise_bound(sample: Array) -> float:
+    """On the largest error of its mean."""
     deviations = sample[1:].reshape(len(sample) - 1, sample[0].size)
     if not deviations.any():
         return 0.0

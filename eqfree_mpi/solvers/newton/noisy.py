@@ -32,8 +32,9 @@ from eqfree_mpi.solvers.newton.finder import LinearSolution, RootFinder
 from eqfree_mpi.solvers.newton.jacobian import SIGNIFICANT, Jacobian
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
+from eqfree_mpi.solvers.newton.residuals import Residuals
 from eqfree_mpi.solvers.newton.reused_stencils import KeptStencils, ReusedStencils
-from eqfree_mpi.solvers.newton.spaces import SLOW_MULTIPLIER, Needs
+from eqfree_mpi.solvers.newton.spaces import SLOW_MULTIPLIER, Needs, noisy_space_for
 from eqfree_mpi.solvers.newton.state import NoisyState
 from eqfree_mpi.solvers.newton.stencil_lengths import MIN_JACOBIAN_NOISE
 from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
@@ -72,6 +73,12 @@ PATIENCE = 10
 
 
 class NoisyNewton(RootFinder[NoisyState]):
+    def __init__(
+        self, residuals: Residuals, state: NoisyState, tol: float, newton_step: NewtonStep | None
+    ) -> None:
+        super().__init__(residuals, state, tol, newton_step)
+        self.space = noisy_space_for(residuals.size, residuals.problem.blocks)
+
     def step(self) -> None:
         if self.tol < SMALLEST_TOL:
             self.state.verdict = Status.TOO_NOISY.verdict(least=SMALLEST_TOL)
@@ -150,6 +157,11 @@ class NoisyNewton(RootFinder[NoisyState]):
     def spectrum(self, request: SpectrumRequest) -> Multipliers:
         largest_error = self._largest_error(self._jacobian())
         return self.spectrum_at(self.unknowns_at_root(), largest_error, request)[1]
+
+    def evidence(self) -> tuple[Jacobian, Certificate]:
+        """What the root rests on."""
+        jacobian = self._jacobian()
+        return jacobian, certify(jacobian, self._pool)
 
     def reused_stencils(self) -> ReusedStencils | None:
         """None at an absorbing state, whose multipliers need tests of their own; or if healing

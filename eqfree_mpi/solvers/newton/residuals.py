@@ -47,8 +47,15 @@ class Residuals:
         """The rows of `CoarseMap.rows` for each list of requests, in one batch."""
         first = self.fresh_stream() if stream is None else stream
         calls = [Call(r.state, plan, first + r.stream, r.control) for own in requests for r in own]
-        images = iter(self.map.rows(calls))
+        images = iter(self._each_once(calls) if self.problem.blocks else self.map.rows(calls))
         return [[next(images) for _ in own] for own in requests]
+
+    def _each_once(self, calls: list[Call]) -> list[Array]:
+        """Points that differ in one block of the unknowns have most of their calls in common."""
+        names = [(call.state.tobytes(), call.stream, call.control) for call in calls]
+        distinct = dict(zip(names, calls, strict=True))
+        rows = dict(zip(distinct, self.map.rows(list(distinct.values())), strict=True))
+        return [rows[name] for name in names]
 
     def sample(self, point: Array, plan: Plan) -> Array:
         return self.samples([point], plan)[0]

@@ -18,6 +18,8 @@ from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
 
 #: Up to so many unknowns, measuring every direction costs no more than finding the slow ones.
 MAX_FULL_SIZE = 40
+#: The same where each direction repeats only the runs of its own block.
+MAX_BLOCKED_SIZE = 4 * MAX_FULL_SIZE
 #: A Krylov space keeps the modes whose multipliers are above this. Scouts cover the faster ones.
 SLOW_MULTIPLIER = 0.5
 #: What a Krylov space leaves out may be this share of the root's error. It adds to the bound.
@@ -117,10 +119,12 @@ class FullSpace(Space):
         along these the error is largest, and slow modes part from fast ones."""
         old = np.diag(lengths) if axes is None else axes
         factors = np.minimum(factors, 1 / np.abs(old / longest).max(axis=1))
-        turn = np.linalg.eigh((noise / factors).T @ (noise / factors))[1].T[::-1]
-        new: Array = np.dot(turn, old * factors[:, None])
+        new: Array = np.dot(self._turn(noise / factors), old * factors[:, None])
         new = new / np.maximum(np.abs(new / longest).max(axis=1, keepdims=True), 1)
         return Resized(np.linalg.norm(new, axis=0), new, factors)
+
+    def _turn(self, noise: Array) -> Array:
+        return np.asarray(np.linalg.eigh(noise.T @ noise)[1].T[::-1])
 
     def leading_steps(
         self, differencer: Differencer, known: Linearisation, part: slice, count: int
@@ -136,6 +140,20 @@ class FullSpace(Space):
     def find_slow_modes(self, products: Products, older: Linearisation) -> bool:
         products.complete()
         return True
+
+
+class BlockSpace(FullSpace):
+    """Every direction, with each step inside one of the problem's `blocks`."""
+
+    def __init__(self, size: int, blocks: list[slice]) -> None:
+        super().__init__(size)
+        self._blocks = blocks
+
+    def _turn(self, noise: Array) -> Array:
+        turn = np.zeros((self.size, self.size))
+        for block in self._blocks:
+            turn[block, block] = super()._turn(noise[:, block])
+        return turn
 
 
 class KrylovSpace(Space):
@@ -248,6 +266,10 @@ class KrylovSpace(Space):
 
 def space_for(size: int, max_full_size: int = MAX_FULL_SIZE) -> Space:
     return FullSpace(size) if size <= max_full_size else KrylovSpace(size)
+
+
+def noisy_space_for(size: int, blocks: list[slice]) -> Space:
+    return BlockSpace(size, blocks) if blocks and size <= MAX_BLOCKED_SIZE else space_for(size)
 
 
 class _GrowingSpace:

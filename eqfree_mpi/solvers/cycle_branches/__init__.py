@@ -1,0 +1,1 @@
+"""Branches of cycles: what `continuation` needs beyond fixed points to follow them."""

@@ -1,0 +1,124 @@
+"""What happens at the front of a branch of cycles: another step, or one of its ends."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from eqfree_mpi.problems.arclength import PARAMETER
+from eqfree_mpi.sampler import HIGH_END, LOW_END
+from eqfree_mpi.solvers.continuation import predictor
+from eqfree_mpi.solvers.continuation.corrector import Corrector
+from eqfree_mpi.solvers.continuation.crossings import differ
+from eqfree_mpi.solvers.continuation.ends import MAX_TARGETS, Front
+from eqfree_mpi.solvers.continuation.points import Metric, Point
+from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending, Target
+from eqfree_mpi.solvers.cycle_branches.limits import hopf_limit, infinite_period_limit
+from eqfree_mpi.solvers.cycle_branches.progress import (
+    LEVEL,
+    GivenHopf,
+    amplitude,
+    outline_of,
+    swing,
+)
+from eqfree_mpi.solvers.sampling import Z
+from eqfree_mpi.solvers.verdicts import Status
+
+#: The metric's extent is this many times the largest amplitude. With less, small cycles would take
+#: many steps to grow; with more, the parabola at a Hopf point would be a hairpin.
+EXTENT_OVER_AMPLITUDE = 6.0
+#: Where the period changes faster than the nodes, a longest step changes its logarithm by this.
+MAX_LEVEL_STEP = 0.25
+#: A step moves the nodes about their centre by at most this share of the amplitude, so that it
+#: cannot pass through a Hopf point. Beyond 0.4, the review would split each step towards one.
+MAX_SWING_STEP = 0.35
+#: The same for cycles that grow. A longer step would leave the last phase condition behind.
+MAX_GROWING_STEP = 0.6
+
+
+class CycleFront(Front):
+    def __init__(
+        self,
+        progress: BranchProgress,
+        corrector: Corrector,
+        tol: float,
+        describe: Callable[[float], str],
+        given: GivenHopf | None,
+    ) -> None:
+        super().__init__(progress, corrector, tol, describe)
+        self._given = given
+
+    def next_target(self) -> Target | None:
+        progress, front = self._progress, self._progress.front
+        front.targets += 1
+        if front.targets > MAX_TARGETS:
+            self.stop(Status.ENDLESS.verdict(steps=MAX_TARGETS))
+            return None
+        if self._reaches_limit() or self._closes():
+            return None
+        last, extent = progress.points[-1], _next_extent(progress.points)
+        step = min(front.step_size, _longest_step(last, extent))
+        if (target := predictor.along_tangent(progress.points, step, extent)) is None:
+            front.kind = Ending.INTERVAL
+        return target
+
+    def _reaches_limit(self) -> bool:
+        points, front = self._progress.points, self._progress.front
+        limits = {
+            Ending.HOPF: hopf_limit(points, self._given, self._tol),
+            Ending.INFINITE_PERIOD: infinite_period_limit(points),
+        }
+        for kind, limit in limits.items():
+            if limit and limit.is_shown and LOW_END < limit.threshold.place < HIGH_END:
+                if Z * limit.threshold.error <= self._tol:
+                    front.kind, front.threshold = kind, limit.threshold
+                    return True
+        return False
+
+    def _closes(self) -> bool:
+        """Round a closed branch the nodes come back at other phases, so the extremes are compared.
+        The last step then overlaps the first, and must not repeat a bifurcation."""
+        progress, points = self._progress, self._progress.points
+        if len(points) < 5:
+            return False
+        plain = [_without_phase(point) for point in points]
+        plain[0] = plain[0]._replace(tangent=plain[1].position - plain[0].position)
+        if not predictor.closes(plain):
+            return False
+        if differ(points[0], points[-1]):
+            progress.points, progress.front.step_size = points[:-1], points[-1].step_size / 2
+            return False
+        progress.front, progress.back = End(kind=Ending.CLOSED), End(kind=Ending.CLOSED)
+        return True
+
+
+def _without_phase(point: Point) -> Point:
+    outline = outline_of(point)
+    return point._replace(
+        position=np.append(outline.extremes, point.position[LEVEL:]),
+        error=np.append(outline.errors, point.error[LEVEL:]),
+    )
+
+
+def first_extent(size: float) -> float:
+    """Of the metric, for a cycle of this amplitude."""
+    return EXTENT_OVER_AMPLITUDE * size
+
+
+def _next_extent(points: list[Point]) -> float:
+    """It changes gradually, so that the steps on either side of a point are of like length."""
+    last, segments = points[-1], len(outline_of(points[-1]).flows)
+    by_nodes = first_extent(max(amplitude(point.position, segments) for point in points))
+    slope = abs(last.tangent[LEVEL]) / max(abs(last.tangent[PARAMETER]), 1e-300)
+    by_period = min(slope, MAX_LEVEL_STEP / predictor.MAX_STEP) / np.sqrt(len(last.position) - 1)
+    return float(np.clip(max(by_nodes, by_period), last.extent / 2, 1.6 * last.extent))
+
+
+def _longest_step(last: Point, extent: float) -> float:
+    tangent, segments = (
+        Metric(len(last.position), extent).unit(last.tangent),
+        len(outline_of(last).flows),
+    )
+    grows = np.sum(swing(tangent, segments) * swing(last.position, segments)) > 0
+    room = (MAX_GROWING_STEP if grows else MAX_SWING_STEP) * amplitude(last.position, segments)
+    by_period = MAX_LEVEL_STEP / max(abs(tangent[LEVEL]), 1e-300)
+    return float(min(room / max(amplitude(tangent, segments), 1e-300), by_period))
