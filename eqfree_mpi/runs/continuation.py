@@ -1,4 +1,4 @@
-"""`continuation`: the fixed points or the cycles of a user's model, as one of its parameters varies."""
+"""`continuation`: the fixed points or cycles of a user's model, as one of its parameters varies."""
 
 import os
 from collections.abc import Iterable, Sequence

@@ -1,4 +1,7 @@
-"""A bifurcation diagram: solid where stable, dashed where unstable, with an error band."""
+"""A bifurcation diagram: solid where stable, dashed where unstable, with an error band.
+
+Cycles show as their least and greatest values: filled circles where stable, open ones where not.
+"""
 
 from collections.abc import Sequence
 from itertools import pairwise
@@ -20,12 +23,16 @@ MOST_PANELS = 4
 #: The dashes lie on top, in a colour of their own, so a stable part cannot hide them.
 STABLE: dict[str, Any] = {"linestyle": "-", "color": BLUE, "zorder": 2}
 UNSTABLE: dict[str, Any] = {"linestyle": "--", "color": ORANGE, "zorder": 3}
+STABLE_CYCLE: dict[str, Any] = {"marker": "o", "markersize": 4.5, "color": GREEN, "zorder": 3}
+UNSTABLE_CYCLE = STABLE_CYCLE | {"markerfacecolor": "white"}
 MARKS = {
     "fold": ("o", RED, "fold"),
     "hopf": ("s", GREEN, "Hopf point"),
     "flip": ("^", GREEN, "flip"),
     "branch": ("D", "black", "branch point"),
     "boundary": ("X", "black", "boundary"),
+    "torus": ("*", RED, "torus point"),
+    "infinite-period": ("P", "black", "infinite period"),
 }
 
 
@@ -47,7 +54,7 @@ def diagram(
         axes = figure.add_subplot(rows, columns, place)
         axes.set_xscale("log" if all(b.attributes.get("log") for b in branches) else "linear")
         for branch in branches:
-            _draw(axes, branch, index)
+            (_draw_cycles if branch.period.size else _draw)(axes, branch, index)
         axes.set_xlabel(literal(result.attributes["parameter_name"]))
         axes.set_ylabel(literal(result._label(index)))
     figure.axes[0].legend(handles=_legend(branches), fontsize="small")
@@ -56,7 +63,9 @@ def diagram(
 
 def _most_telling(result: Branch) -> int:
     """The component that differs most between the parts of the branch that share a parameter. If
-    no parts do, the component that varies most."""
+    no parts do, the component that varies most. Of cycles, the one that swings most."""
+    if result.period.size:
+        return int(np.argmax((result.state_max - result.state_min).max(axis=0)))
     x, states = result.parameter, result.state
     gaps = np.zeros(states.shape[1])
     for point, step in np.argwhere((x[:, None] - x[:-1]) * (x[:, None] - x[1:]) <= 0):
@@ -70,6 +79,23 @@ def _draw(axes: Any, result: Branch, index: int) -> None:
     values, marked = result.state[:, index], [each.state[index] for each in result.bifurcations]
     _curve(axes, result, values, np.array(marked))
     _band(axes, result, values, result.state_error[:, index])
+    _mark(axes, result, marked)
+
+
+def _draw_cycles(axes: Any, result: Branch, index: int) -> None:
+    cuts, is_stable = result.bifurcation_after.astype(int) + 1, result.unstable == 0
+    joined = np.insert(result.parameter, cuts, result.bifurcation_parameter)
+    for name in ("state_min", "state_max"):
+        values = getattr(result, name)[:, index]
+        marked = [getattr(each, name)[index] for each in result.bifurcations]
+        axes.plot(joined, np.insert(values, cuts, marked), color=GREEN, linewidth=0.6, zorder=2)
+        for chosen, style in ((is_stable, STABLE_CYCLE), (~is_stable, UNSTABLE_CYCLE)):
+            axes.plot(result.parameter[chosen], values[chosen], linestyle="", **style)
+        _band(axes, result, values, getattr(result, f"{name}_error")[:, index])
+        _mark(axes, result, marked)
+
+
+def _mark(axes: Any, result: Branch, marked: Sequence[float]) -> None:
     for each, value in zip(result.bifurcations, marked, strict=True):
         marker, colour, _ = MARKS[each.kind]
         bar = 2 * each.parameter_error
@@ -105,11 +131,14 @@ def _band(axes: Any, result: Branch, values: Array, errors: Array) -> None:
 
 
 def _legend(branches: Sequence[Branch]) -> list[Line2D]:
-    lines = [
-        Line2D([], [], label="stable", **STABLE),
-        Line2D([], [], label="unstable", **UNSTABLE),
-        Line2D([], [], color=BLUE, alpha=0.25, linewidth=6, label="± 2 standard errors"),
-    ]
+    lines = []
+    if not all(branch.period.size for branch in branches):
+        lines.append(Line2D([], [], label="stable", **STABLE))
+        lines.append(Line2D([], [], label="unstable", **UNSTABLE))
+    if any(branch.period.size for branch in branches):
+        lines.append(Line2D([], [], label="stable cycle", linestyle="", **STABLE_CYCLE))
+        lines.append(Line2D([], [], label="unstable cycle", linestyle="", **UNSTABLE_CYCLE))
+    lines.append(Line2D([], [], color=BLUE, alpha=0.25, linewidth=6, label="± 2 standard errors"))
     for kind in dict.fromkeys(each.kind for branch in branches for each in branch.bifurcations):
         marker, colour, label = MARKS[kind]
         lines.append(Line2D([], [], color=colour, marker=marker, linestyle="", label=label))

@@ -15,6 +15,7 @@ from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending
 from eqfree_mpi.solvers.cycle_branches.limits import hopf_limit, infinite_period_limit
 from eqfree_mpi.solvers.cycle_branches.progress import (
     LEVEL,
+    NODES,
     GivenHopf,
     amplitude,
     outline_of,
@@ -23,9 +24,9 @@ from eqfree_mpi.solvers.cycle_branches.progress import (
 from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.verdicts import Status
 
-#: The metric's extent is this many times the largest amplitude. With less, small cycles would take
-#: many steps to grow; with more, the parabola at a Hopf point would be a hairpin.
-EXTENT_OVER_AMPLITUDE = 6.0
+#: The metric's extent is up to this many times the largest amplitude. With less, small cycles would
+#: take many steps to grow; with more, a fold would be a hairpin.
+EXTENT_OVER_AMPLITUDE = 4.0
 #: Where the period changes faster than the nodes, a longest step changes its logarithm by this.
 MAX_LEVEL_STEP = 0.25
 #: A step moves the nodes about their centre by at most this share of the amplitude, so that it
@@ -68,10 +69,12 @@ class CycleFront(Front):
             Ending.INFINITE_PERIOD: infinite_period_limit(points),
         }
         for kind, limit in limits.items():
-            if limit and limit.is_shown and LOW_END < limit.threshold.place < HIGH_END:
-                if Z * limit.threshold.error <= self._tol:
-                    front.kind, front.threshold = kind, limit.threshold
-                    return True
+            if not (limit and limit.is_shown):
+                continue
+            place, error = limit.threshold
+            if LOW_END < place < HIGH_END and Z * error <= self._tol:
+                front.kind, front.threshold = kind, limit.threshold
+                return True
         return False
 
     def _closes(self) -> bool:
@@ -105,12 +108,20 @@ def first_extent(size: float) -> float:
 
 
 def _next_extent(points: list[Point]) -> float:
-    """It changes gradually, so that the steps on either side of a point are of like length."""
+    """It follows the branch's slope, as far as the cycles' size, the motion of their centre or the
+    change of their period calls for. It changes gradually, so that the steps on either side of a
+    point are of like length."""
     last, segments = points[-1], len(outline_of(points[-1]).flows)
-    by_nodes = first_extent(max(amplitude(point.position, segments) for point in points))
-    slope = abs(last.tangent[LEVEL]) / max(abs(last.tangent[PARAMETER]), 1e-300)
-    by_period = min(slope, MAX_LEVEL_STEP / predictor.MAX_STEP) / np.sqrt(len(last.position) - 1)
-    return float(np.clip(max(by_nodes, by_period), last.extent / 2, 1.6 * last.extent))
+    slope = last.tangent / max(abs(last.tangent[PARAMETER]), 1e-300)
+    largest = max(amplitude(point.position, segments) for point in points)
+    centre = slope[NODES].reshape(segments, -1).mean(axis=0)
+    by_centre = min(np.sqrt(np.mean(centre**2)), 1)
+    by_period = min(abs(slope[LEVEL]), MAX_LEVEL_STEP / predictor.MAX_STEP) / np.sqrt(
+        len(slope) - 1
+    )
+    by_swing = np.clip(amplitude(slope, segments), largest, first_extent(largest))
+    wanted = max(by_swing, by_centre, by_period)
+    return float(np.clip(wanted, last.extent / 2, 1.6 * last.extent))
 
 
 def _longest_step(last: Point, extent: float) -> float:

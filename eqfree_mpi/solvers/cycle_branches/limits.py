@@ -6,7 +6,7 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER
-from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, may_cross_beyond
+from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, may_cross_beyond
 from eqfree_mpi.solvers.continuation.progress import Threshold
 from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
 from eqfree_mpi.solvers.cycle_branches.progress import (
@@ -22,10 +22,16 @@ from eqfree_mpi.solvers.sampling import Z
 #: tell a polynomial little, and a narrower range would leave too few.
 HOPF_WINDOW = 3.0
 #: Cycles may shrink for a while and then grow again. So they have to be seen down to this share of
-#: their largest extent, unless they have come within the tolerance of the Hopf point. With noise, a
+#: their largest extent, unless the Hopf point was given. With noise, a
 #: cycle's cost goes as the inverse square of that share.
 EXACT_LAST_SHARE = 0.1
 NOISY_LAST_SHARE = 0.35
+#: If the fit knows the period at the Hopf point only to more than this share, it reaches too far.
+#: A smaller share would take dear noisy cycles for a figure that the tolerance does not bound.
+MAX_LEVEL_ERROR = 0.1
+#: A fold may be left unfound within this share of the tolerance from the Hopf point. The rest is a
+#: margin for the error of the fit.
+MAX_OVERSHOOT = 0.25
 #: The period has to grow by this factor before it is taken to grow without bound. In a canard
 #: explosion it grows by less, while the parameter stands still.
 MIN_PERIOD_GROWTH = 2.0
@@ -79,22 +85,18 @@ def hopf_limit(points: list[Point], given: GivenHopf | None, tol: float) -> Limi
     state, state_error = np.array([(fit(0), fit.error(0)) for fit in fits]).T
     place, error = float(path(0)), path.error(0)
 
-    is_exact, extent = not last.spectrum.particles, outline_of(last).extent
-    share = EXACT_LAST_SHARE if is_exact else NOISY_LAST_SHARE
-    is_small = extent < share * max(outline_of(point).extent for point in points)
-    if given and agrees(given, Threshold(place, error), 0) and _surrounds(last, given.state):
-        weight = error**2 / (error**2 + given.error**2)
-        place, error, is_small = (
-            place + weight * (given.place - place),
-            given.error * weight**0.5,
-            True,
-        )
-    # A fold between the last cycle and the Hopf point would show as an overshoot of the fit.
-    between = np.append(path(np.linspace(0, squares[0], 17)), place)
-    overshoot = np.ptp(between[:-1]) - abs(between[-2] - between[0])
+    extent, extents = outline_of(last).extent, [outline_of(point).extent for point in points]
+    share = NOISY_LAST_SHARE if last.spectrum.particles else EXACT_LAST_SHARE
+    is_small = extent < share * max(extents)
+    if given and agrees(given, Threshold(place, error), 0) and _is_beside(points, given.state):
+        weight, is_small = error**2 / (error**2 + given.error**2), True
+        place, error = place + weight * (given.place - place), given.error * weight**0.5
+    # A fold between the last cycle and the Hopf point shows as an overshoot of the fit.
+    between = path(np.linspace(0, squares[0], 17))
+    overshoot = np.ptp(between) - abs(between[-1] - between[0])
     position = np.concatenate([np.tile(state, segments), [level(0), place]])
-    is_clear = overshoot < tol / 4 and not may_cross_beyond(tail, position)
-    is_near = abs(last.place - place) < tol and extent < max(outline_of(p).extent for p in tail) / 2
+    is_clear = abs(last.place - place) < tol or not may_cross_beyond(tail, position)
+    is_shown = is_small and is_clear and overshoot < MAX_OVERSHOOT * tol
     return Limit(
         Threshold(place, error),
         float(level(0)),
@@ -102,7 +104,7 @@ def hopf_limit(points: list[Point], given: GivenHopf | None, tol: float) -> Limi
         state,
         state_error,
         np.array([state, state]),
-        bool((is_small and is_clear) or (is_near and is_small)),
+        bool(is_shown and level.error(0) < MAX_LEVEL_ERROR),
     )
 
 
@@ -113,10 +115,13 @@ def agrees(given: GivenHopf, found: Threshold, slack: float) -> bool:
     )
 
 
-def _surrounds(point: Point, state: Array) -> bool:
-    """Whether the state lies within the cycle's extent of its nodes' centre."""
-    centre = point.position[NODES].reshape(-1, len(state)).mean(axis=0)
-    return bool(np.abs(centre - state).max() < outline_of(point).extent)
+def _is_beside(points: list[Point], state: Array) -> bool:
+    """Whether the last cycle goes round this state, and is no larger than the one that was first
+    found beside it."""
+    extent, nodes = outline_of(points[-1]).extent, points[-1].position[NODES]
+    first = next(point for point in points if point.role is Role.START)
+    offset = np.abs(nodes.reshape(-1, len(state)).mean(axis=0) - state).max()
+    return bool(offset < extent <= outline_of(first).extent)
 
 
 def infinite_period_limit(points: list[Point]) -> Limit | None:

@@ -4,8 +4,10 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import scipy
 
 from eqfree_mpi.errors import RunError
+from eqfree_mpi.model import Array
 from eqfree_mpi.problems.base import Problem
 from eqfree_mpi.problems.shooting import Loop, Shooting
 from eqfree_mpi.problems.steady import steady_state
@@ -27,10 +29,16 @@ from eqfree_mpi.solvers.cycle_branches.progress import (
     amplitude,
     swing,
 )
-from eqfree_mpi.solvers.cycles.solver import MIN_EXTENT, CycleSolver, CycleStage, first_search
+from eqfree_mpi.solvers.cycles.solver import (
+    FIRST_PERIOD_STEP,
+    MIN_EXTENT,
+    CycleStage,
+    FirstCycleSolver,
+    first_search,
+)
 from eqfree_mpi.solvers.newton.certificate import MIN_RUNS
 from eqfree_mpi.solvers.newton.residuals import Residuals
-from eqfree_mpi.solvers.newton.state import ExactState
+from eqfree_mpi.solvers.newton.state import ExactState, NoisyState
 from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.verdicts import CONVERGED, Status, Verdict
@@ -62,7 +70,7 @@ class CycleTracer(Tracer):
     ) -> None:
         self._map, self._constrained = coarse_map, constrained
         self._segments, self._given = segments, given
-        self._cycle_solver = progress.first_cycle and CycleSolver(
+        self._cycle_solver = progress.first_cycle and FirstCycleSolver(
             coarse_map, progress.first_cycle, goal, newton_step, constrained, segments, count
         )
         steady = constrained(steady_state(coarse_map.sampler))
@@ -95,7 +103,10 @@ class CycleTracer(Tracer):
         direction = -upward(len(anchor))
         if self._given:
             direction = np.append(swing(anchor, self._segments), [0, 0])
-        progress.search = first_search(anchor, loop, isinstance(progress.search, ExactState))
+        if isinstance(progress.search, NoisyState) and not self._given:
+            progress.search = _with_parameter(progress.search, anchor)
+        else:
+            progress.search = first_search(anchor, loop, isinstance(progress.search, ExactState))
         extent = first_extent(amplitude(anchor, self._segments))
         return predictor.first_target(anchor, direction)._replace(extent=extent)
 
@@ -148,7 +159,17 @@ class CycleTracer(Tracer):
     def _review(self) -> Target | None:
         target, progress, given = super()._review(), self._progress, self._given
         ends = [end.threshold for end in (progress.back, progress.front) if end.kind is Ending.HOPF]
-        if given and progress.verdict == CONVERGED:
-            if not any(end and agrees(given, end, 2 * self._tol) for end in ends):
-                progress.verdict = Status.OTHER_CYCLES.verdict(place=self._describe(given.place))
+        is_met = given and any(end and agrees(given, end, 2 * self._tol) for end in ends)
+        if given and progress.verdict == CONVERGED and not is_met:
+            progress.verdict = Status.OTHER_CYCLES.verdict(place=self._describe(given.place))
         return target
+
+
+def _with_parameter(old: NoisyState, guess: Array) -> NoisyState:
+    """The steps and samples of the search for one cycle, with one more step for the parameter."""
+    assert old.lengths is not None
+    axes = None if old.axes is None else scipy.linalg.block_diag(old.axes, FIRST_PERIOD_STEP)
+    lengths = np.append(old.lengths, FIRST_PERIOD_STEP)
+    return NoisyState(
+        guess=guess, lengths=lengths, axes=axes, stencil_particles=old.stencil_particles
+    )

@@ -25,6 +25,7 @@ from eqfree_mpi.solvers.cycles.waveform import (
     Waveform,
     error_axes,
     measured_waveform,
+    rough_waveform,
     turns,
 )
 from eqfree_mpi.solvers.newton.audit import Audit
@@ -248,7 +249,12 @@ class CycleSolver:
             self._fail(Status.STEADY.verdict())
         elif found.bound > self._tol:
             progress.verdict = Status.SENSITIVE.verdict(bound=found.bound)
-        elif (count := turns(found)) > 1 and progress.restarts <= MAX_RESTARTS:
+        else:
+            self._count_turns(finder, found)
+
+    def _count_turns(self, finder: Finder, found: Waveform) -> None:
+        progress = self._progress
+        if (count := turns(found)) > 1 and progress.restarts <= MAX_RESTARTS:
             log.info("that orbit goes round a cycle %d times", count)
             period = self._shooting.period(finder.root.value)
             course = CoarsePath(
@@ -328,3 +334,17 @@ class CycleSolver:
     @staticmethod
     def _extent(states: Array) -> float:
         return float(np.ptp(states, axis=0).max())
+
+
+class FirstCycleSolver(CycleSolver):
+    """For the start of a branch. Its work is done at the stage AUDITING, as the tracer measures and
+    audits that cycle like any other."""
+
+    def _trace(self) -> None:
+        finder = self._finder()
+        found = rough_waveform(finder, self._shooting)
+        self._progress.restarts += 1
+        if self._extent(found.states) < MIN_EXTENT * finder.root.bound:
+            self._fail(Status.STEADY.verdict())
+        else:
+            self._count_turns(finder, found)

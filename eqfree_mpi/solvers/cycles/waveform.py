@@ -90,6 +90,15 @@ def measured_waveform(finder: RootFinder[Any], shooting: Shooting, tol: float) -
     return Waveform(centre[0], errors, bound, gain * root.bound)
 
 
+def rough_waveform(finder: RootFinder[Any], shooting: Shooting) -> Waveform:
+    """Enough to count its turns. The root's error is not carried along it."""
+    count, bound = max(-(-NOISY_POINTS // shooting.segments), 2), finder.root.bound
+    point, plan = finder.unknowns_at_root(), finder.audit_plan(0)
+    (sample,) = states_along(finder.residuals, shooting, [point], count, plan)
+    errors = np.linalg.norm(sample[1:], axis=0)
+    return Waveform(sample[0], errors, float(np.hypot(bound, noise_bound(sample))), bound)
+
+
 def error_axes(finder: RootFinder[Any]) -> tuple[Array, Array]:
     """Moves of the unknowns by one standard error along its largest directions; and the standard
     error that those leave in each unknown."""

@@ -14,11 +14,13 @@ from mpi4py import MPI
 from gauntlet import coagulation, processes
 from gauntlet.cases import JUDGES, Case, Grade
 from gauntlet.conserving import ConservedCase
+from gauntlet.cycle_branches import CycleBranchCase
 from gauntlet.cycles import CycleCase
 from gauntlet.waves import WaveCase
 
 KINDS = dict.fromkeys(JUDGES, Case) | coagulation.KINDS | {"processes": processes.Processes}
 KINDS |= {"conserved": ConservedCase, "wave": WaveCase, "cycle": CycleCase}
+KINDS |= {"cycle-branch": CycleBranchCase}
 
 
 def scores(kind, seeds, only, comm):
