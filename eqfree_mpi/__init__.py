@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from eqfree_mpi.readers.tables import SizeDistribution, lognormal, read_distribution
     from eqfree_mpi.results.branch import Bifurcation, Branch
     from eqfree_mpi.results.coarse import FixedPoint, Trajectory
+    from eqfree_mpi.results.curve import BifurcationCurve
     from eqfree_mpi.results.cycle import PeriodicOrbit
     from eqfree_mpi.results.distributions import Evolution, Result
     from eqfree_mpi.results.fit import Fit
@@ -45,6 +46,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Bifurcation",
+    "BifurcationCurve",
     "Branch",
     "BurgersLevy",
     "Coagulation",

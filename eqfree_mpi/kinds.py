@@ -63,6 +63,11 @@ KINDS = {
         "results.branch:Branch",
         "report.plots.branch:diagram",
     ),
+    "curve": Kind(
+        "runs.continuation:continuation",
+        "results.curve:BifurcationCurve",
+        "report.plots.curve:diagram",
+    ),
     "periodic_orbit": Kind(
         "runs.periodic_orbit:periodic_orbit",
         "results.cycle:PeriodicOrbit",

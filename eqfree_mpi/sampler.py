@@ -20,6 +20,8 @@ Integers = NDArray[np.int64]
 Keys = NDArray[np.uint64]
 Lifted = TypeVar("Lifted")
 T = TypeVar("T")
+#: Of a parameter in its interval, from LOW_END to HIGH_END; or of each of two parameters.
+Place = float | tuple[float, ...]
 
 #: The groups whose scatter gives a call's sampling error. Fewer would leave that error uncertain,
 #: and each one more adds a row to the sums that the ranks exchange.
@@ -55,8 +57,8 @@ class Control(NamedTuple):
     burst: float = 1.0
     #: For a user's model: each `burst_time` of it is made by so many calls of `evolve`.
     pieces: int = 1
-    #: For a user's model in a continuation: the parameter's place, from LOW_END to HIGH_END.
-    parameter: float | None = None
+    #: For a user's model in a continuation: the parameter's place.
+    parameter: Place | None = None
     #: For a `LargeSampler`: which of its `coarsenings` to apply, counted from 1; or 0 for none.
     coarsening: int = 0
 
@@ -314,7 +316,7 @@ class SteppingSampler(Sampler[Lifted]):
     repeatable = False
 
     def identity(self, state: Array, control: Control) -> bytes:
-        place = [] if control.parameter is None else [control.parameter]
+        place = np.ravel([] if control.parameter is None else control.parameter)
         return np.concatenate([state, place, [control.burst]]).tobytes() + bytes(control.pieces - 1)
 
     @abstractmethod

@@ -47,7 +47,7 @@ class Branch(Named):
     """
 
     _COMMAND = "continuation"
-    _FIGURES = ("error_estimate", "converged")
+    _FIGURES: ClassVar[tuple[str, ...]] = ("error_estimate", "converged")
     _DATASETS: ClassVar = {
         **dict.fromkeys(("parameter", "parameter_error", "unstable", "in_doubt"), ("point",)),
         **dict.fromkeys(("state", "state_error"), ("point", "component")),

@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from eqfree_mpi.errors import InputError, check_number
+from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array, Model
-from eqfree_mpi.models.user.parameter import Parameter
+from eqfree_mpi.models.user.parameter import Parameter, check_interval
 from eqfree_mpi.models.user.sampler import ModelSampler, check_definition
 from eqfree_mpi.parallel import roll_call
 from eqfree_mpi.parallel.agreement import errors_shared
@@ -23,6 +23,7 @@ from eqfree_mpi.runs.branch_result import (
     with_speed_as_state,
 )
 from eqfree_mpi.runs.conservation_advice import AdvisingSolver
+from eqfree_mpi.runs.curve import Plane, follow_curve
 from eqfree_mpi.runs.cycle_branch import CycleBranchJob, cycle_options
 from eqfree_mpi.runs.engine.job import Job, LastCall
 from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes, with_trials
@@ -50,13 +51,13 @@ BUDGET_POINTS = 10
 @verb
 def continuation(
     model: Model,
-    parameter: str,
-    interval: tuple[float, float],
+    parameter: str | tuple[str, str],
+    interval: tuple[float, float] | tuple[tuple[float, float], tuple[float, float]],
     *,
     through: Bifurcation | None = None,
     period: float | None = None,
     segments: int = 4,
-    log: bool = False,
+    log: bool | tuple[bool, bool] = False,
     method: str = "newton",
     eigenvalues: int = 0,
     tol: float = 1e-3,
@@ -75,6 +76,9 @@ def continuation(
     **keywords: "Unpack[Keywords]",
 ) -> Branch:
     """Follow a fixed point or a cycle both ways, until its branch leaves the interval or ends.
+
+    With two parameters, two intervals and a fold or a Hopf point as `through`, follow that
+    bifurcation instead. The result is then a `BifurcationCurve`, and `log` may be a pair.
 
     Args:
         model: the same on every rank. The branch starts near its initial state.
@@ -103,13 +107,18 @@ def continuation(
     strategy, goal = check_strategy(method, petsc_options, eigenvalues), own.goal(options, tol)
     if method != "newton":
         raise InputError("only the method newton can follow a branch past a fold")
-    cycles = cycle_options(through, period, segments, symmetry)
+    is_curve = isinstance(parameter, tuple | list)
+    cycles = None if is_curve else cycle_options(through, period, segments, symmetry)
     if options.max_particles is None:
         budget = BUDGET_POINTS * (BUDGET_FACTOR if cycles else 1)
         goal = replace(goal, max_particles=budget * goal.max_particles)
+    if is_curve:
+        unsupported = {"conserved": conserved, "symmetry": symmetry, "period": period}
+        plane = Plane.checked(parameter, interval, log)
+        return follow_curve(model, plane, through, unsupported, own, strategy, goal, options)
     if not isinstance(parameter, str):
         raise InputError(f"parameter must be the name of an attribute, not {parameter!r:.60}")
-    low, high = _checked(interval, log)
+    low, high = check_interval(interval, bool(log))
     with roll_call.attended(comm := communicator(options)), errors_shared(comm):
         check_definition(model)
         varied = Parameter(model, parameter, low, high, bool(log))
@@ -125,21 +134,6 @@ def continuation(
         return _Continuation(sampler, varied, invariances, own, strategy, goal, through)
 
     return run_model(model, own, goal, describe, options, petsc=True, parameter=varied)
-
-
-def _checked(interval: Any, log: bool) -> tuple[float, float]:
-    try:
-        low, high = interval
-    except (TypeError, ValueError):
-        raise InputError(f"interval must be a pair (low, high), not {interval!r:.60}") from None
-    low, high = (check_number("an end of the interval", end, -1e300, 1e300) for end in (low, high))
-    if not high - low > 1e-9 * max(abs(low), abs(high)):
-        raise InputError(f"the interval must go from low to high, not from {low:g} to {high:g}")
-    if log and low <= 0:
-        raise InputError(
-            f"with log=True the interval must be positive, not from {low:g} to {high:g}"
-        )
-    return low, high
 
 
 def _start_at(through: Bifurcation, varied: Parameter) -> None:

@@ -99,11 +99,25 @@ class Status(Enum):
     )
     IN_DOUBT = "the stability is in doubt {where}, so a bifurcation may be missing"
 
+    # Branches of cycles.
     NO_ROTATION = (
         "no pair of modes oscillates at the given Hopf point. It has to come from this model, with "
         "the same values of its other attributes"
     )
     OTHER_CYCLES = "the cycles that were found do not shrink to the given Hopf point, at {place}"
+
+    # Curves in two parameters.
+    CURVE_STOPPED = "the curve stops at {place}: {reason}"
+    NOT_THERE = (
+        "{reason}. The bifurcation must be of this model, found by varying the first of the two "
+        "parameters, with the second at its present value"
+    )
+    NO_ROOM = "the admissible states leave no room for differences along the critical modes"
+    DEGENERATE = "the equations of the curve are singular, as far as the samples tell"
+    PAIR_AT_MINUS_ONE = "the complex pair of multipliers meets at -1 and becomes real"
+    TEST_IN_DOUBT = "the samples leave room for a {kind} point near {place}"
+    NOT_LOCATED = "the {kind} point near {place} could not be located: {reason}"
+    UNCONFIRMED = "longer bursts do not confirm the point at {place}: {reason}"
 
     # The built-in models' fixed points.
     UNCERTIFIED = (

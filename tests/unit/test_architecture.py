@@ -224,6 +224,7 @@ def test_the_main_job_imports_nothing_heavy_that_it_does_not_need(tmp_path):
         "solvers.continuation",
         "solvers.stepping",
         "solvers.cycles",
+        "solvers.curves",
         "problems",
         "models.identity.recorder",
         "models.coagulation.weighted",
@@ -261,5 +262,5 @@ def test_the_public_names():
     later |= {"SizeDistribution", "read_distribution", "lognormal"}
     later |= {"ShockField", "SelfSimilarField", "RandomField"}
     later |= {"ScanSeries", "read_scans", "collision_rate", "fit", "Fit"}
-    later |= {"periodic_orbit", "PeriodicOrbit"}
+    later |= {"periodic_orbit", "PeriodicOrbit", "BifurcationCurve"}
     assert set(ef.__all__) == promised | later

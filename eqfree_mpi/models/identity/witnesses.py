@@ -73,7 +73,7 @@ class Witnesses:
     def _keep(self, candidates: list[Witness]) -> None:
         self._candidates = candidates
         self._states = np.array([each.run.burst.state for each in candidates]) / self._scale
-        self._places = np.array([each.run.burst.parameter or 0.0 for each in candidates])
+        self._places = np.array([np.ravel(each.run.burst.parameter or 0.0) for each in candidates])
         self._extent = max(np.ptp(self._states, axis=0).max(), 1.0)
         self._apart = np.array([self._distances(each) for each in candidates])
 
@@ -81,7 +81,8 @@ class Witnesses:
         """To each candidate. The parameter's interval counts as much as the states' extent."""
         burst = witness.run.burst
         of_states = np.abs(self._states - burst.state / self._scale).max(axis=1) / self._extent
-        return np.asarray(of_states + np.abs(self._places - (burst.parameter or 0.0)))
+        of_places = np.abs(self._places - np.ravel(burst.parameter or 0.0)).max(axis=1)
+        return np.asarray(of_states + of_places)
 
 
 def to_columns(witnesses: list[Witness]) -> Columns:
@@ -103,7 +104,10 @@ def from_columns(columns: Columns) -> list[Witness]:
     witnesses = []
     for values in zip(*columns.values(), strict=True):
         row = {n: v if v.ndim else v.item() for n, v in zip(columns, values, strict=True)}
-        row["parameter"] = None if np.isnan(row["parameter"]) else row["parameter"]
+        if np.ndim(place := row["parameter"]):
+            row["parameter"] = tuple(place.tolist())
+        elif np.isnan(place):
+            row["parameter"] = None
         burst = Burst(*(row[name] for name in Burst._fields))
         run = Realization(burst, row["particles"], row["key"])
         optional = row.get("team_size", 1), row.get("rescaled")

@@ -7,6 +7,7 @@ import numpy as np
 
 from eqfree_mpi.errors import InputError, Interrupted, RunError
 from eqfree_mpi.model import Array, Model
+from eqfree_mpi.sampler import Place
 
 
 class Burst(NamedTuple):
@@ -18,7 +19,7 @@ class Burst(NamedTuple):
     #: A long burst is so many calls of `evolve`, each for `time`.
     repeats: int = 1
     #: In a continuation, the parameter's place in its interval.
-    parameter: float | None = None
+    parameter: Place | None = None
 
 
 class Realization(NamedTuple):

@@ -1,17 +1,30 @@
-"""The attribute of a user's model that a continuation varies."""
+"""The attribute of a user's model that a continuation varies, or the two of a curve."""
 
 import math
 import numbers
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any, Protocol
 
 import numpy as np
 
-from eqfree_mpi.errors import InputError, Interrupted, RunError
+from eqfree_mpi.errors import InputError, Interrupted, RunError, check_number
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.calls import vector
 from eqfree_mpi.sampler import HIGH_END, LOW_END
+
+
+class Varied(Protocol):
+    """What the sampler and the engine need of one parameter, or of a pair."""
+
+    start: Array
+    first_place: Any
+
+    def described(self, place: Any) -> str: ...
+
+    def at(self, place: Any) -> AbstractContextManager[None]: ...
+
+    def restore(self) -> None: ...
 
 
 class Parameter:
@@ -68,6 +81,49 @@ class Parameter:
         if self._value != self._original:
             setattr(self._model, self.name, self._original)
             self._value = self._original
+
+
+class ParameterPair:
+    """Two parameters. A place is a pair too; an array of places has the pair on its last axis."""
+
+    def __init__(self, first: Parameter, second: Parameter) -> None:
+        self.first, self.second = first, second
+        self.start, self.first_place = first.start, (first.first_place, second.first_place)
+
+    def value_at(self, places: Array) -> Array:
+        values = self.first.value_at(places[..., 0]), self.second.value_at(places[..., 1])
+        return np.stack(values, axis=-1)
+
+    def slope_at(self, places: Array) -> Array:
+        slopes = self.first.slope_at(places[..., 0]), self.second.slope_at(places[..., 1])
+        return np.stack(slopes, axis=-1)
+
+    def described(self, place: Any) -> str:
+        return f"{self.first.described(place[0])}, {self.second.described(place[1])}"
+
+    @contextmanager
+    def at(self, place: Any) -> Iterator[None]:
+        with self.second.at(place[1]), self.first.at(place[0]):
+            yield
+
+    def restore(self) -> None:
+        self.first.restore()
+        self.second.restore()
+
+
+def check_interval(interval: Any, log: bool) -> tuple[float, float]:
+    try:
+        low, high = interval
+    except (TypeError, ValueError):
+        raise InputError(f"interval must be a pair (low, high), not {interval!r:.60}") from None
+    low, high = (check_number("an end of the interval", end, -1e300, 1e300) for end in (low, high))
+    if not high - low > 1e-9 * max(abs(low), abs(high)):
+        raise InputError(f"the interval must go from low to high, not from {low:g} to {high:g}")
+    if log and low <= 0:
+        raise InputError(
+            f"with log=True the interval must be positive, not from {low:g} to {high:g}"
+        )
+    return low, high
 
 
 def _present_value(model: Model, name: str, low: float, high: float) -> Any:

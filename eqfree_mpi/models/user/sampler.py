@@ -13,14 +13,14 @@ import numpy as np
 from eqfree_mpi.errors import InputError, RunError
 from eqfree_mpi.model import Array, Model
 from eqfree_mpi.models.user.calls import Burst, Realization, run_once, vector
-from eqfree_mpi.models.user.parameter import Parameter
+from eqfree_mpi.models.user.parameter import Varied
 from eqfree_mpi.models.user.program import (
     remove_old_failures,
     watching_seeds,
     work_of_other_children,
 )
 from eqfree_mpi.models.user.warden import WARDEN
-from eqfree_mpi.sampler import DEFAULT_CONTROL, Control, Crew, Keys, SteppingSampler
+from eqfree_mpi.sampler import DEFAULT_CONTROL, Control, Crew, Keys, Place, SteppingSampler
 
 log = logging.getLogger(__name__)
 
@@ -58,7 +58,7 @@ class ModelSampler(SteppingSampler[Burst]):
         healing_time: float,
         retries: int,
         crew: Crew,
-        parameter: Parameter | None = None,
+        parameter: Varied | None = None,
     ) -> None:
         self.model, self.name, self.parameter = model, type(model).__name__, parameter
         self.rescales = type(model).rescale is not Model.rescale
@@ -128,7 +128,7 @@ class ModelSampler(SteppingSampler[Burst]):
         if (place := self.first_control.parameter) is None:
             return [self.start, self.scale, time, self.trials]
         ends = range(self._each, self.trials.shape[1] + 1, self._each)
-        trials = np.insert(self.trials, ends, place, axis=1)
+        trials = np.insert(self.trials, ends, np.ravel(place)[0], axis=1)
         return [np.append(self.start, place), np.append(self.scale, 1.0), time, trials]
 
     def unit_variance(self, state: Array, burst: float) -> Array:
@@ -206,7 +206,7 @@ class ModelSampler(SteppingSampler[Burst]):
         self.magnitude = np.ones(self.width)
         self.magnitude[:count] = np.ldexp(1.0, np.frexp(np.maximum(size, floor))[1] - 20)
 
-    def _at(self, place: float | None) -> AbstractContextManager[None]:
+    def _at(self, place: Place | None) -> AbstractContextManager[None]:
         return self.parameter.at(place) if self.parameter and place is not None else nullcontext()
 
     def _check_repeat(self, first: _Trial, second: _Trial) -> None:

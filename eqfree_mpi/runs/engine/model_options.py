@@ -13,7 +13,7 @@ from eqfree_mpi.errors import InputError, check_number, check_whole
 from eqfree_mpi.model import Model
 from eqfree_mpi.models.identity.parts import START, UNITS, Part
 from eqfree_mpi.models.identity.recorder import Recorder
-from eqfree_mpi.models.user.parameter import Parameter
+from eqfree_mpi.models.user.parameter import Varied
 from eqfree_mpi.models.user.sampler import PARTICLE_RANGE, ModelSampler
 from eqfree_mpi.parallel.agreement import errors_shared
 from eqfree_mpi.parallel.teams import Teams
@@ -94,7 +94,7 @@ class ModelOptions:
         model: Model,
         goal: Goal,
         teams: Teams,
-        parameter: Parameter | None,
+        parameter: Varied | None,
         recorder: Recorder | None,
     ) -> ModelSampler:
         """Collective. Rank 0 has the recorder, whose definition this completes."""

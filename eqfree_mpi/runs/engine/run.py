@@ -20,7 +20,7 @@ from eqfree_mpi.files.result_file import Realizations, no_realizations
 from eqfree_mpi.model import Model
 from eqfree_mpi.models.identity.witnesses import from_columns
 from eqfree_mpi.models.user.calls import vector
-from eqfree_mpi.models.user.parameter import Parameter
+from eqfree_mpi.models.user.parameter import Varied
 from eqfree_mpi.models.user.sampler import ModelSampler, check_definition
 from eqfree_mpi.models.user.warden import WARDEN
 from eqfree_mpi.parallel import stack
@@ -86,7 +86,7 @@ def run_model(
     describe: Callable[[ModelSampler], Job[S, P, R]],
     options: Options,
     petsc: bool = False,
-    parameter: Parameter | None = None,
+    parameter: Varied | None = None,
 ) -> R:
     """Collective. The job holds the user's code and cannot be sent, so every rank makes its own."""
     # The built-in models start sooner without these.
@@ -141,7 +141,7 @@ def _noted(result: R, options: Options) -> R:
 
 
 def _names(
-    given: Sequence[str] | None, model: Model, parameter: Parameter | None, comm: Comm
+    given: Sequence[str] | None, model: Model, parameter: Varied | None, comm: Comm
 ) -> list[str] | None:
     """Collective. Those of rank 0, checked before the model's trial runs."""
     names = None

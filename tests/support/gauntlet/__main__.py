@@ -14,13 +14,15 @@ from mpi4py import MPI
 from gauntlet import coagulation, processes
 from gauntlet.cases import JUDGES, Case, Grade
 from gauntlet.conserving import ConservedCase
+from gauntlet.curves import CurveCase
 from gauntlet.cycle_branches import CycleBranchCase
 from gauntlet.cycles import CycleCase
+from gauntlet.fits import FitCase
 from gauntlet.waves import WaveCase
 
 KINDS = dict.fromkeys(JUDGES, Case) | coagulation.KINDS | {"processes": processes.Processes}
 KINDS |= {"conserved": ConservedCase, "wave": WaveCase, "cycle": CycleCase}
-KINDS |= {"cycle-branch": CycleBranchCase}
+KINDS |= {"cycle-branch": CycleBranchCase, "curve": CurveCase, "fit": FitCase}
 
 
 def scores(kind, seeds, only, comm):
@@ -47,29 +49,33 @@ def scores(kind, seeds, only, comm):
 def summary(kind, found):
     solvable = [score for score in found if score.solvable]
     counts = ", ".join(f"{sum(s.grade is g for s in solvable)} {g.value}" for g in Grade)
-    if kind not in JUDGES:
-        by_particles, seconds = sum(s.noisy for s in found), sum(s.seconds for s in found)
-        return f"{kind:<12}{counts}; {by_particles} by particles; {seconds:.0f} s with the judges"
+    seconds = sum(score.seconds for score in found)
+    if not any(score.runs for score in found):
+        lines = [f"{kind:<14}{counts}; {seconds:.0f} s with the judges", *_misses(found)]
+        return "\n".join(lines)
     false = sum(score.grade is Grade.WRONG for score in found if not score.solvable)
     lines = [
-        f"{kind:<12}{len(solvable)} solvable: {counts}; {false} certified of "
-        f"{len(found) - len(solvable)} with no answer; {sum(s.runs for s in found)} runs"
+        f"{kind:<14}{len(solvable)} solvable: {counts}; {false} certified of "
+        f"{len(found) - len(solvable)} with no answer; {sum(s.runs for s in found)} runs; "
+        f"{seconds:.0f} s"
     ]
     for noisy, words in enumerate(("without", "with")):
         if own := [score for score in solvable if score.noisy == noisy and score.runs]:
             runs, audits = np.array([(score.runs, score.audit_runs) for score in own]).T
             lines += [
-                f"{'':<12}{words} noise, in the median: {np.median(runs):.0f} runs; "
+                f"{'':<14}{words} noise, in the median: {np.median(runs):.0f} runs; "
                 f"the audits add {np.median(audits / (runs - audits)):.0%}"
             ]
-    if misses := [miss for score in found if score.noisy for miss in score.misses]:
-        groups = {kind: [z for own, z in misses if own == kind] for kind, _ in sorted(misses)}
-        groups["all"] = [z for _, z in misses]
-        figures = (
-            f"{k} {np.sqrt(np.mean(np.square(z))):.2f} ({len(z)})" for k, z in groups.items()
-        )
-        lines += [f"{'':<12}with noise, root mean square of miss over error: {', '.join(figures)}"]
-    return "\n".join(lines)
+    return "\n".join([*lines, *_misses(found)])
+
+
+def _misses(found):
+    if not (misses := [miss for score in found if score.noisy for miss in score.misses]):
+        return []
+    groups = {kind: [z for own, z in misses if own == kind] for kind, _ in sorted(misses)}
+    groups["all"] = [z for _, z in misses]
+    figures = (f"{k} {np.sqrt(np.mean(np.square(z))):.2f} ({len(z)})" for k, z in groups.items())
+    return [f"{'':<14}with noise, root mean square of miss over error: {', '.join(figures)}"]
 
 
 def main():
