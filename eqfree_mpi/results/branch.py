@@ -17,7 +17,8 @@ class Bifurcation:
     at the edge of the admissible states."""
 
     #: "fold", "hopf", "flip" or "branch"; or "boundary", which is at an end of the branch. Cycles
-    #: have "fold", "flip", "torus" and "branch"; and at an end, "hopf" or "infinite-period".
+    #: have "fold", "flip", "torus" and "branch"; and at an end, "hopf", "infinite-period", or the
+    #: "flip" at which doubled cycles are born.
     kind: str
     #: With one standard error.
     parameter: float

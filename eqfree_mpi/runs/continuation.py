@@ -88,7 +88,7 @@ def continuation(
         through: a bifurcation from an earlier result. For the kind "branch", the run follows the
             other branch that passes through it; and for "hopf", the cycles that are born there.
         period: a guess, as in `periodic_orbit`. The run then follows the cycle that it leads to.
-        segments: for cycles, as in `periodic_orbit`, but at least 4.
+        segments: for cycles, as in `periodic_orbit`, but even and at least 4.
         log: take the steps in the parameter's logarithm. The tolerance is then a share of the
             interval's logarithmic length.
         method: only "newton" can follow a branch.

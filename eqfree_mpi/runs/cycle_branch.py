@@ -45,6 +45,8 @@ def cycle_options(
     """None if these arguments ask for fixed points."""
     hopf = through if isinstance(through, Bifurcation) and through.kind == "hopf" else None
     count = check_whole("segments", segments, MIN_SEGMENTS, MAX_SEGMENTS)
+    if count % 2:
+        raise InputError(f"a branch of cycles needs an even number of segments, not {count}")
     if period is None and not hopf:
         if count != MIN_SEGMENTS:
             raise InputError(

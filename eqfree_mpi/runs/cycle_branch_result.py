@@ -14,11 +14,11 @@ from eqfree_mpi.solvers.continuation.boundary import Boundary
 from eqfree_mpi.solvers.continuation.crossings import Crossing
 from eqfree_mpi.solvers.continuation.points import Point
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending
-from eqfree_mpi.solvers.cycle_branches.limits import hopf_limit, infinite_period_limit
+from eqfree_mpi.solvers.cycle_branches.limits import limits
 from eqfree_mpi.solvers.cycle_branches.progress import CycleBranchProgress, GivenHopf, outline_of
 from eqfree_mpi.solvers.sampling import Z
 
-_KINDS = {Ending.HOPF: "hopf", Ending.INFINITE_PERIOD: "infinite-period"}
+_KINDS = {Ending.HOPF: "hopf", Ending.FLIP: "flip", Ending.INFINITE_PERIOD: "infinite-period"}
 
 
 class CycleBranchReport(BranchReport):
@@ -79,12 +79,7 @@ class CycleBranchReport(BranchReport):
         """The bifurcation at this end, if it has one."""
         if end.kind not in _KINDS:
             return []
-        is_hopf = end.kind is Ending.HOPF
-        limit = (
-            hopf_limit(towards, self._given, self._tol)
-            if is_hopf
-            else infinite_period_limit(towards)
-        )
+        limit = limits(towards, self._given, self._tol)[end.kind]
         if not (limit and end.threshold):
             return []
         (place, error), last, scale = end.threshold, towards[-1], self._sampler.scale

@@ -22,7 +22,7 @@ def circling(angles, split=0.0):
 )
 def test_a_cycle_that_is_gone_round_again_is_told_from_a_doubled_one(count, split, found):
     states = circling(2 * np.pi * count * np.arange(240) / 240, split)
-    assert turns(Waveform(states, 0 * states, 1e-4, 1e-4)) == found
+    assert turns(Waveform(states, 0 * states, 1e-4, 1e-4), 1e-4) == found
 
 
 @pytest.mark.parametrize(("guess", "period"), [(5, 2 * np.pi), (12, 4 * np.pi)])

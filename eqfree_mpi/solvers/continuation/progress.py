@@ -105,6 +105,8 @@ class Ending(Enum):
     THRESHOLD = auto()
     #: Its cycles shrink to a steady state.
     HOPF = auto()
+    #: The two turns of its doubled cycles merge.
+    FLIP = auto()
     #: The period of its cycles grows without bound.
     INFINITE_PERIOD = auto()
     STUCK = auto()

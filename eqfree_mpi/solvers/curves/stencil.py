@@ -136,7 +136,7 @@ class Surveyor:
     def sharpest(self, centre: Array, frame: Frame) -> Frame:
         """Without noise: the lengths that balance truncation against the simulator's rounding."""
         modes, errors, reaches = _padded(frame.critical), [], []
-        for length in np.geomspace(MAX_REACH, 10 * MIN_LENGTH, 7):
+        for length in np.geomspace(MAX_REACH, MIN_LENGTH, 9):
             fitted = self._fitting_modes(centre, modes, np.full(len(modes), length))
             nodes = centre + (fitted[:, None] * NODES[:, None]).reshape(-1, len(centre))
             lines = np.reshape(

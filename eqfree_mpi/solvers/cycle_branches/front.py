@@ -12,13 +12,15 @@ from eqfree_mpi.solvers.continuation.crossings import differ
 from eqfree_mpi.solvers.continuation.ends import MAX_TARGETS, Front
 from eqfree_mpi.solvers.continuation.points import Metric, Point
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending, Target
-from eqfree_mpi.solvers.cycle_branches.limits import hopf_limit, infinite_period_limit
+from eqfree_mpi.solvers.cycle_branches.limits import limits
 from eqfree_mpi.solvers.cycle_branches.progress import (
     LEVEL,
     NODES,
     GivenHopf,
     amplitude,
     outline_of,
+    size_of,
+    splitting,
     swing,
 )
 from eqfree_mpi.solvers.sampling import Z
@@ -31,6 +33,7 @@ EXTENT_OVER_AMPLITUDE = 4.0
 MAX_LEVEL_STEP = 0.25
 #: A step moves the nodes about their centre by at most this share of the amplitude, so that it
 #: cannot pass through a Hopf point. Beyond 0.4, the review would split each step towards one.
+#: The same holds for the splitting of a doubled cycle, and its flip.
 MAX_SWING_STEP = 0.35
 #: The same for cycles that grow. A longer step would leave the last phase condition behind.
 MAX_GROWING_STEP = 0.6
@@ -64,11 +67,7 @@ class CycleFront(Front):
 
     def _reaches_limit(self) -> bool:
         points, front = self._progress.points, self._progress.front
-        limits = {
-            Ending.HOPF: hopf_limit(points, self._given, self._tol),
-            Ending.INFINITE_PERIOD: infinite_period_limit(points),
-        }
-        for kind, limit in limits.items():
+        for kind, limit in limits(points, self._given, self._tol).items():
             if not (limit and limit.is_shown):
                 continue
             place, error = limit.threshold
@@ -129,7 +128,9 @@ def _longest_step(last: Point, extent: float) -> float:
         Metric(len(last.position), extent).unit(last.tangent),
         len(outline_of(last).flows),
     )
-    grows = np.sum(swing(tangent, segments) * swing(last.position, segments)) > 0
-    room = (MAX_GROWING_STEP if grows else MAX_SWING_STEP) * amplitude(last.position, segments)
-    by_period = MAX_LEVEL_STEP / max(abs(tangent[LEVEL]), 1e-300)
-    return float(min(room / max(amplitude(tangent, segments), 1e-300), by_period))
+    steps = [MAX_LEVEL_STEP / max(abs(tangent[LEVEL]), 1e-300)]
+    for part in (swing, splitting):
+        own, change = part(last.position, segments), part(tangent, segments)
+        share = MAX_GROWING_STEP if np.sum(own * change) > 0 else MAX_SWING_STEP
+        steps.append(share * size_of(own) / max(size_of(change), 1e-300))
+    return float(min(steps))

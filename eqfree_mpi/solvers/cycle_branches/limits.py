@@ -1,5 +1,7 @@
-"""The two ways in which cycles end within the interval, each extrapolated from the last points."""
+"""The ways in which cycles end within the interval, each extrapolated from the last points."""
 
+from collections.abc import Callable
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -7,7 +9,7 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, may_cross_beyond
-from eqfree_mpi.solvers.continuation.progress import Threshold
+from eqfree_mpi.solvers.continuation.progress import Ending, Threshold
 from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
 from eqfree_mpi.solvers.cycle_branches.progress import (
     LEVEL,
@@ -15,15 +17,20 @@ from eqfree_mpi.solvers.cycle_branches.progress import (
     GivenHopf,
     amplitude,
     outline_of,
+    size_of,
+    splitting,
+    swing,
 )
 from eqfree_mpi.solvers.sampling import Z
 
-#: A Hopf point is fitted to cycles of up to this many times the last one's amplitude. Larger ones
-#: tell a polynomial little, and a narrower range would leave too few.
-HOPF_WINDOW = 3.0
+#: An end is fitted to cycles of up to this many times the last one's amplitude, or splitting.
+#: Larger ones tell a polynomial little, and a narrower range would leave too few.
+FIT_WINDOW = 3.0
+#: A cycle counts as doubled below this splitting over its amplitude. Beside a Hopf point that is 1.
+MAX_SPLITTING = 0.3
 #: Cycles may shrink for a while and then grow again. So they have to be seen down to this share of
-#: their largest extent, unless the Hopf point was given. With noise, a
-#: cycle's cost goes as the inverse square of that share.
+#: their largest extent, unless the Hopf point was given. With noise, a cycle's cost goes as the
+#: inverse square of that share.
 EXACT_LAST_SHARE = 0.1
 NOISY_LAST_SHARE = 0.35
 #: If the fit knows the period at the Hopf point only to more than this share, it reaches too far.
@@ -56,56 +63,93 @@ class Limit(NamedTuple):
     is_shown: bool
 
 
-def hopf_limit(points: list[Point], given: GivenHopf | None, tol: float) -> Limit | None:
-    """None unless the last cycles shrink. Beside a Hopf point the parameter, the period and the
-    centre are smooth functions of the amplitude's square."""
-    last, segments = points[-1], len(outline_of(points[-1]).flows)
-    tail, sizes = [last], [amplitude(last.position, segments)]
-    for point in points[-2::-1]:
-        size = amplitude(point.position, segments)
-        if size < sizes[-1] or (size > HOPF_WINDOW * sizes[0] and len(tail) > 2):
-            break
-        tail, sizes = [*tail, point], [*sizes, size]
-    if len(tail) < 3:
+class _Shrinking:
+    """The last points of a branch, nearest first, on which this `part` of the nodes shrinks. The
+    parameter, the period and the rest of the nodes are smooth functions of that part's square."""
+
+    def __init__(self, points: list[Point], part: Callable[[Array, int], Array]) -> None:
+        self._segments = len(outline_of(points[-1]).flows)
+        self.sizes = np.array([size_of(part(p.position, self._segments)) for p in points[::-1]])
+        count = 1
+        for later, size in pairwise(self.sizes):
+            if size < later or (size > FIT_WINDOW * self.sizes[0] and count > 2):
+                break
+            count += 1
+        self.tail = points[: -count - 1 : -1]
+        self._squares = (self.sizes[:count] / self.sizes[count - 1]) ** 2
+        self._values, self._errors = np.array([(p.position, p.error) for p in self.tail]).swapaxes(
+            0, 1
+        )
+        self._rest = self._values[:, NODES] - [
+            part(v, self._segments).ravel() for v in self._values
+        ]
+
+    @property
+    def last_share(self) -> float:
+        return NOISY_LAST_SHARE if self.tail[0].spectrum.particles else EXACT_LAST_SHARE
+
+    def limit(self, tol: float, given: GivenHopf | None = None) -> Limit:
+        """Its extremes are those of a steady state. It does not ask how small the part has got."""
+        last, size = self.tail[0], self._rest.shape[1] // self._segments
+        path, level = (
+            self._curve(self._values[:, i], self._errors[:, i]) for i in (PARAMETER, LEVEL)
+        )
+        fits = [self._curve(self._rest[:, i], self._errors[:, i]) for i in range(size)]
+        state, state_error = np.array([(fit(0), fit.error(0)) for fit in fits]).T
+        place, error = float(path(0)), path.error(0)
+        if given:
+            weight = error**2 / (error**2 + given.error**2)
+            place, error = place + weight * (given.place - place), given.error * weight**0.5
+        # A fold between the last cycle and the limit shows as an overshoot of the fit.
+        between = path(np.linspace(0, self._squares[0], 17))
+        overshoot = np.ptp(between) - abs(between[-1] - between[0])
+        position = np.append(self._rest[0], [level(0), place])
+        is_clear = abs(last.place - place) < tol or not may_cross_beyond(self.tail, position)
+        is_shown = is_clear and overshoot < MAX_OVERSHOOT * tol and level.error(0) < MAX_LEVEL_ERROR
+        figures = float(level(0)), level.error(0), state, state_error, np.array([state, state])
+        return Limit(Threshold(place, error), *figures, bool(is_shown))
+
+    def _curve(self, values: Array, errors: Array) -> SmoothCurve:
+        # An error of the part's size acts as one of the value.
+        scatter = np.sqrt(np.mean(self._errors[:, NODES] ** 2, axis=1) / self._segments)
+        blurs = 2 * self._squares * scatter / self.sizes[: len(self.tail)]
+        change = max(np.ptp(values) / np.ptp(self._squares), errors.max())
+        return SmoothCurve(self._squares, values, np.hypot(errors, change * blurs), change)
+
+
+def limits(points: list[Point], given: GivenHopf | None, tol: float) -> dict[Ending, Limit | None]:
+    """Beyond the last point."""
+    return {
+        Ending.HOPF: _hopf_limit(points, given, tol),
+        Ending.FLIP: _flip_limit(points, tol),
+        Ending.INFINITE_PERIOD: _infinite_period_limit(points),
+    }
+
+
+def _hopf_limit(points: list[Point], given: GivenHopf | None, tol: float) -> Limit | None:
+    """None unless the last cycles shrink towards a steady state."""
+    if len((shrinking := _Shrinking(points, swing)).tail) < 3:
         return None
-    squares = (np.array(sizes) / sizes[-1]) ** 2
-    values, errors = np.array([(point.position, point.error) for point in tail]).swapaxes(0, 1)
-
-    def curve(own: Array, own_errors: Array) -> SmoothCurve:
-        # An error of the amplitude acts as one of the value.
-        blurs = 2 * squares * np.sqrt(np.mean(errors[:, NODES] ** 2, axis=1) / segments) / sizes
-        change = max(np.ptp(own) / np.ptp(squares), own_errors.max())
-        return SmoothCurve(squares, own, np.hypot(own_errors, change * blurs), change)
-
-    path, level = (curve(values[:, index], errors[:, index]) for index in (PARAMETER, LEVEL))
-    centres, centre_errors = (
-        rows[:, NODES].reshape(len(tail), segments, -1).mean(axis=1) for rows in (values, errors)
+    limit, extents = shrinking.limit(tol), [outline_of(point).extent for point in points]
+    if given and agrees(given, limit.threshold, 0) and _is_beside(points, given.state):
+        return shrinking.limit(tol, given)
+    return limit._replace(
+        is_shown=limit.is_shown and extents[-1] < shrinking.last_share * max(extents)
     )
-    fits = [curve(*column) for column in zip(centres.T, centre_errors.T, strict=True)]
-    state, state_error = np.array([(fit(0), fit.error(0)) for fit in fits]).T
-    place, error = float(path(0)), path.error(0)
 
-    extent, extents = outline_of(last).extent, [outline_of(point).extent for point in points]
-    share = NOISY_LAST_SHARE if last.spectrum.particles else EXACT_LAST_SHARE
-    is_small = extent < share * max(extents)
-    if given and agrees(given, Threshold(place, error), 0) and _is_beside(points, given.state):
-        weight, is_small = error**2 / (error**2 + given.error**2), True
-        place, error = place + weight * (given.place - place), given.error * weight**0.5
-    # A fold between the last cycle and the Hopf point shows as an overshoot of the fit.
-    between = path(np.linspace(0, squares[0], 17))
-    overshoot = np.ptp(between) - abs(between[-1] - between[0])
-    position = np.concatenate([np.tile(state, segments), [level(0), place]])
-    is_clear = abs(last.place - place) < tol or not may_cross_beyond(tail, position)
-    is_shown = is_small and is_clear and overshoot < MAX_OVERSHOOT * tol
-    return Limit(
-        Threshold(place, error),
-        float(level(0)),
-        level.error(0),
-        state,
-        state_error,
-        np.array([state, state]),
-        bool(is_shown and level.error(0) < MAX_LEVEL_ERROR),
-    )
+
+def _flip_limit(points: list[Point], tol: float) -> Limit | None:
+    """None unless the last cycles are doubled ones, whose two turns close in on each other."""
+    shrinking, segments = _Shrinking(points, splitting), len(outline_of(points[-1]).flows)
+    tail, sizes = shrinking.tail, shrinking.sizes
+    if len(tail) < 3 or sizes[0] > MAX_SPLITTING * amplitude(tail[0].position, segments):
+        return None
+    # The extremes belong to one of the turns, so they go with the splitting and not its square.
+    extremes = np.reshape([outline_of(point).extremes for point in tail], (len(tail), -1))
+    at_flip = np.polynomial.polynomial.polyfit(sizes[: len(tail)] / sizes[0], extremes, 1)[0]
+    limit = shrinking.limit(tol)
+    is_small = sizes[0] < shrinking.last_share * sizes.max()
+    return limit._replace(extremes=at_flip.reshape(2, -1), is_shown=limit.is_shown and is_small)
 
 
 def agrees(given: GivenHopf, found: Threshold, slack: float) -> bool:
@@ -124,7 +168,7 @@ def _is_beside(points: list[Point], state: Array) -> bool:
     return bool(offset < extent <= outline_of(first).extent)
 
 
-def infinite_period_limit(points: list[Point]) -> Limit | None:
+def _infinite_period_limit(points: list[Point]) -> Limit | None:
     """None unless the period grows while the parameter and the extremes settle.
 
     Beside a saddle-node on the cycle, the parameter's distance from its limit falls as the inverse

@@ -56,6 +56,16 @@ def swing(vector: Array, segments: int) -> Array:
     return np.asarray(nodes - nodes.mean(axis=0))
 
 
+def splitting(vector: Array, segments: int) -> Array:
+    """Half the way to each node from the opposite one. It is 0 if a cycle is gone round twice."""
+    nodes = vector[NODES].reshape(segments, -1)
+    return np.asarray(nodes - np.roll(nodes, segments // 2, axis=0)) / 2
+
+
+def size_of(part: Array) -> float:
+    """The root mean square."""
+    return float(np.sqrt(np.mean(part**2)))
+
+
 def amplitude(vector: Array, segments: int) -> float:
-    """The root mean square of that swing."""
-    return float(np.sqrt(np.mean(swing(vector, segments) ** 2)))
+    return size_of(swing(vector, segments))

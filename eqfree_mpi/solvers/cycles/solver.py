@@ -24,6 +24,7 @@ from eqfree_mpi.solvers.cycles.waveform import (
     NOISE_SHARE,
     Waveform,
     error_axes,
+    interpolated,
     measured_waveform,
     rough_waveform,
     turns,
@@ -99,6 +100,8 @@ class CycleProgress(Progress):
     spectrum: Multipliers | None = None
     #: Why the latest search failed.
     failure: Verdict | None = None
+    #: One turn of a cycle that is shorter than the guess. It is taken if no longer one is found.
+    shorter: CoarsePath | None = None
 
 
 def first_search(guess: Array, loop: Loop, exact: bool) -> SearchState:
@@ -191,7 +194,9 @@ class CycleSolver:
         found = first_loop.best_return(course, start, guess)
         is_still = self._extent(course.states[-POINTS:]) < ROUNDING_EXTENT
         has_ended = len(course.times) < before + POINTS or end > MAX_PERIODS * guess
-        if has_ended or is_still or (found and found.gap < SETTLED_GAP):
+        # The trajectory may linger beside a shorter cycle that repels it.
+        has_settled = found and found.gap < SETTLED_GAP and not progress.shorter
+        if has_ended or is_still or has_settled:
             progress.fallback = CycleStage.DIAGNOSING
             if found and found.gap < MAX_GAP and not is_still:
                 self._begin(course, found)
@@ -254,17 +259,27 @@ class CycleSolver:
 
     def _count_turns(self, finder: Finder, found: Waveform) -> None:
         progress = self._progress
-        if (count := turns(found)) > 1 and progress.restarts <= MAX_RESTARTS:
+        if (count := turns(found, self._tol)) > 1 and progress.restarts <= MAX_RESTARTS:
             log.info("that orbit goes round a cycle %d times", count)
             period = self._shooting.period(finder.root.value)
-            course = CoarsePath(
-                period * np.arange(len(found.states)) / len(found.states), found.states
-            )
-            self._begin(course, Return(0.0, period / count, 0.0))
+            phases = np.linspace(0, 1 / count, POINTS)
+            may_double = count == 2 and period < np.sqrt(2) * self._guess and not progress.shorter
+            progress.shorter = CoarsePath(period * phases, interpolated(found.states, phases))
+            if may_double:
+                # A doubled cycle may attract the trajectory, and fit the guess better.
+                progress.waveform, progress.restarts = None, 0
+                progress.stage = CycleStage.FOLLOWING
+            else:
+                self._take_shorter()
         elif count > 1:
             self._fail(Status.NO_CYCLE.verdict())
         else:
             progress.stage = CycleStage.AUDITING
+
+    def _take_shorter(self) -> None:
+        course, self._progress.shorter = self._progress.shorter, None
+        assert course
+        self._begin(course, Return(0.0, float(course.times[-1]), 0.0))
 
     def _audit(self) -> None:
         progress, finder, found = self._progress, self._finder(), self._progress.waveform
@@ -304,6 +319,9 @@ class CycleSolver:
     def _diagnose(self) -> None:
         progress = self._progress
         assert progress.failure
+        if progress.shorter:
+            self._take_shorter()
+            return
         cause = self._tests.time_steps(progress.course.states[0]) or self._tests.lift(
             progress.course
         )

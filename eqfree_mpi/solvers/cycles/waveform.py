@@ -137,13 +137,14 @@ def extremes(states: Array) -> tuple[Array, Array]:
     )
 
 
-def turns(waveform: Waveform) -> int:
-    """How often the cycle goes round a shorter one, as far as its errors tell."""
+def turns(waveform: Waveform, tol: float) -> int:
+    """How often the cycle goes round a shorter one, as far as the tolerance tells. The bound may be
+    far smaller, but it lacks the simulator's own steps, which differ from turn to turn."""
     states = waveform.states
     phases = np.arange(len(states)) / len(states)
     for count in range(len(states) // 4, 1, -1):
         later, rough = (interpolated(states, phases + 1 / count, degree) for degree in (5, 3))
-        allowed = 2 * waveform.bound + 4 * np.abs(later - rough).max()
+        allowed = 2 * max(waveform.bound, tol) + 4 * np.abs(later - rough).max()
         if np.abs(later - states).max() < min(allowed, np.ptp(states, axis=0).max() / 4):
             return count
     return 1
