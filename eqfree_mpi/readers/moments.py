@@ -66,6 +66,12 @@ def seconds_of(labels: Sequence[str], where: str) -> Array:
     return np.asarray(seconds - seconds[0])
 
 
+def times_of_day(cells: Sequence[str]) -> Array | None:
+    """In seconds from midnight, if all are times of day alone."""
+    clocks = [clock for cell in cells if (clock := _CLOCK.fullmatch(cell.strip()))]
+    return np.array(list(map(_time_of_day, clocks))) if len(clocks) == len(cells) else None
+
+
 def days_of(cells: Sequence[str], seconds: Array) -> Array | None:
     """In seconds from the first, if all are dates alone. `seconds` are the times beside them."""
     dates = [_DATE.fullmatch(cell) for cell in cells]

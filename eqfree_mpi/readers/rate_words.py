@@ -10,10 +10,12 @@ from eqfree_mpi.readers.refusals import listed
 
 _SPEED, _VOLUME_PER_TIME = Dimension(length=1, time=-1), Dimension(length=3, time=-1)
 _WORD = re.compile(r"d ?[a-z]+ ?/ ?dt|[^\W_]+|[^\s_,.:-]")
+_MINUS = re.compile(r"^\W*[-−–]|\s[-−–]\S")
+_FORMATION_RATE = re.compile(r"\bJ_?\d\d?(?:[.,]\d)?(?: ?nm)?\b")
 _HARMLESS = {"rate", "rates", "value", "of", "the", "particle", "particles", "coefficient"}
 _HARMLESS |= {"constant", "measured", "fitted", "mean", "average", "total", "net"}
 _NAMES = {
-    "loss": LOSS_WORDS | {"l", "removal", "ventilation", "decay"},
+    "loss": LOSS_WORDS | {"l", "removal", "ventilation", "decay", "ach"},
     "growth": {"growth", "g", "gr", "condensation", "condensational", "speed"},
     "nucleation": {"nucleation", "j", "formation", "new", "npf", "production", "dn/dt"},
     "breakup": {"breakup", "break", "up", "breakage", "fragmentation", "frequency", "a", "b", "k"},
@@ -30,6 +32,10 @@ def factor_in(
     name: str, what: str, dimension: Dimension | None, values: Array, by_radius: bool
 ) -> float:
     """What turns the values into the rate `what`. `name` is their header without its unit."""
+    if _MINUS.search(name):
+        raise InputError("a minus sign leaves the rates in doubt; give them their own sign")
+    # The size at which new particles are counted, as in J1.5.
+    name = _FORMATION_RATE.sub("J", name) if what == "nucleation" else name
     words = {word.replace(" ", "") for word in _WORD.findall(name.lower())}
     words -= _HARMLESS | _NAMES[what]
     factor = 1.0

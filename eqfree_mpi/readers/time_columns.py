@@ -7,9 +7,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from eqfree_mpi.errors import InputError
 from eqfree_mpi.readers import numerals
 from eqfree_mpi.readers.labels import MOMENT
-from eqfree_mpi.readers.moments import DAY, days_of, time_unit_in
+from eqfree_mpi.readers.moments import DAY, days_of, seconds_of, time_unit_in, times_of_day
 from eqfree_mpi.readers.quantities import read_amount
 
 Column = tuple[str, Sequence[str]]
@@ -33,9 +34,7 @@ _EPOCHS = (
 
 def amounts_in(columns: Sequence[Column]) -> list[str]:
     """The times of these rows. None, if no header says how to read them."""
-    if found := _of_parts(columns):
-        return found
-    if found := _of_numbers(columns):
+    if found := _of_days_and_clock(columns) or _of_parts(columns) or _of_numbers(columns):
         return found
     dated = [cells for _, cells in columns if any(map(MOMENT.search, cells))]
     # A date beside a time of day is read with it.
@@ -68,6 +67,29 @@ def of_fields(header: str, cells: Sequence[str]) -> list[str]:
         return f"{sum(_SECONDS[u] * x for u, x in zip(own, fields, strict=True))!r} s"
 
     return [amount(cell) for cell in cells]
+
+
+def _of_days_and_clock(columns: Sequence[Column]) -> list[str]:
+    """From times of day, beside numbers that count whole days. They count from the first."""
+    clocks = [
+        (column, seconds)
+        for column in columns
+        if (seconds := times_of_day(column[1])) is not None and not of_fields(*column)
+    ]
+    others = [each for each in columns if all(each is not column for column, _ in clocks)]
+    is_daily = all(_unit_size(header) in (None, DAY) for header, _ in others)
+    if not (clocks and is_daily and (found := amounts_in(others))):
+        return []
+    with contextlib.suppress(InputError):
+        if not np.any((days := seconds_of(found, "")) % DAY):
+            times = days + clocks[0][1]
+            return [f"{each:.3f} s" for each in times - times[0]]
+    return []
+
+
+def _unit_size(header: str) -> float | None:
+    """In seconds, if it is a header of times with a unit."""
+    return read_amount(f"1 {unit}").value if (unit := time_unit_in(header)) else None
 
 
 def _of_numbers(columns: Sequence[Column]) -> list[str]:

@@ -194,7 +194,7 @@ def _table(source: Any, kind: RateKind) -> RateTable:
 
 def _of_table(table: RateTable, kind: RateKind, scales: Scales) -> GivenRate:
     """Linear in time, and constant beyond the rows. In size it is a power law between two rows,
-    or linear in log s if a rate is not positive."""
+    or linear in log s unless both are positive."""
     times, log_size, rates = table.times, table.log_size, table.values * table.unit.value
     try:
         kind.check(table.unit.dimension, "its unit")
@@ -212,15 +212,13 @@ def _of_table(table: RateTable, kind: RateKind, scales: Scales) -> GivenRate:
         times = _on_the_scans_clock(table, kind, scales)
     if table.size_units:
         log_size = log_size + scales.log_shift(table.size_units, kind.name)
-    is_positive = rates.min() > 0
 
     def interpolated(size: Array, time: float) -> Array:
-        row = rows_at(times, rates, time)
-        if len(row) == 1:
-            return np.full(size.shape, row[0])
-        if is_positive:
-            return np.exp(np.interp(np.log(size), log_size, np.log(row)))
-        return np.interp(np.log(size), log_size, row)
+        if len(log_size) == 1:
+            return np.full(size.shape, rows_at(times, rates, time)[0])
+        first = max(int(times.searchsorted(time, "right")) - 1, 0)
+        near = slice(first, first + 2)
+        return rows_at(times[near], _at_sizes(np.log(size), log_size, rates[near]), time)
 
     rate = Rate(interpolated, by_size=len(log_size) > 1, is_smooth=len(log_size) == 1)
     warnings, name = [], digest(log_size, rates[0])
@@ -234,6 +232,14 @@ def _of_table(table: RateTable, kind: RateKind, scales: Scales) -> GivenRate:
         diameter_kind=table.size_units.diameter_kind if table.size_units else "",
         warnings=tuple(warnings),
     )
+
+
+def _at_sizes(x: Array, log_size: Array, rows: Array) -> Array:
+    place = np.interp(x, log_size, np.arange(len(log_size)))
+    left = np.minimum(place.astype(int), len(log_size) - 2)
+    low, high, share = rows[:, left], rows[:, left + 1], place - left
+    power_law = np.abs(low) ** (1 - share) * np.abs(high) ** share
+    return np.where((low > 0) & (high > 0), power_law, low + share * (high - low))
 
 
 def _doubts_of_times(table: RateTable, times: Array, name: str, end: float) -> Iterator[str]:

@@ -4,6 +4,7 @@ import numpy as np
 import scipy
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.models.distributions.polyline import interpolation_error
 
 
 def first_crossing(times: Array, share: Array, level: float) -> Array | None:
@@ -33,8 +34,6 @@ def passing(times: Array, share: Array, error: Array, level: float) -> tuple[flo
     straight = times[pair][0] + (level - share[pair][0]) / slope
     roots = scipy.interpolate.PchipInterpolator(times, share).solve(level, extrapolate=False)
     time = float(roots[np.nanargmin(np.abs(roots - straight))])
-    # A share that jumps between two times, as an atom's does, may do so anywhere between them.
-    rises = np.abs(np.diff(share))[max(pair.start - 1, 0) : pair.stop]
-    is_jump = rises.sum() < 1.5 * abs(np.diff(share[pair])[0])
-    doubt = np.abs(times[pair] - time).max() if is_jump else abs(time - straight)
+    doubt = max(interpolation_error(times, share, time) / abs(slope), abs(time - straight))
+    doubt = min(doubt, np.abs(times[pair] - time).max())
     return time, float(doubt + error[pair].max() / abs(slope))

@@ -9,6 +9,7 @@ import scipy
 from eqfree_mpi.errors import InputError, check_number
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.processes import Collisions
+from eqfree_mpi.models.distributions.polyline import interpolation_error
 from eqfree_mpi.results.distributions import Evolution
 from eqfree_mpi.runs.engine.stepping_job import MOST_TIMES
 from eqfree_mpi.runs.evolved_cells import cells_at
@@ -109,6 +110,8 @@ def _sink(sink: Sink, result: Evolution, row: int) -> tuple[float, float]:
     by_number = result.number[row] * result.number_cdf_error[row]
     by_mass = 2 * result.mass[row] * result.mass_cdf_error[row] / result.size
     above = np.interp(x, np.log(result.size), np.minimum(by_number, by_mass))
+    cut = interpolation_error(np.log(result.size), result.number_cdf[row], start)
+    above[0] += 2 * result.number[row] * cut
     rises = np.abs(np.diff(np.interp(x, sink.log_size, sink.kernel), prepend=0))
     totals = max(
         result.number_error[row] / result.number[row], result.mass_error[row] / result.mass[row]
@@ -121,10 +124,9 @@ def _mass_above(result: Evolution, size: float) -> tuple[Array, Array]:
     x, at = np.log(result.size), np.log(size)
     # An atom of just that size is not above it.
     at += 1e-5 * (np.abs(x - at).min() < 2e-5)
-    share, error = (
-        np.array([np.interp(at, x, row) for row in rows])
-        for rows in (result.mass_cdf, result.mass_cdf_error)
-    )
     known = np.nan_to_num(result.mass_cdf)
-    smooth = scipy.interpolate.PchipInterpolator(x, known, axis=1)(np.clip(at, x[0], x[-1]))
-    return np.where(result.mass == 0, 0, 1 - share), error + np.abs(smooth - share)
+    share = scipy.interpolate.PchipInterpolator(x, known, axis=1)(np.clip(at, x[0], x[-1]))
+    share[np.isnan(result.mass_cdf).any(axis=1)] = np.nan
+    error = np.array([np.interp(at, x, row) for row in result.mass_cdf_error])
+    error += [interpolation_error(x, row, at) for row in result.mass_cdf]
+    return np.where(result.mass == 0, 0, 1 - share), error

@@ -23,7 +23,7 @@ class KernelRate(NamedTuple):
     #: None if the user gave none.
     value: float | None
     is_per_second: bool = False
-    #: What the value is multiplied by at each time, if the user gave a table or a function.
+    #: What the value is multiplied by at each time, if it changes in time.
     varying: GivenRate | None = None
 
 
@@ -44,7 +44,11 @@ def kernel_rate(given: RateChoice | None, law: Law, scales: Scales) -> KernelRat
     varying = given_rate(
         given, RateKind("rate", "1500/s", "Rate (1/s)", (), convert, by_size=False), scales
     )
-    return KernelRate(1.0, varying.is_per_second, varying)
+    if varying.rate.varies:
+        return KernelRate(1.0, varying.is_per_second, varying)
+    if not (value := varying.rate.at(0)):
+        raise InputError("the kernel's rate is 0 at all times; for that, give --kernel none")
+    return KernelRate(check_number("rate", value, *RATE_LIMITS), varying.is_per_second)
 
 
 def _converted(

@@ -95,7 +95,7 @@ def _with_closer_passing(
         return result, ""
     start, end = steps[np.add(steps.searchsorted(pair), [-1, 1]).clip(0, len(steps) - 1)]
     is_missed = missed_crossing(steps, share, level, result.time) is not None
-    if not is_missed and (result.passing_time_error or 0) <= end - start:
+    if not is_missed and (result.passing_time_error or 0) <= (end - start) / CLOSER_TIMES:
         return result, ""
     close = np.linspace(start, end, CLOSER_TIMES)
     times = np.union1d(np.linspace(0, start, CLOSER_TIMES), close)

@@ -131,15 +131,17 @@ def _of_series(series: ScanSeries, tol: float) -> Feed:
     first = next(named_data(each, tol=tol) for each in series._distributions if each)
     edges, numbers = series._log_edges, series._numbers
     peak = numbers.max(axis=0)
-    shares = numbers / np.maximum(peak, 1e-300)
+    shares, times = numbers / np.maximum(peak, 1e-300), series.time + np.nan_to_num(series._start)
 
     def rate(size: Array, time: float) -> Array:
         channel = edges[1:, 0].searchsorted(np.log(size))
-        return np.asarray(rows_at(series.time, shares, time)[channel])
+        return np.asarray(rows_at(times, shares, time)[channel])
 
-    name = f"scans {digest(series.time, edges, numbers)}"
-    data = first._replace(name=name, cells=cells_of_channels(edges, peak), notes=series.notes)
-    return Feed(data, with_rows(Rate(rate), series.time, shares))
+    name = f"scans {digest(times, edges, numbers)}"
+    late = ["the source's scans begin late, and the first holds before"] * bool(times[0] > 0)
+    notes = (*series.notes, *late)
+    data = first._replace(name=name, cells=cells_of_channels(edges, peak), notes=notes)
+    return Feed(data, with_rows(Rate(rate), times, shares))
 
 
 def _of_function(

@@ -147,6 +147,21 @@ def test_the_reported_quantities_of_the_constant_kernel(tmp_path):
     assert abs(result.passing_time - time) <= result.passing_time_error < 0.01
 
 
+@pytest.mark.parametrize(("above", "level", "end"), [(10, 0.05, 300), (5, 0.2, 70)])
+def test_a_crossing_within_the_first_of_the_times(above, level, end):
+    asked = {"above": above, "level": level, "sink_size": 3, "tol": 1e-2}
+    result = ef.evolve("exponential", [end], kernel="constant", scheme="sectional", **asked)
+    time = 2 * above / special.gammainccinv(2, level) - 2
+    assert abs(result.passing_time - time) <= result.passing_time_error < 0.1
+    assert abs(result.coagulation_sink[0] - np.exp(-3)) <= result.coagulation_sink_error[0]
+
+
+@pytest.mark.parametrize("rate", [{"Time": [0, 9], "Rate": [3, 3]}, lambda time: 3.0])
+def test_a_rate_that_could_vary_and_does_not(rate):
+    result = ef.evolve("exponential", [2], kernel="constant", rate=rate, scheme="sectional")
+    assert result.number == pytest.approx([2 / (2 + 3 * 2)], 1e-3)
+
+
 def test_a_liquid_has_smoluchowskis_rate_and_agglomerates_collide_by_their_envelopes():
     in_water = ef.collision_rate("fuchs", "1um", "1um", viscosity="0.89 mPa s")
     assert in_water == pytest.approx(8 * 1.380649e-23 * 298.15 / 3 / 0.89e-3, rel=1e-3, abs=0)

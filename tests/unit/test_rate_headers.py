@@ -1,5 +1,6 @@
 """Every word of a rate table's header is applied or refused."""
 
+import numpy as np
 import pytest
 
 import eqfree_mpi as ef
@@ -19,6 +20,7 @@ def rate(what, header, axis="Time (h)", value=1):
         ("growth", "Evaporation rate (m/h)", "Time (h)", -1),
         ("growth", "Radius shrinkage (m/h)", "Time (h)", -2),
         ("loss", "Loss % (1/h)", "Time (h)", 0.01),
+        ("nucleation", "J1.5 (1/m3/h)", "Time (h)", 1),
         ("loss", "Loss (%/h)", "Time (h)", 0.01),
     ],
 )
@@ -33,6 +35,8 @@ def test_words_are_applied(what, header, axis, expected):
         (("growth", "Evaporation (nm/h)", "Time (h)", -1), "sign"),
         (("growth", "Diameter growth (1/h)"), "'diameter'"),
         (("growth", "Loss (1/h)"), "'loss'"),
+        (("growth", "-dD/dt (nm/h)"), "minus sign"),
+        (("growth", "Growth, −dr/dt (nm/h)"), "minus sign"),
         (("loss", "Half loss (1/h)"), "'half'"),
     ],
 )
@@ -85,6 +89,13 @@ def test_what_a_table_leaves_open_in_time_is_said():
     assert "starts at 06:00" in by_clock.attributes["notes"]
     with pytest.raises(ef.InputError, match="from the start of the run"):
         evolved(loss={"Time (s)": [1.7e9, 1.8e9], "Loss (1/h)": [1, 1]})
+
+
+def test_a_zero_leaves_the_power_law_between_other_rows():
+    table = {"Time (h)": [0] * 3 + [2] * 3, "Diameter (nm)": [10, 1000, 2000] * 2}
+    table["Loss (1/h)"] = [4, 0.04, 0, 0.04, 4, 0]
+    result = ef.evolve({"Diameter (nm)": [100], "Number": [1]}, "2h", kernel="none", loss=table)
+    assert result.number == pytest.approx([np.exp(-0.4 * 2)], 2e-3)
 
 
 def test_a_time_with_a_default_is_not_frozen_in_silence():

@@ -72,6 +72,8 @@ def test_times_are_never_guessed(tmp_path):
         ("Date,Time (min)", ["2024-02-29,1435", "2024-02-29,1438", "2024-03-01,1"]),
         ("Date,Time (min)", ["2024-02-29,0", "2024-02-29,3", "2024-03-01,6"]),
         ("Day,Time (min)", ["7,1435", "7,1438", "8,1"]),
+        ("Day,Time", ["7,23:55", "7,23:58", "8,00:01"]),
+        ("Year,Month,Day,Time", ["2024,2,29,23:55", "2024,2,29,23:58", "2024,3,1,00:01"]),
     ],
 )
 def test_a_header_says_how_its_times_are_read(clock, times, tmp_path):
@@ -96,3 +98,20 @@ def test_a_date_beside_hours_counts_or_is_in_doubt(tmp_path):
 def test_zones_without_offsets_are_refused():
     with pytest.raises(ef.InputError, match="CEST, CET"):
         seconds_of(["01:55 CET", "03:00 CEST"], "")
+
+
+@pytest.mark.parametrize("days", ["DOY", "Day"])
+def test_days_are_added_to_the_times_of_day(days, tmp_path):
+    times = "101,10:00", "102,11:00", "104,11:30"
+    (path := tmp_path / "scans.csv").write_text(ROWS.format(*times, clock=f"{days},Time"))
+    assert (ef.read_scans(path, value_as="dN (1/cm3)").time / 3600).tolist() == [0, 25, 73.5]
+
+
+def test_a_source_keeps_the_zero_of_its_times(tmp_path):
+    rows = "60,20,20,20\n120,0,0,0\n180,0,0,0\n"
+    (path := tmp_path / "a.csv").write_text(
+        f"# dN (1/cm3/min)\nTime (min),20 nm,30 nm,45 nm\n{rows}"
+    )
+    result = ef.evolve(None, "2h", kernel="none", source=path, tol=1e-2)
+    assert result.number == pytest.approx([60 * (60 + 30)], 1e-3)
+    assert "begin late" in result.attributes["notes"]

@@ -36,6 +36,9 @@ class Collisions:
     scale: float = 1.0
     rate: Rate = UNITY
 
+    def __post_init__(self) -> None:
+        assert self.rate.varies or self.rate is UNITY, "a constant factor belongs in the scale"
+
     def kernel(self, x: Array, y: Array) -> Array:
         return self.scale * self.law(x, y)
 

@@ -51,7 +51,39 @@ class Processes(CoagulationCase):
             ("evaporation and regrowth", boxes.regrowth(a, b, *times)),
         ][random.integers(11)]
         self.initial, self.times, self.options, _ = self.known
-        return f"exact: {name}"
+        return f"exact: {name}{self._draw_twist(name)}"
+
+    def _draw_twist(self, name):
+        """With a generator of its own, so that the other draws stay."""
+        random, options = np.random.default_rng([204, self.seed]), self.options
+        if options["kernel"] == "constant" and "rate" not in options and random.random() < 0.5:
+            flat = [lambda time: 4.0, {"Time": [0, 99], "Rate": [4, 4]}][random.integers(2)]
+            self.options = options | {"kernel": "0.25*constant", "rate": flat}
+            return ", a flat rate"
+        # These answers hold for all sizes at all times.
+        if name in ("breakup", "breakup and collisions", "growth and collisions", "varying rates"):
+            return self._draw_passing(random)
+        return ""
+
+    def _draw_passing(self, random):
+        if not self.noisy and random.random() < 0.6:
+            when, above = self.times[-1] * 10 ** random.uniform(-2.5, 0), random.uniform(1, 5)
+            if 0.01 < (level := self._share(when, above)) < 0.99:
+                self.options = self.options | {"above": above, "level": level}
+                return ", a passing time"
+        return ""
+
+    def _share(self, time, above):
+        below, whole = self.known.below(time, np.array([above, 1e200]))[1]
+        return 1 - below / whole
+
+    def _passing_fault(self, result):
+        if "level" not in self.options or np.isnan(time := result.passing_time):
+            return ""
+        times = np.clip(time + result.passing_time_error * np.linspace(-1, 1, 21), 0, None)
+        gaps = [self._share(each, self.options["above"]) - self.options["level"] for each in times]
+        is_within = min(gaps) < EXACT_SLACK and max(gaps) > -EXACT_SLACK
+        return "" if is_within else f"no crossing at {time:.4g} ± {result.passing_time_error:.1e}"
 
     def _draw_abstract(self):
         random, end = self.random, 10 ** self.random.uniform(-0.5, 0.7)
@@ -111,7 +143,8 @@ class Processes(CoagulationCase):
             return f"the mass is out of balance by {boxes.imbalance(result):.1e}"
         if self.known:
             miss = self.known.error(result) - EXACT_SLACK
-            return worst({"the exact answer": miss}, result.error_estimate)
+            fault = worst({"the exact answer": miss}, result.error_estimate)
+            return fault or self._passing_fault(result)
         gaps = [np.abs(getattr(result, n) / getattr(judge, n) - 1) for n in ("number", "mass")]
         gap = max(np.max(gaps), curve_gap(result, judge))
         return worst({"the tighter run": gap - judge.error_estimate}, result.error_estimate)
