@@ -99,3 +99,14 @@ class Predators(Flow):
 
     def rate(self, x):
         return x * np.array([1 - x[1], x[0] - 1])
+
+
+class Well(Flow):
+    """A particle in the well x³/3 − x²/2, whose energy is drawn to p. Its cycles are born at
+    p = −1/6, and meet the saddle at p = 0."""
+
+    p, start = -0.1, (1.3, 0.0)
+
+    def rate(self, state):
+        x, y = state
+        return np.array([y, x - x * x - y * (y * y / 2 + x**3 / 3 - x * x / 2 - self.p)])

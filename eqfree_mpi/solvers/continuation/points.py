@@ -5,7 +5,7 @@ parameter's place in its interval.
 """
 
 from enum import Enum, auto
-from itertools import pairwise
+from itertools import groupby, pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -186,7 +186,24 @@ def with_rises(points: list[Point], exact: bool) -> list[Point]:
         return float(votes.pop()) if len(votes) == 1 and (own or before * after) else 0.0
 
     sides = zip(points, np.append(ends[0], signs), np.append(signs, ends[1]), strict=True)
-    return _with_inferred_rises([p._replace(rise=rise(p, *chords)) for p, *chords in sides])
+    points = [p._replace(rise=rise(p, *chords)) for p, *chords in sides]
+    return _with_inferred_rises(_with_rises_of_arcs(points))
+
+
+def _with_rises_of_arcs(points: list[Point]) -> list[Point]:
+    """An arc of one clear stability has no fold. Its whole chord may show the parameter's way,
+    where no single step does."""
+    found = []
+    for (is_clear, _), group in groupby(points, lambda point: (point.clear, point.unstable)):
+        arc = list(group)
+        first, last = arc[0], arc[-1]
+        change, error = last.place - first.place, first.error[PARAMETER] + last.error[PARAMETER]
+        is_monotone = np.all(np.diff([point.place for point in arc]) * change > 0)
+        is_open = is_clear and not any(point.rise for point in arc)
+        if is_open and is_monotone and abs(change) > DECISIVE * error:
+            arc = [point._replace(rise=float(np.sign(change))) for point in arc]
+        found += arc
+    return found
 
 
 def _with_inferred_rises(points: list[Point]) -> list[Point]:

@@ -25,7 +25,6 @@ from eqfree_mpi.solvers.cycles import floquet
 from eqfree_mpi.solvers.cycles.relifting import relifting
 from eqfree_mpi.solvers.cycles.solver import MIN_EXTENT
 from eqfree_mpi.solvers.cycles.waveform import error_axes
-from eqfree_mpi.solvers.newton.certificate import MIN_STENCIL_RUNS
 from eqfree_mpi.solvers.newton.multipliers import Multipliers
 from eqfree_mpi.solvers.newton.noisy import NoisyNewton
 from eqfree_mpi.solvers.newton.reused_stencils import CRITICAL_ERRORS
@@ -39,8 +38,6 @@ NODES_SHARE = 0.7
 #: A search goes on for the sake of the extremes only up to this effort. More segments are then the
 #: cheaper cure.
 MAX_EFFORT = 100.0
-#: The points of the stencils for the multipliers, for each component and for the period.
-SPECTRUM_SITES = 10
 
 
 class CycleCorrector(Corrector):
@@ -130,7 +127,7 @@ class CycleCorrector(Corrector):
         if not isinstance(finder, NoisyNewton):
             plan = finder.audit_plan(0)
             return padded(floquet.floquet_multipliers(finder, shooting, self._count, error, plan))
-        sites = SPECTRUM_SITES * (shooting.model.size + 1) * shooting.segments
+        sites = floquet.sites(shooting)
         if finder.space.complete and not (target.audited or target.spectrum_particles):
             rough = floquet.reused_multipliers(finder, shooting, self._count)
             jacobian, certificate = finder.evidence()
@@ -138,8 +135,8 @@ class CycleCorrector(Corrector):
             rough = with_drift(rough, finder.unknowns_at_root(), offset, beside)
             if np.all(np.abs(np.abs(rough.values) - 1) > CRITICAL_ERRORS * rough.errors_of_moduli):
                 return padded(rough._replace(particles=sites * finder.state.stencil_particles / 2))
-        particles = max(SPECTRUM_SHARE * spent, target.spectrum_particles) / sites
-        plan = finder.plan(max(particles, finder.state.stencil_particles), MIN_STENCIL_RUNS)
+        particles = max(SPECTRUM_SHARE * spent, target.spectrum_particles)
+        plan = floquet.noisy_plan(finder, shooting, particles)
         found = floquet.floquet_multipliers(finder, shooting, self._count, error, plan)
         return padded(found._replace(particles=float(sites * plan.cost)))
 

@@ -113,7 +113,10 @@ class _Shrinking:
         # An error of the part's size acts as one of the value.
         scatter = np.sqrt(np.mean(self._errors[:, NODES] ** 2, axis=1) / self._segments)
         blurs = 2 * self._squares * scatter / self.sizes[: len(self.tail)]
-        change = max(np.ptp(values) / np.ptp(self._squares), errors.max())
+        # Values that turn back, as at a fold, change faster than their range shows.
+        steps = np.abs(np.diff(values)) - np.hypot(errors[1:], errors[:-1])
+        steepest = np.max(steps / np.maximum(np.diff(self._squares), 1e-300))
+        change = max(np.ptp(values) / np.ptp(self._squares), steepest, errors.max())
         return SmoothCurve(self._squares, values, np.hypot(errors, change * blurs), change)
 
 
@@ -173,7 +176,8 @@ def _infinite_period_limit(points: list[Point]) -> Limit | None:
 
     Beside a saddle-node on the cycle, the parameter's distance from its limit falls as the inverse
     square of the period. Beside a homoclinic orbit it falls exponentially, which is faster. So the
-    limit lies between the last point and what the inverse square gives.
+    limit lies between the last point and what the inverse square gives, and is closer to the latter
+    if that fits three stretches.
     """
     marks = [last := points[-1]]
     for point, later in zip(points[-2::-1], points[::-1], strict=False):
@@ -184,17 +188,22 @@ def _infinite_period_limit(points: list[Point]) -> Limit | None:
     levels = np.array([point.position[LEVEL] for point in marks])
     if len(marks) < 3 or np.ptp(levels) < np.log(MIN_PERIOD_GROWTH):
         return None
-    places, errors = np.array([(point.place, point.error[PARAMETER]) for point in marks[:3]]).T
+    places, errors = np.array([(point.place, point.error[PARAMETER]) for point in marks[:4]]).T
     # From each stretch, the way that would be left beyond the last point.
-    falls = np.diff(np.exp(-2 * (levels[:3] - levels[0])))
+    falls = np.diff(np.exp(-2 * (levels[:4] - levels[0])))
     left, blurs = -np.diff(places) / falls, np.hypot(errors[1:], errors[:-1]) / falls
     # For a power of 1 the two would differ by this factor, and the limit be twice as far.
     slack = np.exp((levels[0] - levels[2]) / 2)
-    settles = abs(left[0]) < slack * abs(left[1]) + Z * np.hypot(*blurs)
+    settles = abs(left[0]) < slack * abs(left[1]) + Z * np.hypot(*blurs[:2])
     outline, before = outline_of(last), outline_of(marks[1])
     drift = np.abs(outline.extremes - before.extremes) - Z * np.hypot(outline.errors, before.errors)
     has_shape = drift.max() < MAX_EXTREMES_DRIFT * outline.extent * (levels[0] - levels[1])
-    error = float(np.linalg.norm([errors[0], blurs[0], left[0] / 2]))
+    doubt = abs(left[0]) / 2
+    if len(left) == 3:
+        # Their trend shows how far the power is from 2. Two may agree by chance, as it passes 2.
+        trends = np.hypot(np.diff(left), Z * blurs[:2]) / (levels[:2] - levels[2:4])
+        doubt = min(doubt, float(trends.max()))
+    error = float(np.linalg.norm([errors[0], blurs[0], doubt]))
     size = outline.extremes.shape[1]
     return Limit(
         Threshold(float(last.place + left[0]), error),

@@ -14,6 +14,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.problems.shooting import Shooting
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.eigenvalues import Complex, squared_changes
+from eqfree_mpi.solvers.newton.certificate import MIN_STENCIL_RUNS
 from eqfree_mpi.solvers.newton.exact_multipliers import AUDIT_STEP, MAX_HALVINGS
 from eqfree_mpi.solvers.newton.finder import RootFinder
 from eqfree_mpi.solvers.newton.long_bursts import SEEN
@@ -33,8 +34,8 @@ MIN_EXTENT_SHARE = 0.25
 ENOUGH = 1e-7
 #: A direction of which healing leaves less than this share is lost in rounding.
 MIN_MEMORY = 1e-5
-#: The samples at each point of a stencil, as a share of those near the root.
-EFFORT = 0.15
+#: The points of the stencils, for each component and for the period.
+SITES = 10
 
 
 class _Estimate(NamedTuple):
@@ -47,6 +48,17 @@ def stencil_extents(nodes: Array) -> Array:
     """For each component, the length with which its steps go."""
     extents = np.ptp(nodes, axis=0)
     return np.asarray(np.maximum(extents, MIN_EXTENT_SHARE * extents.max()))
+
+
+def sites(shooting: Shooting) -> int:
+    """About so many evolver calls give the multipliers."""
+    return SITES * (shooting.model.size + 1) * shooting.segments
+
+
+def noisy_plan(finder: NoisyNewton, shooting: Shooting, particles: float) -> Plan:
+    """For about so many particles in all, but no coarser than the search's own stencils."""
+    each = max(particles / sites(shooting), finder.state.stencil_particles)
+    return finder.plan(each, MIN_STENCIL_RUNS)
 
 
 def floquet_multipliers(

@@ -32,6 +32,7 @@ from eqfree_mpi.solvers.cycles.waveform import (
 from eqfree_mpi.solvers.newton.audit import Audit
 from eqfree_mpi.solvers.newton.long_bursts import SEEN
 from eqfree_mpi.solvers.newton.multipliers import Multipliers
+from eqfree_mpi.solvers.newton.noisy import NoisyNewton
 from eqfree_mpi.solvers.newton.premises import audit_premises
 from eqfree_mpi.solvers.newton.residuals import Residuals
 from eqfree_mpi.solvers.newton.solver import Finder, SearchState, advance, finder_for
@@ -62,6 +63,9 @@ NOISY_AIM = 0.6
 #: With noise, the first stencils change the period by this share, and a parameter by this share of
 #: its interval. The search then adapts them.
 FIRST_PERIOD_STEP = 0.1
+#: With noise, the multipliers get this share of the particles that the cycle took. With less, a
+#: weakly attracting cycle would often pass for one of a family.
+MULTIPLIER_SHARE = 0.3
 #: A search starts again for a finer root or a shorter cycle at most so often.
 MAX_RESTARTS = 5
 #: A cycle's extent has to be so many times the bound on its error. Two states may differ by twice
@@ -300,7 +304,9 @@ class CycleSolver:
 
     def _measure(self) -> None:
         progress, finder = self._progress, self._finder()
-        error, plan = error_axes(finder)[0][0], finder.audit_plan(floquet.EFFORT)
+        error, plan = error_axes(finder)[0][0], finder.audit_plan(0)
+        if isinstance(finder, NoisyNewton):
+            plan = floquet.noisy_plan(finder, self._shooting, MULTIPLIER_SHARE * progress.particles)
         found = floquet.floquet_multipliers(finder, self._shooting, self._count, error, plan)
         progress.record("eigenvalues", np.nan)
         progress.spectrum, progress.verdict = found, CONVERGED
