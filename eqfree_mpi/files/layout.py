@@ -22,6 +22,7 @@ HISTORY = {
 }
 #: In the group "witnesses": the second axis of the datasets that have two.
 _WITNESS_AXES = {"state": "component", "measures": "measure", "rescaled": "component"}
+_WITNESS_AXES |= {"parameter": "varied"}
 MOST_COMPRESSION = 100
 HistoryRow = tuple[str, int, int, float, float, int]
 
@@ -72,9 +73,9 @@ def write_witnesses(file: Any, columns: dict[str, Any]) -> None:
     if columns:
         group = file.create_group("witnesses")
         write_axis(group, "witness", np.arange(len(columns["key"])))
-        for name in ("state", "measures"):
-            write_axis(group, _WITNESS_AXES[name], np.arange(columns[name].shape[1]))
         for name, values in columns.items():
+            if values.ndim > 1 and _WITNESS_AXES[name] not in group:
+                write_axis(group, _WITNESS_AXES[name], np.arange(values.shape[1]))
             axes = ("witness", _WITNESS_AXES[name]) if values.ndim > 1 else ("witness",)
             write_on_axes(group, name, values, *axes)
 

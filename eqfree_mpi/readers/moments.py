@@ -4,6 +4,7 @@ import contextlib
 import datetime
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
@@ -18,6 +19,20 @@ _CLOCK = re.compile(
 _FRACTION = re.compile(r"(?<=\d)[.,]\d")
 _ZONE = re.compile(r" ?([A-Z]{1,5}\b)? ?(?:([+-])(\d\d?)(?::?(\d\d))?(?![\d:]))?")
 _DATE = re.compile(r"(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})")
+_MONTHS = ["jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec"]
+_MONTH, _YEAR = rf"(?P<month>{'|'.join(_MONTHS)})[a-z]*", r"(?P<year>\d{4}|\d\d)(?![\d:])"
+_SPELLED_DATES = [
+    re.compile(pattern, re.I)
+    for pattern in (
+        r"(?<!\d)(?P<year>(?:19|20)\d\d)(?P<month>0\d|1[0-2])(?P<day>[0-3]\d)(?!\d)",
+        rf"(?<![\d:])(?P<day>\d\d?)[-./ ]*{_MONTH}[-./, ]*{_YEAR}",
+        rf"\b{_MONTH}[-./ ]*(?P<day>\d\d?)[-./, ]+{_YEAR}",
+    )
+]
+_DAY_COUNT = re.compile(r"(?<![\d.:])(\d+) ?d(?:ays?)?\b|\bday ?(\d+)(?![\d:.])", re.I)
+#: After the place of a time of day, which is marked @.
+_ZONE_OR_END = re.compile(r"@[ A-Z]*(?:[+-][\d:]+)?")
+DATE_WORD = re.compile(r"date|day|doy|week|month|year", re.I)
 _AMOUNT = re.compile(r"(?:\w+ ?[=:]? ?)??([+-]?[\d.,]+(?:e[+-]?\d+)? ?[a-z]+)(?: since .*)?", re.I)
 _HEADER = re.compile(
     r"(?:(?:elapsed|run|relative)[ _]?)?(?:time|t|elapsed|(?=hour|min|sec|day))"
@@ -41,6 +56,7 @@ def seconds_of(labels: Sequence[str], where: str) -> Array:
     amounts = [found and _seconds(found[1]) for found in map(_AMOUNT.fullmatch, labels)]
     if None not in amounts:
         return np.array(amounts, np.float64)
+    labels = [_with_plain_date(label) for label in labels]
     clocks, dates = ([pattern.search(label) for label in labels] for pattern in (_CLOCK, _DATE))
     for label, clock in zip(labels, clocks, strict=True):
         # A spreadsheet leaves out midnight.
@@ -60,10 +76,41 @@ def seconds_of(labels: Sequence[str], where: str) -> Array:
         seconds += _days(
             [[int(date[k]) for k in (1, 3, 4)] for date in dates if date], seconds, where
         )
+    elif any(counts := [_DAY_COUNT.search(label) for label in labels]):
+        seconds += [DAY * int(count[1] or count[2]) if count else 0 for count in counts]
+        # A duration, such as "1 days 06:00:00", keeps its zero.
+        if not any(count and count[2] for count in counts):
+            return np.asarray(seconds)
     else:
+        _check_other_numbers(labels, where)
         # A clock that falls back by most of a day has passed midnight.
         seconds += DAY * np.append(0, np.cumsum(np.diff(seconds) < -DAY / 2))
     return np.asarray(seconds - seconds[0])
+
+
+def _with_plain_date(label: str) -> str:
+    """20240105, 5 Jan 2024 and Jan 5, 2024 become 2024-01-05."""
+    for pattern in _SPELLED_DATES:
+        if found := pattern.search(label):
+            month = found["month"]
+            number = month if month.isdigit() else _MONTHS.index(month[:3].lower()) + 1
+            year = int(found["year"]) + 2000 * (len(found["year"]) == 2)
+            return f"{label[: found.start()]} {year}-{number}-{found['day']} {label[found.end() :]}"
+    return label
+
+
+def _check_other_numbers(labels: Sequence[str], where: str) -> None:
+    """Beside times of day, a number that changes may be the day, unless it counts the scans."""
+    rests = [_ZONE_OR_END.sub("", _CLOCK.sub("@", label)) for label in labels]
+    numbers = [[int(each) for each in re.findall(r"\d{1,18}", rest)] for rest in rests]
+    if all(each == numbers[0] for each in numbers):
+        return
+    is_count = all(len(a) == len(b) == 1 and b[0] == a[0] + 1 for a, b in pairwise(numbers))
+    if not is_count or DATE_WORD.search(rests[0]):
+        raise InputError(
+            f"{where}: {labels[-1]!r:.60} seems to have a date in an unknown form; write it as in "
+            "2024-01-31"
+        )
 
 
 def times_of_day(cells: Sequence[str]) -> Array | None:

@@ -175,16 +175,32 @@ def _readable(
             read[index] = None if is_empty else tables.distribution_of(scans, index, choices)
         except InputError as error:
             refusals[index] = error
+    # A channel that only some scans lack must not pass for an empty one.
+    missing = {index: _inner_gaps(scans.read(index)[0]) for index, each in read.items() if each}
+    always = set.intersection(*missing.values()) if missing else set()
+    for index in (index for index, own in missing.items() if own - always):
+        del read[index]
+        refusals[index] = InputError(f"scan {index + 1} has no value in some inner channels")
     if len(refusals) > len(indices) / 2:
         raise next(iter(refusals.values()))
     return read, [f"scan {index + 1} is left out: {error}" for index, error in refusals.items()]
 
 
+def _is_known(scan: Scan) -> Array:
+    """For each channel, from the smallest."""
+    values = scan.values[np.argsort(np.fmax.reduce(scan.sizes, axis=1))]
+    return np.asarray(~(np.isnan(values) | gaps.fills(values)))
+
+
 def _outer_gaps(scan: Scan) -> tuple[int, int]:
     """The channels without a value at its small end, and those at its large end."""
-    values = scan.values[np.argsort(np.fmax.reduce(scan.sizes, axis=1))]
-    is_known = ~(np.isnan(values) | gaps.fills(values))
+    is_known = _is_known(scan)
     return int(is_known.argmax()), int(is_known[::-1].argmax())
+
+
+def _inner_gaps(scan: Scan) -> set[int]:
+    known = np.flatnonzero(_is_known(scan)).tolist()
+    return set(range(known[0], known[-1])) - set(known)
 
 
 def _channels(distribution: SizeDistribution) -> Array:

@@ -4,13 +4,21 @@ import contextlib
 import datetime
 import re
 from collections.abc import Sequence
+from itertools import pairwise
 
 import numpy as np
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.readers import numerals
 from eqfree_mpi.readers.labels import MOMENT
-from eqfree_mpi.readers.moments import DAY, days_of, seconds_of, time_unit_in, times_of_day
+from eqfree_mpi.readers.moments import (
+    DATE_WORD,
+    DAY,
+    days_of,
+    seconds_of,
+    time_unit_in,
+    times_of_day,
+)
 from eqfree_mpi.readers.quantities import read_amount
 
 Column = tuple[str, Sequence[str]]
@@ -78,8 +86,12 @@ def _of_days_and_clock(columns: Sequence[Column]) -> list[str]:
     ]
     others = [each for each in columns if all(each is not column for column, _ in clocks)]
     is_daily = all(_unit_size(header) in (None, DAY) for header, _ in others)
-    if not (clocks and is_daily and (found := amounts_in(others))):
+    if not (clocks and is_daily) or any(MOMENT.search(x) for _, own in others for x in own):
         return []
+    if not (found := amounts_in(others)):
+        # They may hold the date in another form, which is then read or refused with the time.
+        dated = [[f"{name} {x}" for x in own] for name, own in others if DATE_WORD.search(name)]
+        return [" ".join(row) for row in zip(*dated, clocks[0][0][1], strict=True) if dated]
     with contextlib.suppress(InputError):
         if not np.any((days := seconds_of(found, "")) % DAY):
             times = days + clocks[0][1]
@@ -103,6 +115,8 @@ def _of_numbers(columns: Sequence[Column]) -> list[str]:
         return []
     size, unit, cells = next((each for each in timed if each[0] < DAY), timed[0])
     seconds = size * np.array([numerals.rough(cell) for cell in cells])
+    if parts := _sum_of_parts([each for each in timed if each[0] < DAY]):
+        unit, cells, seconds = "s", [f"{each:.3f}" for each in parts], np.array(parts)
     counts = (np.array([numerals.rough(x) for x in own]) for each, _, own in timed if each == DAY)
     candidates = (
         *(days_of(own, seconds) for _, own in columns),
@@ -116,6 +130,17 @@ def _of_numbers(columns: Sequence[Column]) -> list[str]:
         if seconds[0]:
             return [f"{cell} {unit}, either elapsed or within its day," for cell in cells]
     return [f"{cell} {unit}" for cell in cells]
+
+
+def _sum_of_parts(timed: list[tuple[float, str, Sequence[str]]]) -> list[float]:
+    """In seconds, if these are such as whole hours beside the minutes within each."""
+    parts = [(size, size * np.array(list(map(numerals.rough, cells)))) for size, _, cells in timed]
+    parts.sort(key=lambda part: -part[0])
+    are_parts = len(parts) > 1 and all(
+        not np.any(coarse % size) and fine.max() < size and other < size
+        for (size, coarse), (other, fine) in pairwise(parts)
+    )
+    return np.sum([seconds for _, seconds in parts], axis=0).tolist() if are_parts else []
 
 
 def _of_epoch(header: str, cells: Sequence[str]) -> list[str]:

@@ -29,12 +29,22 @@ class EvolutionHeader(NamedTuple):
     reports: Reports = Reports()
     #: The error of data that is an earlier evolution. It is added to all others.
     inherited: float = 0.0
+    #: Whether some sizes are removed faster than others. That error may then all be in the rest.
+    selects: bool = False
+
+    def inherited_by(self, totals: Array) -> Array:
+        """At each time, from the number and the mass then."""
+        if not self.selects:
+            return np.full(len(self.times), self.inherited)
+        kept = np.min(totals / [[self.number], [self.mass]], axis=0)
+        return np.asarray(self.inherited / np.nan_to_num(kept, nan=1).clip(self.inherited, 1))
 
     def trouble_with(self, result: Evolution, tol: float) -> str:
         """For a run that by itself is within the tolerance."""
+        error = self.inherited_by(np.array([result.number, result.mass])).max()
         return (
-            f"the earlier evolution brings an error of {self.inherited:.1e}; run it with a tighter "
-            "--tol, or loosen this one"
+            f"the earlier evolution brings an error of {error:.1e}; run it with a tighter --tol, "
+            "loosen this one, or make both one run"
         ) * bool(self.inherited and result.error_estimate > tol)
 
     def result(
@@ -50,8 +60,10 @@ class EvolutionHeader(NamedTuple):
     ) -> Evolution:
         """Each of the four arrays has the number's values first, and the mass's second."""
         size = np.exp(log_size)
-        cdf_errors, error_estimate = cdf_errors + self.inherited, error_estimate + self.inherited
-        total_errors = total_errors + self.inherited * np.abs(totals)
+        inherited = self.inherited_by(totals)
+        cdf_errors = cdf_errors + inherited[:, None]
+        error_estimate += inherited.max()
+        total_errors = total_errors + inherited * np.abs(totals)
         by_diameter = self.attributes["measure"] in ("diameter", "radius")
         number_below = totals[0][:, None] * cdfs[0]
         result = Evolution(

@@ -5,10 +5,11 @@ import numpy as np
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.box_evolution import BoxEvolution
+from eqfree_mpi.models.coagulation.box_pilot import PILOT_TOL
 from eqfree_mpi.results.distributions import Evolution
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob
-from eqfree_mpi.runs.passing import missed_crossing
+from eqfree_mpi.runs.passing import missed_crossing, near_miss
 from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.stepping.estimates import Estimate
@@ -37,9 +38,10 @@ class OpenBoxJob(SteppingJob[BoxEvolution, Evolution]):
             return
         ends, size, number = self._sampler.pilot
         share = number @ (size * (size > above)) / np.maximum(number @ size, 1e-300)
-        if (pair := missed_crossing(ends, share, level, times)) is not None:
+        pair = missed_crossing(ends, share, level, times)
+        if time := near_miss(ends, share, level, times, PILOT_TOL) if pair is None else pair[1]:
             raise InputError(
-                f"the share may cross the level briefly, by the time {pair[1]:.6g}, between two "
+                f"the share may cross the level briefly, by the time {time:.6g}, between two "
                 "reported times; add that time, end sooner, or use --scheme sectional"
             )
 

@@ -23,6 +23,19 @@ def missed_crossing(times: Array, share: Array, level: float, reported: Array) -
     return pair if (later >= level) == (share[0] >= level) else None
 
 
+def near_miss(
+    times: Array, share: Array, level: float, reported: Array, noise: float
+) -> float | None:
+    """A time before any crossing at which a rough share, with this noise, leaves its values at the
+    reported times to either side, and comes near to the level."""
+    gaps = (level - share) * np.sign(level - share[0])
+    seen, after = np.interp(reported, times, gaps), reported.searchsorted(times)
+    beside = np.minimum(seen[(after - 1).clip(0)], seen[after.clip(0, len(seen) - 1)])
+    is_before = np.minimum.accumulate(beside) > 0
+    near = times[is_before & (gaps < beside - noise) & (gaps < 3 * noise)]
+    return float(near[0]) if len(near) else None
+
+
 def passing(times: Array, share: Array, error: Array, level: float) -> tuple[float, float]:
     """The first time at which the share crosses the level, and its error. NaN if it never does."""
     times, share, error = (each[np.isfinite(share)] for each in (times, share, error))

@@ -123,7 +123,8 @@ class Scenario:
         attributes |= self._ranges() | self._air.attributes(self.law) | self._reports.attributes
         totals, extras = (self.number, self.mass), (self._limits, self._reports)
         header = EvolutionHeader(self.times, self.tau, self.data, *totals, attributes, *extras)
-        return header._replace(inherited=self._inherited)
+        selects = bool(self._inherited) and self.box.removes_by_size(self.scales.probed_time)
+        return header._replace(inherited=self._inherited, selects=selects)
 
     @property
     def _times_are_tau(self) -> bool:

@@ -116,7 +116,11 @@ def _data_cohorts(data: Cells, fields: Fields, rows: Integers, step: float) -> M
             np.maximum(amounts.sum(axis=2, keepdims=True), 1e-300) if totals is None else totals
         )
         stretch = place[1] - place[0] - (upper - lower)
-        errors = (amounts / totals * stretch).max(axis=(0, 1), initial=0)
+        # If one edge of a cohort has evaporated, the other shows how much of it may be left.
+        most = number * np.exp(-np.minimum(*exposure))
+        errors = (np.array([most, most * np.exp(place[0])]) / totals * stretch).max(
+            axis=(0, 1), initial=0
+        )
         is_split = (errors > COHORT_ERROR * step**2) & bool(rounds_left)
         done.append(np.array([*place, left])[..., ~is_split])
         if not is_split.any():
@@ -150,8 +154,9 @@ def _source_cohorts(source: Source, fields: Fields, rows: Integers, step: float)
         # What splitting a cohort in time would remove of its extent.
         extent = np.abs(corners[0] - corners[2]) + np.abs(corners[1] - corners[3])
         extent = extent / 2 + np.abs(np.diff(middle, axis=1)).clip(0, 1) * np.ptp(corners, axis=0)
-        amounts = np.array([number, number * np.exp(corners.mean(axis=0))])
-        shares = amounts / np.maximum(amounts.sum(axis=(2, 3), keepdims=True), 1e-300)
+        weights = np.exp([0 * number, corners.mean(axis=0)])
+        totals = np.maximum((number * weights).sum(axis=(2, 3), keepdims=True), 1e-300)
+        shares = born * np.exp(-np.minimum(middle[:, 1:], middle[:, :-1])) * weights / totals
         errors = (shares * extent).sum(axis=3).max(axis=(0, 1)) / (COHORT_ERROR * step**2)
         if errors.max() <= 1 or len(births) > most:
             break

@@ -45,6 +45,32 @@ def test_a_crossing_between_the_reported_times():
         ef.evolve(ef.lognormal(MODE), "24h", scheme="particles", **options)
 
 
+def test_particles_refuse_a_brief_excursion_that_nears_the_level():
+    hours = [0, 10.1, 10.1, 10.2, 10.2, 10.3, 10.3]
+    growth = {"Time (h)": hours, "Growth (nm/h)": [0, 0, 600, 600, -600, -600, 0]}
+    options = {"kernel": "none", "growth": growth, "above": "150nm", "level": 0.3, "tol": 1e-2}
+    with pytest.raises(ef.InputError, match="briefly"):
+        ef.evolve(ef.lognormal([(1e4, 50, 1.6)]), "48h", scheme="particles", **options)
+
+
+def test_what_evaporation_leaves_of_a_restart_has_all_of_its_error():
+    first = ef.evolve(ef.lognormal(MODE), "1h", kernel="none", growth="5nm/h")
+    result = ef.evolve(first, "1h", kernel="none", growth="-400nm/h", tol=1e-2)
+    assert not result.converged
+    assert "the earlier evolution brings" in result.attributes["verdict"]
+
+
+def test_evaporation_of_a_constant_volume_keeps_the_small_end():
+    result = ef.evolve(ef.lognormal(MODE), ["1h", "30h"], kernel="none", growth="-3e-4um3/h")
+
+    def above(volume):
+        return special.ndtr(np.log(80 / np.cbrt(6 / np.pi * volume)) / np.log(1.6))
+
+    for cdf, lost in zip(result.number_cdf, 3e5 * result.time / 3600, strict=True):
+        exact = 1 - above(result.size + lost) / above(lost)
+        assert np.abs(cdf - exact).max() < result.error_estimate
+
+
 def test_a_restart_inherits_its_error():
     options = {"kernel": "none", "growth": "10nm/h"}
     first = ef.evolve(ef.lognormal(MODE), "1h", loss="0.5/h", **options)

@@ -187,6 +187,14 @@ def brief_pulse(middle=20.0, width=3.0, form="function", end=86400.0):
     return Counted("exponential", [end], options | {"kernel": "none"}, lambda t: (2, mass))
 
 
+def steady_loss_of_volume(speed=1.0, times=(1, 4)):
+    """The exponential only falls, as what is left of it moves down."""
+    options = {"kernel": "none", "growth": lambda size: -speed + 0 * size}
+    return Known(
+        "exponential", list(times), options, lambda t, s: exponential(*[np.exp(-speed * t)] * 2, s)
+    )
+
+
 def regrowth(lost=0.7, gained=0.7, turn=1.0, end=2.0):
     """The cube root of the size falls by `lost` until the turn, and then rises by `gained`."""
 

@@ -107,6 +107,37 @@ def test_days_are_added_to_the_times_of_day(days, tmp_path):
     assert (ef.read_scans(path, value_as="dN (1/cm3)").time / 3600).tolist() == [0, 25, 73.5]
 
 
+@pytest.mark.parametrize(
+    ("clock", "times"),
+    [
+        ("Date,Time", ["20240105,10:00", "20240106,11:00", "20240108,11:30"]),
+        ("Date,Time", ["5 Jan 2024,10:00", "6 Jan 2024,11:00", "8 Jan 2024,11:30"]),
+        ("Time", ["Jan 31 2024 10:00", "Feb 1 2024 11:00", "Feb 3 2024 11:30"]),
+        ("Time", ["0 days 00:00:00", "1 days 01:00:00", "3 days 01:30:00"]),
+        ("Time", ["Day 1 10:00", "Day 2 11:00", "Day 4 11:30"]),
+        ("Time (h),Time (min)", ["9,40", "34,40", "83,10"]),
+    ],
+)
+def test_no_part_of_a_time_is_dropped(clock, times, tmp_path):
+    (path := tmp_path / "scans.csv").write_text(ROWS.format(*times, clock=clock))
+    assert (ef.read_scans(path, value_as="dN (1/cm3)").time / 3600).tolist() == [0, 25, 73.5]
+
+
+def test_a_date_in_an_unknown_form_is_refused(tmp_path):
+    times = "240105,10:00", "240106,11:00", "240107,11:30"
+    (path := tmp_path / "scans.csv").write_text(ROWS.format(*times, clock="Date,Time"))
+    with pytest.raises(ef.InputError, match="date in an unknown form"):
+        ef.read_scans(path, value_as="dN (1/cm3)")
+
+
+def test_a_scan_with_an_inner_gap_is_left_out(tmp_path):
+    rows = "0,5,9,4\n1,5,,4\n2,4,8,3\n"
+    (path := tmp_path / "a.csv").write_text(f"Time (min),20 nm,30 nm,45 nm\n{rows}")
+    scans = ef.read_scans(path, value_as="dN (1/cm3)")
+    assert scans.scan.tolist() == [1, 3]
+    assert "inner channels" in scans.notes[0]
+
+
 def test_a_source_keeps_the_zero_of_its_times(tmp_path):
     rows = "60,20,20,20\n120,0,0,0\n180,0,0,0\n"
     (path := tmp_path / "a.csv").write_text(

@@ -177,6 +177,12 @@ class Box:
             self.of(Breakup) or self.total(Growth, np.array([size]), self.knots(end)).min() < 0
         )
 
+    def removes_by_size(self, end: float) -> bool:
+        """Whether evaporation, an outlet or a loss may take some of the data and leave the rest."""
+        size = np.exp(self.data.lower)
+        evaporates = self.total(Growth, size, self.knots(end, Growth)).min() < 0
+        return bool(evaporates or self.of(Outlet) or any(x.rate.by_size for x in self.of(Loss)))
+
     def inputs(self, end: float) -> list[Cells]:
         """The data, and what each source adds up to the end; but none that is empty."""
         fed = [s.cells._replace(mass=s.supplied(np.array([end]))[0]) for s in self.of(Source)]

@@ -60,6 +60,10 @@ class Processes(CoagulationCase):
             flat = [lambda time: 4.0, {"Time": [0, 99], "Rate": [4, 4]}][random.integers(2)]
             self.options = options | {"kernel": "0.25*constant", "rate": flat}
             return ", a flat rate"
+        if name == "evaporation" and random.random() < 0.5:
+            self.known = boxes.steady_loss_of_volume(random.uniform(0.2, 2), self.times)
+            self.initial, self.times, self.options, _ = self.known
+            return " of a constant volume"
         # These answers hold for all sizes at all times.
         if name in ("breakup", "breakup and collisions", "growth and collisions", "varying rates"):
             return self._draw_passing(random)
