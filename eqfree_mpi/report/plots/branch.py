@@ -1,6 +1,7 @@
 """A bifurcation diagram: solid where stable, dashed where unstable, with an error band.
 
-Cycles show as their least and greatest values: filled circles where stable, open ones where not.
+Cycles show as their least and greatest values: filled circles where stable, open ones where not,
+and half-filled ones where that is in doubt.
 """
 
 from collections.abc import Sequence
@@ -25,6 +26,12 @@ STABLE: dict[str, Any] = {"linestyle": "-", "color": BLUE, "zorder": 2}
 UNSTABLE: dict[str, Any] = {"linestyle": "--", "color": ORANGE, "zorder": 3}
 STABLE_CYCLE: dict[str, Any] = {"marker": "o", "markersize": 4.5, "color": GREEN, "zorder": 3}
 UNSTABLE_CYCLE = STABLE_CYCLE | {"markerfacecolor": "white"}
+DOUBTFUL_CYCLE = STABLE_CYCLE | {"fillstyle": "left", "markerfacecoloralt": "white"}
+CYCLE_STYLES = {
+    "stable cycle": STABLE_CYCLE,
+    "unstable cycle": UNSTABLE_CYCLE,
+    "cycle in doubt": DOUBTFUL_CYCLE,
+}
 MARKS = {
     "fold": ("o", RED, "fold"),
     "hopf": ("s", GREEN, "Hopf point"),
@@ -83,16 +90,22 @@ def _draw(axes: Any, result: Branch, index: int) -> None:
 
 
 def _draw_cycles(axes: Any, result: Branch, index: int) -> None:
-    cuts, is_stable = result.bifurcation_after.astype(int) + 1, result.unstable == 0
+    cuts, labels = result.bifurcation_after.astype(int) + 1, _cycle_labels(result)
     joined = np.insert(result.parameter, cuts, result.bifurcation_parameter)
     for name in ("state_min", "state_max"):
         values = getattr(result, name)[:, index]
         marked = [getattr(each, name)[index] for each in result.bifurcations]
         axes.plot(joined, np.insert(values, cuts, marked), color=GREEN, linewidth=0.6, zorder=2)
-        for chosen, style in ((is_stable, STABLE_CYCLE), (~is_stable, UNSTABLE_CYCLE)):
+        for label, style in CYCLE_STYLES.items():
+            chosen = labels == label
             axes.plot(result.parameter[chosen], values[chosen], linestyle="", **style)
         _band(axes, result, values, getattr(result, f"{name}_error")[:, index])
         _mark(axes, result, marked)
+
+
+def _cycle_labels(result: Branch) -> Array:
+    choice = np.where(result.in_doubt, 2, result.unstable > 0)
+    return np.asarray(np.array(list(CYCLE_STYLES))[choice])
 
 
 def _mark(axes: Any, result: Branch, marked: Sequence[float]) -> None:
@@ -135,9 +148,9 @@ def _legend(branches: Sequence[Branch]) -> list[Line2D]:
     if not all(branch.period.size for branch in branches):
         lines.append(Line2D([], [], label="stable", **STABLE))
         lines.append(Line2D([], [], label="unstable", **UNSTABLE))
-    if any(branch.period.size for branch in branches):
-        lines.append(Line2D([], [], label="stable cycle", linestyle="", **STABLE_CYCLE))
-        lines.append(Line2D([], [], label="unstable cycle", linestyle="", **UNSTABLE_CYCLE))
+    shown = {label for each in branches if each.period.size for label in _cycle_labels(each)}
+    for label, style in CYCLE_STYLES.items():
+        lines += [Line2D([], [], label=label, linestyle="", **style)] * (label in shown)
     lines.append(Line2D([], [], color=BLUE, alpha=0.25, linewidth=6, label="± 2 standard errors"))
     for kind in dict.fromkeys(each.kind for branch in branches for each in branch.bifurcations):
         marker, colour, label = MARKS[kind]
