@@ -117,7 +117,6 @@ class Status(Enum):
     PAIR_AT_MINUS_ONE = "the complex pair of multipliers meets at -1 and becomes real"
     TEST_IN_DOUBT = "the samples leave room for a {kind} point near {place}"
     NOT_LOCATED = "the {kind} point near {place} could not be located: {reason}"
-    UNCONFIRMED = "longer bursts do not confirm the point at {place}: {reason}"
 
     # The built-in models' fixed points.
     UNCERTIFIED = (

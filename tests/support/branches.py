@@ -53,15 +53,19 @@ def oxidation(beta, start, spread=binomial_spread, **options):
     return model
 
 
+def compiled(name, folder):
+    source, library = Path(__file__).with_name(f"{name}.c"), Path(folder) / f"{name}.so"
+    subprocess.run(["cc", "-O3", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
+    return ctypes.CDLL(str(library))
+
+
 class InertSurface(ef.Model):
     """The same with an inert species, by Gillespie's method. It is compiled into `folder`."""
 
     burst_time, beta, inert = 10.0, 20.7, 0.36
 
     def __init__(self, folder):
-        source, library = Path(__file__).with_name("surface.c"), Path(folder) / "surface.so"
-        subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
-        self.run = ctypes.CDLL(str(library)).evolve
+        self.run = compiled("surface", folder).evolve
         self.run.argtypes = [ctypes.c_void_p, *[ctypes.c_double] * 4, ctypes.c_uint64]
 
     def initial_state(self):
@@ -82,6 +86,19 @@ class InertSurface(ef.Model):
 
     def restrict(self, surface):
         return surface[0] / surface[1]
+
+
+class CoupledSurface(InertSurface):
+    """By the next reaction method, in which nearby states share much of their noise."""
+
+    def __init__(self, folder):
+        self.run = compiled("next_reaction", folder).evolve
+        self.run.argtypes = [ctypes.c_void_p, *[ctypes.c_double] * 4, ctypes.c_void_p]
+
+    def evolve(self, surface, time, random):
+        (counts, sites), seeds = surface, random.integers(2**63, size=6)
+        self.run(counts.ctypes.data, sites, self.beta, self.inert, time, seeds.ctypes.data)
+        return surface
 
 
 class PlainSurface(InertSurface):

@@ -1,50 +1,34 @@
-/* Bykov's CO oxidation on a well-mixed surface, by Anderson's next reaction method. Each reaction
-   has random numbers of its own, so runs from nearby states share much of their noise. */
+/* Bykov's CO oxidation on a well-mixed surface, by the chemical Langevin equation. */
 #include <math.h>
-#include <stdint.h>
 
 enum { REACTIONS = 7 };
 
-static double exponential(uint64_t *state)
+/* `share` holds the shares of the sites with oxygen, with CO and with the buffer. */
+static void rates(const double *share, double q, double k, double *rate)
 {
-    *state = *state * 6364136223846793005u + 1442695040888963407u;
-    return -log(((double)(*state >> 11) + 0.5) * 0x1p-53);
+    const double x = share[0], y = share[1], z = 1 - x - y - share[2];
+    const double own[] = {2.5 * z * z, x * x, q * z, 0.1 * y, 10 * x * y, 0.0675 * z,
+                          0.0675 * k * share[2]};
+    for (int r = 0; r < REACTIONS; r++)
+        rate[r] = own[r];
 }
 
-/* `count` holds the sites with oxygen, with CO and with the buffer. */
-void evolve(double *count, double sites, double q, double k, double time, uint64_t seed)
+static void advance(double *share, const double *rate, double step)
 {
-    static const double change[REACTIONS][3] = {{2, 0, 0},   {-2, 0, 0}, {0, 1, 0}, {0, -1, 0},
-                                                {-1, -1, 0}, {0, 0, 1},  {0, 0, -1}};
-    uint64_t stream[REACTIONS];
-    double left[REACTIONS];
-    for (int r = 0; r < REACTIONS; r++) {
-        seed = (seed ^ (seed >> 29)) * 0xD6E8FEB86659FD93u + 1;
-        stream[r] = seed;
-        left[r] = exponential(stream + r);
-    }
-    for (;;) {
-        const double x = count[0], y = count[1], z = sites - x - y - count[2];
-        const double rate[REACTIONS] = {2.5 / sites * z * fabs(z - 1),
-                                        1 / sites * x * fabs(x - 1),
-                                        q * z,
-                                        0.1 * y,
-                                        10 / sites * x * y,
-                                        0.0675 * z,
-                                        0.0675 * k * count[2]};
-        int next = 0;
-        double wait = INFINITY;
-        for (int r = 0; r < REACTIONS; r++) {
-            const double own = left[r] / rate[r];
-            next = own < wait ? r : next;
-            wait = own < wait ? own : wait;
-        }
-        if ((time -= wait) < 0)
-            return;
+    share[0] += step * (2 * (rate[0] - rate[1]) - rate[4]);
+    share[1] += step * (rate[2] - rate[3] - rate[4]);
+    share[2] += step * (rate[5] - rate[6]);
+}
+
+void evolve(double *share, const double *kicks, int leaps, double step, double q, double k)
+{
+    for (int leap = 0; leap < leaps; leap++, kicks += REACTIONS) {
+        double middle[] = {share[0], share[1], share[2]}, rate[REACTIONS];
+        rates(share, q, k, rate);
+        advance(middle, rate, step / 2);
+        rates(middle, q, k, rate);
         for (int r = 0; r < REACTIONS; r++)
-            left[r] -= rate[r] * wait;
-        left[next] = exponential(stream + next);
-        for (int c = 0; c < 3; c++)
-            count[c] += change[next][c];
+            rate[r] += sqrt(fabs(rate[r])) * kicks[r];
+        advance(share, rate, step);
     }
 }

@@ -2,10 +2,9 @@
 
 import ctypes
 import math
-import subprocess
-from pathlib import Path
 
 import numpy as np
+from branches import compiled
 from invariant_models import Flow
 
 import eqfree_mpi as ef
@@ -42,25 +41,18 @@ class Bykov(Flow):
 
 
 class BykovSurface(Bykov):
-    """The same by Gillespie's method. It is compiled into `folder`."""
+    """The same with the noise of `particles` sites. It is compiled into `folder`."""
 
     def __init__(self, folder):
-        source, library = Path(__file__).with_name("bykov.c"), Path(folder) / "bykov.so"
-        subprocess.run(["cc", "-O2", "-shared", "-fPIC", source, "-o", library, "-lm"], check=True)
-        self.run = ctypes.CDLL(str(library)).evolve
-        self.run.argtypes = [ctypes.c_void_p, *[ctypes.c_double] * 4, ctypes.c_uint64]
-
-    def lift(self, state, particles, random):
-        sums = np.floor(np.cumsum(state) * particles + random.random())
-        return np.diff(sums, prepend=0), particles
+        self.run = compiled("bykov", folder).evolve
+        arrays = [np.ctypeslib.ndpointer(float)] * 2
+        self.run.argtypes = [*arrays, ctypes.c_int, *[ctypes.c_double] * 3]
 
     def evolve(self, surface, time, random):
-        counts, sites = surface
-        self.run(counts.ctypes.data, sites, self.q, self.k, time, int(random.integers(2**63)))
-        return surface
-
-    def restrict(self, surface):
-        return surface[0] / surface[1]
+        (shares, sites), leaps = (surface[0].copy(), surface[1]), math.ceil(time / 0.1)
+        kicks = random.normal(0, (sites * time / leaps) ** -0.5, (leaps, 7))
+        self.run(shares, kicks, leaps, time / leaps, self.q, self.k)
+        return shares, sites
 
 
 class Cusp(Flow):

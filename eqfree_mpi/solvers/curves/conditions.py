@@ -15,10 +15,6 @@ class Condition(ABC):
     """For matrices near `matrix`, which is the identity less the Jacobian of a burst. If
     `is_aligned`, the first coordinates are near the critical modes, and tell which those are."""
 
-    kind: str
-    #: The Bogdanov–Takens test grows with this power of the burst's length.
-    burst_power: int
-
     def __init__(self, matrix: Array, is_aligned: bool) -> None:
         self._matrix, self.rates = matrix, np.linalg.eigvals(matrix).astype(complex)
         self._sum, self._product = self._critical_pair(is_aligned)
@@ -47,8 +43,6 @@ class FoldCondition(Condition):
     """The determinant vanishes. At a Bogdanov–Takens point the next coefficient of the
     characteristic polynomial does too. Both are divided by the moduli of the other rates."""
 
-    kind, burst_power = "fold", 1
-
     def _critical_pair(self, is_aligned: bool) -> tuple[float, float]:
         first, second = _slowest_first(self.rates)[:2]
         return float((first + second).real), float((first * second).real)
@@ -75,8 +69,6 @@ class FoldCondition(Condition):
 class HopfCondition(Condition):
     """The product of two multipliers is 1. Beyond a Bogdanov–Takens point they are real, and the
     test is positive: the state is a neutral saddle."""
-
-    kind, burst_power = "hopf", 2
 
     def _critical_pair(self, is_aligned: bool) -> tuple[float, float]:
         first, second = (self.rates[index] for index in np.triu_indices(len(self.rates), 1))

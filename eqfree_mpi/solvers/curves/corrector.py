@@ -4,7 +4,7 @@ import numpy as np
 
 from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
-from eqfree_mpi.sampler import GROUPS
+from eqfree_mpi.sampler import GROUPS, Plan
 from eqfree_mpi.solvers.curves.conditions import Condition
 from eqfree_mpi.solvers.curves.estimate import Estimate, estimated
 from eqfree_mpi.solvers.curves.progress import (
@@ -17,6 +17,7 @@ from eqfree_mpi.solvers.curves.progress import (
 )
 from eqfree_mpi.solvers.curves.special import at_zero
 from eqfree_mpi.solvers.curves.stencil import MIN_LENGTH, NoRoom, Surface, Surveyor
+from eqfree_mpi.solvers.newton.long_bursts import SEEN
 from eqfree_mpi.solvers.newton.residuals import Residuals
 from eqfree_mpi.solvers.sampling import MARGIN, Z, student_factor
 from eqfree_mpi.solvers.verdicts import Status, Verdict
@@ -35,6 +36,15 @@ UNRELIABLE = 2.0
 #: The sine of the angle between the stencil's modes and the true ones. Beyond it the condition's
 #: gradient lacks too much; a smaller limit would fail steps on which the modes turn.
 MAX_MISALIGNMENT = 0.3
+#: The first stencils have to be so many times as well aligned. Their lengths are still guesses, and
+#: the errors of the other axes enter in proportion to that angle.
+FIRST_CAUTION = 4.0
+#: With noise, a step goes at most so many stencils far. The stencils are then as long as the map
+#: allows, so a longer step would leave the surface behind; a shorter one would take more stencils.
+MAX_STRIDE = 2.0
+#: Stencils shorten until noise blurs the system by half of what it may, or down to this share of
+#: the usual truncation. The mixed derivatives, whose truncation is not measured, are then sharp.
+MIN_SLACK = 0.1
 #: Samples aim at this share of what they may leave, so that the next stencil seldom falls short.
 AIM = 0.7
 #: The samples grow by at most this factor from stencil to stencil, as a rough one misjudges them.
@@ -68,7 +78,7 @@ class CurveCorrector:
         if search.stencils >= MAX_STENCILS * (1 if is_step else 3):
             return Status.SLOW_CORRECTOR.verdict()
         search.stencils += 1
-        surveyor = Surveyor(self._residuals.under(burst=search.bursts))
+        surveyor = Surveyor(self._residuals)
         try:
             return self._measured(search, surveyor)
         except NoRoom:
@@ -82,10 +92,34 @@ class CurveCorrector:
             may_retry = search.stencils < 3 and search.frame.steps.min() > MIN_LENGTH
             return None if may_retry else Status.SIMULATOR_FAILED.verdict(error=failure)
 
+    def lift_effect(self, search: CurveSearch) -> tuple[float, float]:
+        """How far a second burst in the same run moves the point, and the error of that. It is for
+        the number that moves most significantly."""
+        residuals, plan, frame = self._residuals, self._plan(search), search.frame
+        stream, heals = residuals.fresh_stream(), residuals.problem.implicit
+        single, double = (
+            Surveyor(residuals.under(burst=bursts), stream).surface(
+                search.centre, frame._replace(reaches=frame.reaches / bursts**0.5), plan, self._tol
+            )
+            for bursts in (1, 2)
+        )
+        both = [estimated(single, self._condition, search, heals, each) for each in (None, double)]
+        if search.bracket:
+            both = [at_zero(each, self._progress.points, search.bracket)[0] for each in both]
+        gaps = (both[1].reported - both[0].reported)[:, PLACES if search.bracket else slice(None)]
+        noise = student_factor(GROUPS - 1) * both[0].standard_error(gaps)
+        errors = np.hypot(noise, ROUNDING_MARGIN * both[0].systematic_error(gaps) / Z)
+        worst = np.argmax(np.abs(gaps[0]) - SEEN * errors)
+        return abs(float(gaps[0, worst])), float(errors[worst])
+
+    def _plan(self, search: CurveSearch) -> Plan:
+        return self._residuals.map.plan(
+            np.full(1, search.particles), GROUPS if self.is_noisy else 1
+        )
+
     def _measured(self, search: CurveSearch, surveyor: Surveyor) -> CurvePoint | Verdict | None:
         residuals, is_noisy = self._residuals, self.is_noisy
-        plan = residuals.map.plan(np.full(1, search.particles), GROUPS if is_noisy else 1)
-        centre = surveyor.admissible(search.centre)
+        plan, centre = self._plan(search), surveyor.admissible(search.centre)
         surface = surveyor.surface(centre, search.frame, plan, SLOPE_SHARE * self._tol)
         if self.is_noisy != is_noisy:
             return None
@@ -98,11 +132,16 @@ class CurveCorrector:
             _tangent_error(found) / MAX_TANGENT_ERROR,
             float(found.standard_error(found.determinant)) / MAX_DETERMINANT_ERROR,
         )
+        slack = np.clip(search.frame.slack * np.sqrt(2 * blur / AIM), MIN_SLACK, 1)
+        search.frame = search.frame._replace(slack=float(slack))
         if blur < UNRELIABLE or search.task is Task.FIRST:
             search.frame = search.frame._replace(critical=found.critical)
-        if blur >= UNRELIABLE or found.misalignment > MAX_MISALIGNMENT:
+        # The first guess is good, so it is not left before the stencil suits the map.
+        is_first = search.task is Task.FIRST and search.last_step is None
+        misalignment = found.misalignment * (FIRST_CAUTION if is_first else 1)
+        if blur >= UNRELIABLE or misalignment > MAX_MISALIGNMENT:
             self._progress.record("stencil", np.nan)
-            search.particles *= is_noisy * np.clip((blur / AIM) ** 2, 1.5, MAX_GROWTH)
+            search.particles *= is_noisy * np.clip((blur / AIM) ** 2, 1, MAX_GROWTH)
             return None
         return self._stepped(search, surveyor, surface, found, blur)
 
@@ -117,11 +156,9 @@ class CurveCorrector:
         move, stride = np.abs(found.position[0] - surface.centre), np.abs(found.stride[0]).max()
         remainder = np.full(len(move), move.max() * min(STEP_ERROR + stride / 2, 1))
         if search.bracket:
-            unit = search.bursts**self._condition.burst_power
-            found, added = at_zero(found, self._progress.points, search.bracket, unit)
+            found, added = at_zero(found, self._progress.points, search.bracket)
             remainder = remainder + added
-        is_special = search.task in (Task.LOCATE, Task.AUDIT_SPECIAL)
-        bounded = PLACES if is_special else slice(None)
+        bounded = PLACES if search.bracket else slice(None)
         margin = 1.0 if self.is_noisy else ROUNDING_MARGIN
         noise = found.standard_error(found.reported)
         systematic = margin * found.systematic_error(found.reported)
@@ -131,7 +168,8 @@ class CurveCorrector:
 
         # The noise has to leave the point within the stencil, where the surface holds.
         blur = max(blur, Z * found.standard_error(found.stride).max())
-        shortfall = max(blur, scatter[bounded].max() / self._tol)
+        # Far from the curve, the noise of a step says little of the noise on it.
+        shortfall = max(blur, scatter[bounded].max() / self._tol) / max(stride, 1)
         particles = search.particles * min((shortfall / AIM) ** 2, MAX_GROWTH)
         has_stalled, search.bound = bound > search.bound / 2, bound
         if self.is_noisy:
@@ -167,7 +205,9 @@ class CurveCorrector:
             search.bound = np.inf
         elif is_settled and has_stalled and search.stencils >= MAX_STENCILS:
             return Status.ROUNDING.verdict(bound=bound)
-        return _moved(search, surface.centre, found.position[0], float(scatter.max()))
+        share = min(MAX_STRIDE / stride, 1) if self.is_noisy else 1.0
+        step = share * (found.position[0] - surface.centre)
+        return _moved(search, surface.centre, step, float(scatter.max()))
 
     def _test_errors(self, found: Estimate, margin: float) -> Array:
         noise = student_factor(GROUPS - 1) * found.standard_error(found.tests)
@@ -180,10 +220,13 @@ def _tangent_error(found: Estimate) -> float:
     return float(np.linalg.norm(found.standard_error(found.tangent)))
 
 
-def _moved(search: CurveSearch, centre: Array, position: Array, scatter: float) -> Verdict | None:
-    """Centres the next stencil on the estimate, within a trust region."""
-    distance = float(np.linalg.norm(position - centre))
-    search.centre = centre + (position - centre) * min(search.radius / max(distance, 1e-300), 1)
+def _moved(search: CurveSearch, centre: Array, step: Array, scatter: float) -> Verdict | None:
+    """Centres the next stencil on the estimate, within a trust region. A step that undoes the last
+    has the root between them, and is cut to the secant's."""
+    if (last := search.last_step) is not None and (undone := -float(step @ last)) > 0:
+        step = step / (1 + undone / float(last @ last))
+    search.last_step = step * min(search.radius / max(float(np.linalg.norm(step)), 1e-300), 1)
+    search.centre = centre + search.last_step
     if np.linalg.norm(search.centre - search.anchor) > 1.5 * search.radius + scatter:
         return Status.STRAYED.verdict()
     return None

@@ -19,6 +19,8 @@ MATRIX_STEP = 1e-7
 MIN_MEMORY = 0.01
 #: It is also forgotten below so many errors of that share, as its multiplier would be noise.
 MEMORY_ERRORS = 5.0
+#: A second burst tells nothing of a mode of which the first leaves less than this share.
+MIN_CARRIED = 0.2
 
 
 class Estimate(NamedTuple):
@@ -49,9 +51,14 @@ class Estimate(NamedTuple):
 
 
 def estimated(
-    surface: Surface, kind: type[Condition], search: CurveSearch, heals: bool
+    surface: Surface,
+    kind: type[Condition],
+    search: CurveSearch,
+    heals: bool,
+    double: Surface | None = None,
 ) -> Estimate:
-    """It raises LinAlgError if the system is singular."""
+    """It raises LinAlgError if the system is singular. With the same surface for two bursts in one
+    run, the estimate is for the map of the second burst, which has no lift of its own."""
     axes, size, count = surface.axes, len(surface.centre) - 2, surface.second.shape[1]
     value, slopes, second = map(_with_errors, (surface.value, surface.slopes, surface.second))
     to_residual, to_memory = _healing_maps(surface) if heals else np.split(np.eye(3 * size), 3)[:2]
@@ -61,20 +68,28 @@ def estimated(
     memory = to_memory @ slopes[:, :size].swapaxes(1, 2)
     matrix = np.linalg.solve(memory, jacobian[:, :, :size])
     condition = kind(matrix[0], search.task is not Task.FIRST)
-    values = condition.values(matrix)
 
     # On (row, axis, entry, critical mode): how each axis changes the matrix's critical columns.
     bends = second.transpose(0, 2, 3, 1)
     changes = to_residual @ bends - to_memory @ bends @ matrix[:, None, :count, :count]
     changes = np.linalg.inv(memory)[:, None] @ changes
-    gradients = np.einsum("rjec,ecf->rfj", changes, _sensitivity(condition, matrix[0], count))
+    residual, sensitivity = value @ to_residual.T, _sensitivity(condition, matrix[0], count)
+    if double:
+        long_value, long_slopes = map(_with_errors, (double.value, double.slopes[:, :count]))
+        short = np.linalg.solve(memory, residual[..., None])[..., 0]
+        long = np.linalg.solve(memory, (long_value @ to_residual.T)[..., None])[..., 0]
+        columns = np.linalg.solve(memory, to_residual @ long_slopes.swapaxes(1, 2))
+        short, matrix = _second_burst(short, matrix, changes, long, columns)
+        residual = np.einsum("rej,rj->re", memory, short)
+    values = condition.values(matrix)
+    gradients = np.einsum("rjec,ecf->rfj", changes, sensitivity)
 
     plane = np.broadcast_to(axes @ search.normal, (len(value), 1, len(axes)))
     system = np.concatenate([jacobian, gradients[:, :1], plane], axis=1)
     anchor = surface.centre if search.bracket else search.anchor
     beyond = np.full(len(value), (surface.centre - anchor) @ search.normal)
     inverse = np.linalg.inv(system)
-    residual = np.column_stack([value @ to_residual.T, values[:, 0], beyond])
+    residual = np.column_stack([residual, values[:, 0], beyond])
     move, along = -np.einsum("rje,re->rj", inverse, residual), inverse[:, :, -1]
     along = along / np.linalg.norm(along @ axes, axis=1, keepdims=True)
 
@@ -98,6 +113,22 @@ def estimated(
         1.0 - condition.rates,
         *condition.modes(axes[:size, STATE], axes[:count, STATE]),
     )
+
+
+def _second_burst(
+    residual: Array, matrix: Array, changes: Array, long: Array, long_columns: Array
+) -> tuple[Array, Array]:
+    """The residual and the matrix, with what two bursts in one run show beyond two runs. Only the
+    value and the critical columns of the long run are used, as its map bends far more."""
+    size, count = long_columns.shape[1:]
+    step = np.eye(size) - matrix
+    # The second run would start where the first has ended.
+    moved = matrix.copy()
+    moved[:, :, :count] -= np.einsum("rjec,rj->rec", changes[:, :size], residual)
+    excess = long_columns - (matrix + moved @ step)[:, :, :count]
+    corrected = matrix.copy()
+    corrected[:, :, :count] += excess @ np.linalg.pinv(step[0, :count, :count], MIN_CARRIED)
+    return long - np.einsum("rej,rj->re", step, residual), corrected
 
 
 def _with_errors(rows: Array) -> Array:

@@ -32,6 +32,8 @@ class Frame(NamedTuple):
     #: How far the stencil extends along each of those, and along each coordinate of a position.
     reaches: Array
     steps: Array
+    #: The share of the usual truncation that the lengths aim at. It is less where noise is slight.
+    slack: float = 1.0
 
 
 class CurvePoint(NamedTuple):
@@ -86,7 +88,7 @@ class Task(Enum):
     #: A point again, with more samples.
     REPEAT = auto()
     LOCATE = auto()
-    #: A point or a special point again, with longer bursts.
+    #: A point or a special point again, with two bursts in each run.
     AUDIT = auto()
     AUDIT_SPECIAL = auto()
 
@@ -108,10 +110,10 @@ class CurveSearch:
     index: int = 0
     #: If it seeks a special point: the plane then moves to the zero of the test function.
     bracket: Bracket | None = None
-    bursts: int = 1
     #: The stencils so far, and the bound that the latest gave.
     stencils: int = 0
     bound: float = np.inf
+    last_step: Array | None = None
     #: Without noise: whether the stencil's size was chosen at this point.
     surveyed: bool = False
 

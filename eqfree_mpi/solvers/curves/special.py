@@ -59,18 +59,17 @@ def preceding(points: Sequence[CurvePoint], bracket: Bracket, point: CurvePoint)
 
 
 def at_zero(
-    found: Estimate, points: Sequence[CurvePoint], bracket: Bracket, test_unit: float
+    found: Estimate, points: Sequence[CurvePoint], bracket: Bracket
 ) -> tuple[Estimate, Array]:
     """An estimate, moved along the curve to the zero of the test function; and a bound on what that
-    extrapolation adds to the error of each reported number. The estimate's test function is
-    `test_unit` times that of the points."""
+    extrapolation adds to the error of each reported number."""
     test, left, right = bracket.test, points[bracket.left], points[bracket.right]
     behind, ahead = (
         np.copysign(np.linalg.norm(gap), gap @ (found.tangent[0] + end.tangent))
         for end in (left, right)
         for gap in [end.position - found.position[0]]
     )
-    values, rise = found.tests[:, test] / test_unit, right.tests[test] - left.tests[test]
+    values, rise = found.tests[:, test], right.tests[test] - left.tests[test]
     slope = rise / (ahead - behind)
     if behind * ahead < 0:
         bend = (values[0] - left.tests[test] + slope * behind) / (behind * ahead)

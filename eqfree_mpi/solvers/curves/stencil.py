@@ -68,10 +68,11 @@ class Surface(NamedTuple):
 
 
 class Surveyor:
-    """Measures surfaces of this steady-state problem, under its burst."""
+    """Measures surfaces of this steady-state problem, under its burst. With a `stream`, all have
+    those random numbers."""
 
-    def __init__(self, residuals: Residuals) -> None:
-        self._residuals = residuals
+    def __init__(self, residuals: Residuals, stream: int | None = None) -> None:
+        self._residuals, self._stream = residuals, stream
 
     def surface(self, centre: Array, frame: Frame, plan: Plan, slope_error: float) -> Surface:
         """The advice on lengths does not aim at a truncation error below `slope_error`."""
@@ -117,9 +118,10 @@ class Surveyor:
         steps = np.array([np.ptp([0, *own]) / 2 for own in sides])
         terms = parabolas * np.column_stack([steps, steps**2])[..., None, None]
         advised = frame._replace(
-            reaches=_advised_reaches(reaches, high, slope_error), steps=frame.steps.copy()
+            reaches=_advised_reaches(reaches, high, slope_error * frame.slack**2),
+            steps=frame.steps.copy(),
         )
-        advised.steps[coordinates] = _advised_steps(frame.steps[coordinates], terms)
+        advised.steps[coordinates] = _advised_steps(frame.steps[coordinates], terms, frame.slack)
         value_errors, slope_errors = _systematic(high, reaches, terms[:, 1] / steps[:, None, None])
         second = np.moveaxis(second, 2, 0)
         return Surface(
@@ -163,7 +165,8 @@ class Surveyor:
         """On common random numbers."""
         nodes = [self.admissible(each) for each in positions]
         posed = [(self._problem_at(node[PLACES]), node[STATE]) for node in nodes]
-        images = self._residuals.images([problem.requests(x) for problem, x in posed], plan)
+        requests = [problem.requests(x) for problem, x in posed]
+        images = self._residuals.images(requests, plan, self._stream)
         samples = []
         for (problem, state), own in zip(posed, images, strict=True):
             rows = sample_of(problem, state, own)
@@ -239,11 +242,11 @@ def _advised_reaches(reaches: Array, high: Array, slope_error: float) -> Array:
     return np.clip(reaches * np.where(excess < 0.5, LENGTHENING, factors), MIN_LENGTH, MAX_REACH)
 
 
-def _advised_steps(steps: Array, terms: Array) -> Array:
+def _advised_steps(steps: Array, terms: Array, slack: float) -> Array:
     """From the linear and the quadratic term of each axis. A linear term may pass through 0, so the
     typical one stands in for it."""
     size, noise = _size_and_noise(terms[..., : terms.shape[-1] // 3])
-    allowed = MAX_BEND * np.maximum(size[:, 0], np.median(size[:, 0]))
+    allowed = slack * MAX_BEND * np.maximum(size[:, 0], np.median(size[:, 0]))
     bend = size[:, 1] / np.maximum(np.maximum(allowed, SEEN_TERM * noise[:, 1]), 1e-300)
     factors = np.clip(0.8 / np.maximum(bend, 1e-300), 0.4, LENGTHENING)
     return np.clip(steps * factors, MIN_LENGTH, MAX_STEP)

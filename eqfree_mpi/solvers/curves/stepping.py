@@ -70,6 +70,7 @@ def keep_inside(search: CurveSearch, last: Array) -> bool:
     index = room.argmin() - len(room)
     search.task, search.normal = Task.EDGE, np.sign(move[index]) * np.eye(len(move))[index]
     search.anchor = search.centre = last + room.min() * move
+    search.last_step = None
     return True
 
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.coarse_map import OverLimit
 from eqfree_mpi.solvers.curves import special, stepping
@@ -22,10 +23,10 @@ from eqfree_mpi.solvers.curves.progress import (
     SpecialPoint,
     Task,
 )
-from eqfree_mpi.solvers.curves.stencil import MAX_REACH, MAX_STEP
-from eqfree_mpi.solvers.newton.long_bursts import MAX_GROWTH, SEEN
+from eqfree_mpi.solvers.curves.stencil import MAX_REACH, MAX_STEP, NoRoom
+from eqfree_mpi.solvers.newton.long_bursts import SEEN
 from eqfree_mpi.solvers.newton.residuals import Residuals
-from eqfree_mpi.solvers.sampling import MARGIN, Z
+from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.verdicts import CONVERGED, Status, Verdict
 
@@ -38,12 +39,13 @@ MAX_FAILURES = 7
 #: A sign in doubt is measured again so often, each time with so many times the samples. More would
 #: spend the whole budget on a test function that only touches 0.
 MAX_REPEATS, REPEAT_EFFORT = 4, 4.0
-#: The first point and an audit's may lie this far from their guesses. Further off, they more likely
-#: belong to another curve.
+#: The first point and a repeated one may lie this far from their guesses. Further off, they more
+#: likely belong to another curve.
 WIDE_RADIUS = 0.15
-#: An audit chains up to so many bursts. At a multiplier of 1 the map bends in proportion, so more
-#: would need far shorter stencils; fewer would show less of a bias that fades slowly.
-AUDIT_BURSTS = 4
+#: A lift's bias that lasts for longer than a burst shows only in part, so it counts so many times.
+LIFT_MARGIN = 2.0
+#: A suspect lift is tested so often. The last test then has a quarter of the first one's noise.
+MAX_AUDITS = 3
 #: The Bogdanov–Takens test of a pair of multipliers at −1.
 TEST_AT_MINUS_ONE = -4.0
 
@@ -92,6 +94,9 @@ class CurveTracer:
             return
         progress.search = search
         try:
+            if search.task in (Task.AUDIT, Task.AUDIT_SPECIAL):
+                self._check_lift(search)
+                return
             outcome = self._corrector.step(search)
         except OverLimit as limit:
             progress.verdict = limit.verdict
@@ -171,19 +176,11 @@ class CurveTracer:
         return next(filter(None, (self._audit(*site) for site in sites)), None)
 
     def _audit(self, task: Task, index: int, point: CurvePoint) -> CurveSearch | None:
-        """The point again, from fresh samples of a longer burst on a shorter stencil. That tests
-        the lift and the surface at once."""
         if point.audited or not self._may_audit:
             return None
-        search, frame = self._again(task, index, point), point.frame
-        search.bursts = _audit_bursts(point.multipliers)
-        search.particles /= search.bursts
-        share = search.bursts**-0.5
-        search.frame = frame._replace(reaches=share * frame.reaches, steps=share * frame.steps)
+        search = self._again(task, index, point)
         if task is Task.AUDIT_SPECIAL:
-            # A cusp's parameters do not depend on its test function, to first order.
-            bracket = self._progress.special[index].bracket
-            search.bracket = bracket if bracket.test == TAKENS else None
+            search.bracket = self._progress.special[index].bracket
         return search
 
     def _again(self, task: Task, index: int, point: CurvePoint) -> CurveSearch:
@@ -205,8 +202,6 @@ class CurveTracer:
             assert search.bracket
             progress.special = [*progress.special, SpecialPoint(search.bracket, point)]
             log.info("a %s point at %s", SPECIAL_KINDS[search.bracket.test], self._at(point))
-        elif search.task in (Task.AUDIT, Task.AUDIT_SPECIAL):
-            self._audited(search, point)
         else:
             self._extend(search, point)
 
@@ -234,47 +229,51 @@ class CurveTracer:
             progress.verdict = Status.NO_FIRST_POINT.verdict(reason=reason)
         elif search.task is Task.REPEAT:
             self._put(search.index, progress.points[search.index]._replace(repeats=MAX_REPEATS))
-        elif search.bracket and search.task is Task.LOCATE:
+        elif search.bracket:
             kind = SPECIAL_KINDS[search.bracket.test]
             progress.verdict = Status.NOT_LOCATED.verdict(kind=kind, place=place, reason=reason)
-        elif search.task not in (Task.AUDIT, Task.AUDIT_SPECIAL):
+        else:
             progress.failures, progress.step_size = progress.failures + 1, progress.step_size / 2
             if progress.failures >= MAX_FAILURES:
                 self._give_up(reason)
-        elif reason.status is Status.SIMULATOR_FAILED:
-            self._audited(search, None)
-        else:
-            progress.verdict = Status.UNCONFIRMED.verdict(place=place, reason=reason)
 
-    def _audited(self, search: CurveSearch, longer: CurvePoint | None) -> None:
-        """`longer` is None if the simulator cannot run so long."""
-        progress, is_special = self._progress, search.task is Task.AUDIT_SPECIAL
-        point = (
-            progress.special[search.index].point if is_special else progress.points[search.index]
-        )
-        if is_special:
-            progress.special = list(progress.special)
-            own = progress.special[search.index]
-            progress.special[search.index] = own._replace(point=point._replace(audited=True))
-        else:
-            self._put(search.index, point._replace(audited=True))
-        if longer is None:
+    def _check_lift(self, search: CurveSearch) -> None:
+        """With noise, a gap counts only if ever larger samples keep showing it."""
+        progress, place = self._progress, self._describe(search.centre[PLACES])
+        try:
+            gap, error = self._corrector.lift_effect(search)
+        except (RunError, NoRoom, np.linalg.LinAlgError) as failure:
+            log.info("the lift was not checked at %s: %s", place, failure)
+            self._mark_audited(search)
             return
-        bounded = PLACES if is_special else slice(None)
-        gaps = np.abs(longer.reported - point.reported)[bounded]
-        errors = np.hypot(longer.error, point.error)[bounded]
-        worst = np.argmax(gaps - SEEN * errors)
-        gap, error = float(gaps[worst]), float(errors[worst])
         progress.record("lift check", gap)
+        search.stencils, search.particles = search.stencils + 1, REPEAT_EFFORT * search.particles
+        is_proven = LIFT_MARGIN * (gap - 2 * SEEN * error) > self._tol
+        is_suspect = gap > SEEN / 2 * error and LIFT_MARGIN * gap > self._tol / SEEN
+        if (
+            self._corrector.is_noisy
+            and is_suspect
+            and not is_proven
+            and search.stencils < MAX_AUDITS
+        ):
+            return
+        self._mark_audited(search)
         if not gap - SEEN * error < progress.lift_bias - SEEN * progress.lift_bias_error:
             progress.lift_bias, progress.lift_bias_error = gap, error
-        if gap > SEEN * MARGIN * error:
-            # The long burst has one lift too, and so keeps a part of the bias.
-            bound = (gap + Z * error) * search.bursts / (search.bursts - 1)
-            progress.seen_bias = max(progress.seen_bias, bound)
+        if gap > SEEN * error:
+            progress.seen_bias = max(progress.seen_bias, LIFT_MARGIN * gap + Z * error)
         if progress.seen_bias > self._tol:
-            what, unit = f"the point at {self._at(point)}", "`scale` or of an interval"
+            what, unit = f"the point at {place}", "`scale` or of an interval"
             progress.verdict = Status.BIASED_LIFT.verdict(what=what, bias=gap, unit=unit)
+
+    def _mark_audited(self, search: CurveSearch) -> None:
+        progress, index = self._progress, search.index
+        progress.search = None
+        if search.task is Task.AUDIT:
+            self._put(index, progress.points[index]._replace(audited=True))
+            return
+        progress.special, (bracket, point) = list(progress.special), progress.special[index]
+        progress.special[index] = SpecialPoint(bracket, point._replace(audited=True))
 
     def _put(self, index: int, point: CurvePoint) -> None:
         self._progress.points = list(self._progress.points)
@@ -292,11 +291,3 @@ class CurveTracer:
 
     def _at(self, point: CurvePoint) -> str:
         return self._describe(point.position[PLACES])
-
-
-def _audit_bursts(multipliers: Array) -> int:
-    """As many as the unstable modes allow, and after which no oscillation has come full circle."""
-    gains = np.abs(np.cumsum(np.vander(multipliers, AUDIT_BURSTS, True), axis=1)).min(axis=0)
-    growth = np.abs(multipliers).max()
-    fits = (n for n in range(AUDIT_BURSTS, 1, -1) if growth**n <= MAX_GROWTH and gains[n - 1] > 0.7)
-    return next(fits, 2 if gains[1] > 0.7 else 3)
