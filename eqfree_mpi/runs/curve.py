@@ -25,7 +25,7 @@ from eqfree_mpi.runs.engine.strategy import Strategy
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.curves.conditions import CONDITIONS
 from eqfree_mpi.solvers.curves.progress import CurveProgress
-from eqfree_mpi.solvers.curves.tracer import CurveTracer, first_search
+from eqfree_mpi.solvers.curves.tracer import CurveTracer
 from eqfree_mpi.solvers.newton.residuals import Residuals
 from eqfree_mpi.solvers.solver import Goal, Solver
 
@@ -133,14 +133,13 @@ class _CurveJob(Job[ModelSampler, CurveProgress, BifurcationCurve]):
         return self._sampler
 
     def begin(self, sampler: ModelSampler) -> CurveProgress:
-        guess = np.append(sampler.initial_state(), self._varied.first_place)
-        search = first_search(guess, not sampler.repeatable)
-        return with_trials(CurveProgress(search=search), sampler)
+        return with_trials(CurveProgress(), sampler)
 
     def solver(self, coarse_map: CoarseMap[ModelSampler], progress: CurveProgress) -> Solver:
         residuals = Residuals(coarse_map, steady_state(self._sampler))
         condition = CONDITIONS[self._kind]
-        return CurveTracer(residuals, condition, progress, self.goal, self._varied.described)
+        guess = np.append(self._sampler.initial_state(), self._varied.first_place)
+        return CurveTracer(residuals, condition, guess, progress, self.goal, self._varied.described)
 
     def result(
         self, coarse_map: CoarseMap[ModelSampler], progress: CurveProgress

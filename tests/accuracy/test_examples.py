@@ -110,6 +110,15 @@ def test_the_profiles_example(tmp_path):
     assert (tmp_path / "profiles.png").exists()
 
 
+@pytest.mark.study
+def test_the_inert_example(tmp_path):
+    assert example("inert", tmp_path, ranks=2).count("converged") == 3
+    cycles, curve = (ef.load(tmp_path / f"{name}.h5") for name in ("cycles", "hopf"))
+    ends = np.sort(cycles.bifurcation_parameter[cycles.bifurcation_kind == b"hopf"])
+    assert ends == pytest.approx([20.2395, 21.2779], abs=5 * cycles.error_estimate)
+    assert [each.kind for each in curve.bifurcations] == ["bogdanov-takens"]
+
+
 def test_the_kept_shocks_example(tmp_path):
     ef.kinetics("white-noise", [1], tol=0.1, keep=40, output=tmp_path / "a.h5")
     out = run(EXAMPLES / "kept_shocks.py", tmp_path / "a.h5", program=[sys.executable]).out

@@ -224,6 +224,7 @@ def test_the_main_job_imports_nothing_heavy_that_it_does_not_need(tmp_path):
         "solvers.continuation",
         "solvers.stepping",
         "solvers.cycles",
+        "solvers.cycle_branches",
         "solvers.curves",
         "problems",
         "models.identity.recorder",

@@ -18,6 +18,7 @@ from eqfree_mpi.parallel import stack
 from eqfree_mpi.runs.engine.formats import stored_names
 from eqfree_mpi.solvers.continuation.progress import BranchProgress
 from eqfree_mpi.solvers.curves.progress import CurveProgress
+from eqfree_mpi.solvers.cycle_branches.progress import CycleBranchProgress
 from eqfree_mpi.solvers.cycles.solver import CycleProgress
 from eqfree_mpi.solvers.newton.solver import RootProgress
 from eqfree_mpi.solvers.stepping.progress import SteppingProgress
@@ -179,6 +180,6 @@ def test_a_checkpoint_with_no_stored_result_is_finished(
 def test_the_names_in_a_checkpoint_are_frozen():
     """A name may be added to the list. One that is lost needs a migration and a new format."""
     kinds = RootProgress, BranchProgress, SteppingProgress, SearchProgress, LowRankProgress
-    kinds += (CycleProgress, CurveProgress)
+    kinds += (CycleProgress, CycleBranchProgress, CurveProgress)
     names = {f"{kind.__name__} {name}" for kind in kinds for name in stored_names(kind)}
     assert names == set(Path(__file__).with_name("checkpoint_names.txt").read_text().splitlines())

@@ -50,7 +50,7 @@ MAX_AUDITS = 3
 TEST_AT_MINUS_ONE = -4.0
 
 
-def first_search(guess: Array, is_noisy: bool) -> CurveSearch:
+def _first_search(guess: Array, is_noisy: bool) -> CurveSearch:
     """At the present value of the second parameter. The first stencil finds the critical modes."""
     size, share = len(guess) - 2, 1 / 3 if is_noisy else 1 / 30
     critical = np.eye(size)[:2]
@@ -69,17 +69,19 @@ def first_search(guess: Array, is_noisy: bool) -> CurveSearch:
 
 
 class CurveTracer:
-    """`residuals` are those of a steady state. `describe` puts a pair of places into words."""
+    """`residuals` are those of a steady state, and `guess` is a position near the curve. `describe`
+    puts a pair of places into words."""
 
     def __init__(
         self,
         residuals: Residuals,
         condition: type[Condition],
+        guess: Array,
         progress: CurveProgress,
         goal: Goal,
         describe: Callable[[Array], str],
     ) -> None:
-        residuals.map.limited_by = goal
+        residuals.map.limited_by, self._guess = goal, guess
         self._progress, self._tol, self._describe = progress, goal.tol, describe
         self._corrector = CurveCorrector(residuals, condition, progress, goal.tol)
         self._is_hopf, self._may_audit = (
@@ -114,6 +116,8 @@ class CurveTracer:
 
     def _next_search(self) -> CurveSearch | None:
         progress, points = self._progress, self._progress.points
+        if not points:
+            return _first_search(self._guess, self._corrector.is_noisy)
         if len(points) == 1 and (audit := self._audit(Task.AUDIT, 0, points[0])):
             return audit
         while progress.ends < 2:

@@ -103,7 +103,7 @@ class _Shrinking:
         # A fold between the last cycle and the limit shows as an overshoot of the fit.
         between = path(np.linspace(0, self._squares[0], 17))
         overshoot = np.ptp(between) - abs(between[-1] - between[0])
-        position = np.append(self._rest[0], [level(0), place])
+        position = np.append(self._rest[0], [float(level(0)), place])
         is_clear = abs(last.place - place) < tol or not may_cross_beyond(self.tail, position)
         is_shown = is_clear and overshoot < MAX_OVERSHOOT * tol and level.error(0) < MAX_LEVEL_ERROR
         figures = float(level(0)), level.error(0), state, state_error, np.array([state, state])
