@@ -14,7 +14,8 @@ class BifurcationCurve(Branch):
     """Folds or Hopf points, in their order along a curve in the plane of two parameters.
 
     Each `parameter` and `parameter_error` is a pair, here and in `bifurcations`, whose kinds are
-    "cusp" and "bogdanov-takens". The fields of stability, eigenvalues and speed are empty.
+    "cusp", "bogdanov-takens" and "double-zero". The fields of stability, eigenvalues and speed are
+    empty.
     """
 
     _COMMAND = "curve"

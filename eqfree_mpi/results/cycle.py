@@ -26,7 +26,8 @@ class PeriodicOrbit(Linearised, Named):
     _DATASETS: ClassVar = {
         "time": ("time",),
         **with_error("state", "time", "component"),
-        **dict.fromkeys(("state_min", "state_max"), ("component",)),
+        **with_error("state_min", "component"),
+        **with_error("state_max", "component"),
         **EIGENVALUES,
     }
 
@@ -40,9 +41,11 @@ class PeriodicOrbit(Linearised, Named):
     #: the same share of the period.
     state: Array = absent()
     state_error: Array = absent()
-    #: Each component's least and greatest value, interpolated between those times.
+    #: Each component's least and greatest value, also between those times; with one standard error.
     state_min: Array = absent()
+    state_min_error: Array = absent()
     state_max: Array = absent()
+    state_max_error: Array = absent()
 
     def _table(self) -> dict[str, Array]:
         component: Any = np.arange(self.state.shape[-1])

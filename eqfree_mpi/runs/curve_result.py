@@ -1,6 +1,7 @@
 """From the tracer's points to a `BifurcationCurve`, in the model's own units."""
 
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from eqfree_mpi.solvers.curves.progress import (
     CurvePoint,
     CurveProgress,
 )
-from eqfree_mpi.solvers.curves.special import preceding
+from eqfree_mpi.solvers.curves.special import coincide, preceding
 from eqfree_mpi.solvers.verdicts import Status
 
 
@@ -48,6 +49,13 @@ def curve_of(
         return after[index], float(progress.special[index].point.position @ before.tangent)
 
     order = sorted(after, key=rank)
+    kinds = {index: SPECIAL_KINDS[progress.special[index].bracket.test] for index in order}
+    for pair in pairwise(order):
+        if set(pair) <= set(kinds) and coincide(*(progress.special[index] for index in pair)):
+            sharper, other = sorted(pair, key=lambda index: progress.special[index].point.bound)
+            kinds[sharper] = "double-zero"
+            del kinds[other]
+    order = list(kinds)
     special = [progress.special[index] for index in order]
     is_kept = np.ones(len(points), bool)
     if kind == "hopf":
@@ -65,7 +73,7 @@ def curve_of(
         kind=kind,
         **columns(kept, ""),
         **columns(located, "bifurcation_"),
-        bifurcation_kind=np.array([SPECIAL_KINDS[each.bracket.test] for each in special], "S"),
+        bifurcation_kind=np.array(list(kinds.values()), "S"),
         bifurcation_after=np.cumsum(is_kept, dtype=np.int64)[[after[i] for i in order]] - 1,
         error_estimate=max(bounds) if is_whole and not progress.trouble else np.inf,
         attributes=attributes,

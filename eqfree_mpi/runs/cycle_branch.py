@@ -19,7 +19,7 @@ from eqfree_mpi.runs.engine.strategy import Strategy
 from eqfree_mpi.runs.invariances import Invariances, Symmetry
 from eqfree_mpi.runs.periodic_orbit import MAX_SEGMENTS, check_oscillator
 from eqfree_mpi.solvers.coarse_map import CoarseMap
-from eqfree_mpi.solvers.cycle_branches.progress import CycleBranchProgress, GivenHopf
+from eqfree_mpi.solvers.cycle_branches.progress import CycleBranchProgress, SteadyHopf
 from eqfree_mpi.solvers.cycle_branches.tracer import CycleTracer
 from eqfree_mpi.solvers.cycles.first_loop import CoarsePath
 from eqfree_mpi.solvers.cycles.solver import CycleProgress
@@ -77,7 +77,7 @@ class CycleBranchJob(Job[ModelSampler, CycleBranchProgress, Branch]):
         self._count, self._given = min(invariances.modes - 1, MOST_EIGENVALUES), None
         if hopf := options.hopf:
             error = float(hopf.parameter_error / varied.slope_at(varied.first_place))
-            self._given = GivenHopf(sampler.initial_state(), varied.first_place, error)
+            self._given = SteadyHopf(sampler.initial_state(), varied.first_place, error)
         self.settings = {"command": "continuation"} | strategy.settings() | own.settings(sampler)
         self.settings |= branch_settings(varied, hopf) | invariances.settings
         self.settings |= {"period_guess": options.period, "segments": options.segments}

@@ -15,7 +15,7 @@ from eqfree_mpi.solvers.continuation.crossings import Crossing
 from eqfree_mpi.solvers.continuation.points import Point
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending
 from eqfree_mpi.solvers.cycle_branches.limits import limits
-from eqfree_mpi.solvers.cycle_branches.progress import CycleBranchProgress, GivenHopf, outline_of
+from eqfree_mpi.solvers.cycle_branches.progress import CycleBranchProgress, SteadyHopf, outline_of
 from eqfree_mpi.solvers.sampling import Z
 
 _KINDS = {Ending.HOPF: "hopf", Ending.FLIP: "flip", Ending.INFINITE_PERIOD: "infinite-period"}
@@ -30,7 +30,7 @@ class CycleBranchReport(BranchReport):
         varied: Parameter,
         progress: CycleBranchProgress,
         segments: int,
-        given: GivenHopf | None,
+        given: SteadyHopf | None,
         tol: float,
     ) -> None:
         super().__init__(np.append(np.tile(sampler.scale, segments), 1), varied, None, tol)
@@ -79,7 +79,7 @@ class CycleBranchReport(BranchReport):
         """The bifurcation at this end, if it has one."""
         if end.kind not in _KINDS:
             return []
-        limit = limits(towards, self._given, self._tol)[end.kind]
+        limit = limits(towards, self._given, self._progress.hopf_points, self._tol)[end.kind]
         if not (limit and end.threshold):
             return []
         (place, error), last, scale = end.threshold, towards[-1], self._sampler.scale

@@ -24,7 +24,6 @@ from eqfree_mpi.runs.invariances import Invariances
 from eqfree_mpi.solvers.coarse_map import CoarseMap
 from eqfree_mpi.solvers.cycles.first_loop import CoarsePath
 from eqfree_mpi.solvers.cycles.solver import CycleProgress, CycleSolver, CycleStage
-from eqfree_mpi.solvers.cycles.waveform import extremes
 from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.newton.state import ExactState
 from eqfree_mpi.solvers.sampling import Z
@@ -161,7 +160,14 @@ class _CycleJob(Job[ModelSampler, CycleProgress, PeriodicOrbit]):
         period = shooting.period(search.root.value) * sampler.model.burst_time
         share = float(search.root.error[shooting.layout.index("period")])
         values, errors = progress.spectrum[:2] if progress.spectrum else np.zeros((2, 0))
-        low, high = extremes(found.states)
+        extremes = np.array([found.states.min(axis=0), found.states.max(axis=0)])
+        doubts = np.full(extremes.shape, np.nan)
+        if progress.outline:
+            extremes, doubts = progress.outline.extremes, progress.outline.errors
+        (low, high), doubts = (
+            sampler.scale * extremes,
+            sampler.scale * np.maximum(doubts, least_error),
+        )
         shown = slice(self._strategy.eigenvalues or None)
         # Until the audits have passed, the waveform's bound shows no cycle.
         is_audited = progress.stage is CycleStage.MEASURING_MULTIPLIERS
@@ -171,8 +177,10 @@ class _CycleJob(Job[ModelSampler, CycleProgress, PeriodicOrbit]):
             time=period * np.arange(len(found.states)) / len(found.states),
             state=sampler.scale * found.states,
             state_error=sampler.scale * np.maximum(found.errors, least_error),
-            state_min=sampler.scale * low,
-            state_max=sampler.scale * high,
+            state_min=low,
+            state_min_error=doubts[0],
+            state_max=high,
+            state_max_error=doubts[1],
             eigenvalue_real=values.real[shown],
             eigenvalue_imag=values.imag[shown],
             eigenvalue_error=errors[shown],

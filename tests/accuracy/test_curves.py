@@ -54,6 +54,38 @@ def test_folds_and_hopf_points_meet_and_are_stored_drawn_and_exported(tmp_path):
     np.testing.assert_array_equal(table["second_parameter"][table["point"] >= 0][::2], b)
 
 
+class Trailed(two.Takens):
+    start, burst_time = (0.0, 0.0, 0.0), 1.0
+
+    def rate(self, state):
+        return np.append(super().rate(state[:2]), 0.02 * (state[0] - state[2]))
+
+
+def test_a_slow_mode_that_only_follows_does_not_move_a_special_point():
+    fold = two.given("fold", 0.0625, [0.25, 0, 0.25])
+    curve = ef.continuation(Trailed(), *Trailed.plane, through=fold, tol=1e-2)
+    kinds, pairs = special(curve)
+    assert kinds == ["bogdanov-takens"]
+    assert np.abs(pairs).max() < curve.error_estimate
+
+
+class Harvested(two.Cusp):
+    """Its prey has a fold at a = 1/4, where the absent predator can invade if b < 1/2."""
+
+    a, b, start = 0.2, 0.9, (0.5, 0.0)
+
+    def rate(self, state):
+        x, y = state
+        return np.array([x * (1 - x - y) - self.a, y * (x - self.b)])
+
+
+def test_an_invasion_on_a_curve_of_folds_is_no_cusp():
+    plane, fold = (("a", "b"), ((0.1, 0.4), (0.2, 1))), two.given("fold", 0.25, [0.5, 0])
+    kinds, pairs = special(ef.continuation(Harvested(), *plane, through=fold))
+    assert kinds == ["double-zero"]
+    np.testing.assert_allclose(pairs, [[0.25, 0.5]], atol=1e-3)
+
+
 def test_an_island_closes():
     model = changed(two.Island(), step=0.25)
     curve = ef.continuation(model, *model.plane, through=model.hopf, tol=1e-3)

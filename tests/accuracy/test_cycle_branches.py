@@ -71,6 +71,33 @@ def test_cycles_that_meet_a_saddle():
     assert listed(cycles) == ends
 
 
+class Saturating(oscillators.Bautin):
+    """Its Hopf point is at 0, and its large cycles point to −0.05."""
+
+    p, start, step = 0.5, (0.75, 0.0), 0.25
+
+    def rate(self, x):
+        growth = self.p - x @ x + 0.052 * (x @ x) / (x @ x + 0.001)
+        return growth * x + np.array([-x[1], x[0]])
+
+
+def test_a_hopf_end_is_confirmed_by_the_steady_states():
+    cycles = ef.continuation(Saturating(), "p", (-0.2, 0.6), period=6, tol=3e-3)
+    fold = -((0.052**0.5 - 0.001**0.5) ** 2)
+    near = {"abs": 0.8 * 3e-3}
+    assert listed(cycles) == [
+        (pytest.approx(fold, **near), "fold"),
+        (pytest.approx(0, **near), "hopf"),
+    ]
+
+
+def test_the_peaks_of_van_der_pols_cycles():
+    model = changed(oscillators.VanDerPol(), mu=3.0647, step=0.02)
+    cycles = ef.continuation(model, "mu", (3.0647, 3.1), period=9, tol=1e-3)
+    assert cycles.converged
+    assert cycles.state_max[cycles.parameter.argmin()] == pytest.approx([2.02335, 5.147], abs=2e-4)
+
+
 @STUDY
 def test_the_cycles_of_co_oxidation_join_its_hopf_points():
     model = changed(oscillators.InertOxidation(), start=(0.29, 0.03, 0.65))

@@ -7,7 +7,8 @@ from oscillators import Tethered
 
 import eqfree_mpi as ef
 from eqfree_mpi.solvers.cycles.first_loop import CoarsePath, best_return
-from eqfree_mpi.solvers.cycles.waveform import Waveform, extremes, turns
+from eqfree_mpi.solvers.cycles.peaks import Course
+from eqfree_mpi.solvers.cycles.waveform import Waveform, turns
 
 
 def circling(angles, split=0.0):
@@ -32,10 +33,21 @@ def test_the_guess_chooses_between_a_cycle_and_its_double(guess, period):
     assert found.period == pytest.approx(period, 1e-2)
 
 
-def test_extremes_lie_between_the_times_but_do_not_overshoot_a_jump():
-    angles = 2 * np.pi * (np.arange(32) + 0.3) / 32
-    low, high = extremes(np.column_stack([np.cos(angles), np.tanh(30 * np.sin(angles))]))
-    np.testing.assert_allclose([low, high], [[-1, -1], [1, 1]], atol=1e-3)
+@pytest.mark.parametrize("seed", range(5))
+def test_the_search_for_extremes_finds_a_narrow_peak_and_does_not_overshoot_a_jump(seed):
+    offset, sharpness = np.random.default_rng(seed).uniform([0, 1], [7, 200])
+
+    def states(phases):
+        angles = np.pi * phases / 2 + offset
+        peak = 1 / (1 + sharpness * (1 - np.cos(angles)))
+        return np.column_stack([peak, np.tanh(30 * np.sin(angles))])
+
+    course = Course.of(phases := np.arange(1, 25) / 6, states(phases), 0.0)
+    while len(new := course.wanted(1e-5)):
+        course = course.with_states(new, states(new))
+    np.testing.assert_allclose(course.states.max(axis=0), 1, atol=1e-5)
+    # Even phases would have to be some ten thousand.
+    assert len(course.phases) < 500
 
 
 class Rigid(Rotor):

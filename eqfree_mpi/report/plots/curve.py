@@ -18,6 +18,7 @@ LINES: dict[str, dict[str, Any]] = {
 SPECIAL_MARKS: dict[str, dict[str, Any]] = {
     "cusp": {"color": RED, "marker": "^", "label": "cusp"},
     "bogdanov-takens": {"color": "black", "marker": "o", "label": "Bogdanov–Takens point"},
+    "double-zero": {"color": "black", "marker": "D", "label": "double zero"},
 }
 
 
@@ -43,12 +44,16 @@ def diagram(
         for kind, pair, error in zip(curve.bifurcation_kind, marked, errors, strict=True):
             mark = SPECIAL_MARKS[kind.decode()]
             axes.errorbar(*pair, *2 * error[::-1], linestyle="", zorder=4, **mark)
-    for prefix, set_scale, set_label in (
-        ("", axes.set_xscale, axes.set_xlabel),
-        ("second_", axes.set_yscale, axes.set_ylabel),
-    ):
-        set_scale("log" if all(each.attributes[f"{prefix}log"] for each in curves) else "linear")
-        set_label(literal(result.attributes[f"{prefix}name"]))
+    for prefix, axis in (("", "x"), ("second_", "y")):
+        logs, lows, highs = (
+            [each.attributes[prefix + name] for each in curves] for name in ("log", "low", "high")
+        )
+        settings = {
+            "scale": "log" if all(logs) else "linear",
+            "lim": (min(lows), max(highs)),
+            "label": literal(result.attributes[f"{prefix}name"]),
+        }
+        axes.set(**{axis + name: value for name, value in settings.items()})
     handles, labels = axes.get_legend_handles_labels()
     unique = dict(zip(labels, handles, strict=True))
     axes.legend(unique.values(), unique.keys(), fontsize="small")

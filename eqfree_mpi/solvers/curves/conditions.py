@@ -10,6 +10,10 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 
+#: Faster rates hardly change a fold's conditions, so their noise does not enter. With a smaller
+#: value, the test for a Bogdanov–Takens point would rise in a step, whose zero is hard to locate.
+FAST_RATE = 0.7
+
 
 class Condition(ABC):
     """For matrices near `matrix`, which is the identity less the Jacobian of a burst. If
@@ -41,7 +45,7 @@ class Condition(ABC):
 
 class FoldCondition(Condition):
     """The determinant vanishes. At a Bogdanov–Takens point the next coefficient of the
-    characteristic polynomial does too. Both are divided by the moduli of the other rates."""
+    characteristic polynomial does too. Both are divided by a smooth size of all rates."""
 
     def _critical_pair(self, is_aligned: bool) -> tuple[float, float]:
         first, second = _slowest_first(self.rates)[:2]
@@ -49,10 +53,10 @@ class FoldCondition(Condition):
 
     def values(self, matrices: Array) -> Array:
         rates = _slowest_first(np.linalg.eigvals(matrices).astype(complex))
-        pair, others = rates[..., :2], rates[..., 2:]
-        sign, product = np.prod(others / np.abs(others), axis=-1), np.prod(pair, axis=-1)
-        test = np.sum(pair, axis=-1) + product * np.sum(1 / others, axis=-1)
-        return np.stack([(sign * product).real, -(sign * test).real], axis=-1)
+        sizes = np.hypot(np.abs(rates), FAST_RATE)
+        others = np.prod(rates[..., 1:] / sizes[..., 1:], axis=-1) / sizes[..., 0]
+        test = others * (1 + rates[..., 0] * np.sum(1 / (rates[..., 1:] + 1e-150), axis=-1))
+        return np.stack([(others * rates[..., 0]).real, -test.real], axis=-1)
 
     def modes(self, basis: Array, before: Array) -> tuple[Array, float]:
         null = null_vectors(self._matrix) @ basis

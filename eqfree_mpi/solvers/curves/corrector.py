@@ -212,7 +212,7 @@ class CurveCorrector:
     def _test_errors(self, found: Estimate, margin: float) -> Array:
         noise = student_factor(GROUPS - 1) * found.standard_error(found.tests)
         errors = noise + margin * found.systematic_error(found.tests) / Z
-        errors[TAKENS] += np.finfo(float).eps
+        errors[TAKENS] += np.finfo(float).tiny
         return np.asarray(errors)
 
 

@@ -7,7 +7,13 @@ import numpy as np
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.curves.estimate import Estimate
-from eqfree_mpi.solvers.curves.progress import SPECIAL_KINDS, Bracket, CurvePoint
+from eqfree_mpi.solvers.curves.progress import (
+    DECIDED,
+    SPECIAL_KINDS,
+    Bracket,
+    CurvePoint,
+    SpecialPoint,
+)
 from eqfree_mpi.solvers.sampling import Z
 
 #: So many points beside a special point may have a sign in doubt. More could hide two further
@@ -58,6 +64,15 @@ def preceding(points: Sequence[CurvePoint], bracket: Bracket, point: CurvePoint)
     return bracket.left + int(sum(passed))
 
 
+def coincide(one: SpecialPoint, other: SpecialPoint) -> bool:
+    """Whether both test functions vanish at one place, as far as the errors tell. They do so where
+    a second mode passes +1 that does not drive the first, and then neither kind is there."""
+    gaps = np.abs(one.point.reported - other.point.reported)
+    allowed = DECIDED * np.hypot(one.point.error, other.point.error)
+    is_near = np.all(gaps <= allowed + one.point.bound + other.point.bound)
+    return bool(one.bracket.test != other.bracket.test and is_near)
+
+
 def at_zero(
     found: Estimate, points: Sequence[CurvePoint], bracket: Bracket
 ) -> tuple[Estimate, Array]:
@@ -84,6 +99,8 @@ def at_zero(
     shift, scatter = abs(shifts[0]), Z * found.standard_error(shifts)
     # The slope's error scales both the shift and the noise, which are independent.
     along = SLOPE_ERROR * shift + slope_noise * np.hypot(Z * shift, scatter / 2)
+    # Only a surface at the zero can confirm a shift that noise does not explain.
+    along = along + np.maximum(shift - 2 * scatter, 0)
     # At a cusp the parameters turn back, and this term is all that the shift adds to their error.
     curvature = np.abs(right.tangent - left.tangent) / (ahead - behind)
     turned = curvature * (shift + scatter + found.systematic_error(shifts)) ** 2 / 2

@@ -13,7 +13,6 @@ from eqfree_mpi.solvers.continuation.points import Point, padded
 from eqfree_mpi.solvers.continuation.predictor import Arrival
 from eqfree_mpi.solvers.continuation.progress import Target
 from eqfree_mpi.solvers.continuation.spectra import SPECTRUM_SHARE, with_drift
-from eqfree_mpi.solvers.cycle_branches.outline import measured_outline
 from eqfree_mpi.solvers.cycle_branches.progress import (
     LEVEL,
     NODES,
@@ -22,6 +21,7 @@ from eqfree_mpi.solvers.cycle_branches.progress import (
     outline_of,
 )
 from eqfree_mpi.solvers.cycles import floquet
+from eqfree_mpi.solvers.cycles.outline import measured_outline
 from eqfree_mpi.solvers.cycles.relifting import relifting
 from eqfree_mpi.solvers.cycles.solver import MIN_EXTENT
 from eqfree_mpi.solvers.cycles.waveform import error_axes

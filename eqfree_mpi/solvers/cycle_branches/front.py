@@ -11,20 +11,23 @@ from eqfree_mpi.solvers.continuation.corrector import Corrector
 from eqfree_mpi.solvers.continuation.crossings import differ
 from eqfree_mpi.solvers.continuation.ends import MAX_TARGETS, Front
 from eqfree_mpi.solvers.continuation.points import Metric, Point
-from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending, Target
-from eqfree_mpi.solvers.cycle_branches.limits import limits
+from eqfree_mpi.solvers.continuation.progress import End, Ending, Target
+from eqfree_mpi.solvers.cycle_branches.hopf_probe import new_probe, reach
+from eqfree_mpi.solvers.cycle_branches.limits import Limit, limits
 from eqfree_mpi.solvers.cycle_branches.progress import (
     LEVEL,
     NODES,
-    GivenHopf,
+    CycleBranchProgress,
+    SteadyHopf,
     amplitude,
     outline_of,
     size_of,
     splitting,
     swing,
 )
+from eqfree_mpi.solvers.newton.state import ExactState
 from eqfree_mpi.solvers.sampling import Z
-from eqfree_mpi.solvers.verdicts import Status
+from eqfree_mpi.solvers.verdicts import Status, Verdict
 
 #: The metric's extent is up to this many times the largest amplitude. With less, small cycles would
 #: take many steps to grow; with more, a fold would be a hairpin.
@@ -38,15 +41,19 @@ MAX_SWING_STEP = 0.35
 #: The same for cycles that grow. A longer step would leave the last phase condition behind.
 MAX_GROWING_STEP = 0.6
 
+MORE_SEGMENTS = "If the cycles have sharp jumps or repel strongly, give more segments"
+
 
 class CycleFront(Front):
+    _progress: CycleBranchProgress
+
     def __init__(
         self,
-        progress: BranchProgress,
+        progress: CycleBranchProgress,
         corrector: Corrector,
         tol: float,
         describe: Callable[[float], str],
-        given: GivenHopf | None,
+        given: SteadyHopf | None,
     ) -> None:
         super().__init__(progress, corrector, tol, describe)
         self._given = given
@@ -65,16 +72,40 @@ class CycleFront(Front):
             front.kind = Ending.INTERVAL
         return target
 
+    def stop(self, why: Verdict) -> None:
+        """Ever longer periods end in a failure, which then is not the cause."""
+        limit, front = dict(self._limits()).get(Ending.INFINITE_PERIOD), self._progress.front
+        if not limit:
+            super().stop(why.followed_by(MORE_SEGMENTS))
+            return
+        place, bound = self._describe(limit.threshold.place), Z * limit.threshold.error
+        front.kind, front.threshold = Ending.INFINITE_PERIOD, limit.threshold
+        front.reason = Status.IMPRECISE.verdict(kind="infinite-period", place=place, bound=bound)
+        front.reason = front.reason.followed_by("Loosen tol, or give more segments")
+
     def _reaches_limit(self) -> bool:
-        points, front = self._progress.points, self._progress.front
-        for kind, limit in limits(points, self._given, self._tol).items():
-            if not (limit and limit.is_shown):
-                continue
+        """Or has to wait for a probe."""
+        progress = self._progress
+        for kind, limit in self._limits():
             place, error = limit.threshold
-            if LOW_END < place < HIGH_END and Z * error <= self._tol:
-                front.kind, front.threshold = kind, limit.threshold
+            if Z * error > self._tol:
+                continue
+            if not limit.needs_probe:
+                progress.front.kind, progress.front.threshold = kind, limit.threshold
+                return True
+            if all(abs(place - earlier) > reach(self._tol) / 2 for earlier in progress.probed):
+                exact = isinstance(progress.search, ExactState)
+                progress.probe = new_probe(limit.state, place, exact, self._tol)
+                progress.probed = [*progress.probed, place]
                 return True
         return False
+
+    def _limits(self) -> list[tuple[Ending, Limit]]:
+        """Those that the points show within the interval."""
+        progress = self._progress
+        found = limits(progress.points, self._given, progress.hopf_points, self._tol)
+        shown = [(kind, limit) for kind, limit in found.items() if limit and limit.is_shown]
+        return [each for each in shown if LOW_END < each[1].threshold.place < HIGH_END]
 
     def _closes(self) -> bool:
         """Round a closed branch the nodes come back at other phases, so the extremes are compared.

@@ -14,7 +14,7 @@ from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
 from eqfree_mpi.solvers.cycle_branches.progress import (
     LEVEL,
     NODES,
-    GivenHopf,
+    SteadyHopf,
     amplitude,
     outline_of,
     size_of,
@@ -26,6 +26,8 @@ from eqfree_mpi.solvers.sampling import Z
 #: An end is fitted to cycles of up to this many times the last one's amplitude, or splitting.
 #: Larger ones tell a polynomial little, and a narrower range would leave too few.
 FIT_WINDOW = 3.0
+#: Cycles that shrink by less from point to point keep their size, and have no end in sight.
+MIN_SHRINKING = 1.001
 #: A cycle counts as doubled below this splitting over its amplitude. Beside a Hopf point that is 1.
 MAX_SPLITTING = 0.3
 #: Cycles may shrink for a while and then grow again. So they have to be seen down to this share of
@@ -61,6 +63,8 @@ class Limit(NamedTuple):
     extremes: Array
     #: Whether the points show that the branch does end so, with no other bifurcation before it.
     is_shown: bool
+    #: Whether the steady states have yet to confirm it.
+    needs_probe: bool = False
 
 
 class _Shrinking:
@@ -72,7 +76,7 @@ class _Shrinking:
         self.sizes = np.array([size_of(part(p.position, self._segments)) for p in points[::-1]])
         count = 1
         for later, size in pairwise(self.sizes):
-            if size < later or (size > FIT_WINDOW * self.sizes[0] and count > 2):
+            if size < MIN_SHRINKING * later or (size > FIT_WINDOW * self.sizes[0] and count > 2):
                 break
             count += 1
         self.tail = points[: -count - 1 : -1]
@@ -88,7 +92,7 @@ class _Shrinking:
     def last_share(self) -> float:
         return NOISY_LAST_SHARE if self.tail[0].spectrum.particles else EXACT_LAST_SHARE
 
-    def limit(self, tol: float, given: GivenHopf | None = None) -> Limit:
+    def limit(self, tol: float) -> Limit:
         """Its extremes are those of a steady state. It does not ask how small the part has got."""
         last, size = self.tail[0], self._rest.shape[1] // self._segments
         path, level = (
@@ -97,9 +101,6 @@ class _Shrinking:
         fits = [self._curve(self._rest[:, i], self._errors[:, i]) for i in range(size)]
         state, state_error = np.array([(fit(0), fit.error(0)) for fit in fits]).T
         place, error = float(path(0)), path.error(0)
-        if given:
-            weight = error**2 / (error**2 + given.error**2)
-            place, error = place + weight * (given.place - place), given.error * weight**0.5
         # A fold between the last cycle and the limit shows as an overshoot of the fit.
         between = path(np.linspace(0, self._squares[0], 17))
         overshoot = np.ptp(between) - abs(between[-1] - between[0])
@@ -120,24 +121,47 @@ class _Shrinking:
         return SmoothCurve(self._squares, values, np.hypot(errors, change * blurs), change)
 
 
-def limits(points: list[Point], given: GivenHopf | None, tol: float) -> dict[Ending, Limit | None]:
+def limits(
+    points: list[Point], given: SteadyHopf | None, probed: list[SteadyHopf], tol: float
+) -> dict[Ending, Limit | None]:
     """Beyond the last point."""
     return {
-        Ending.HOPF: _hopf_limit(points, given, tol),
+        Ending.HOPF: _hopf_limit(points, given, probed, tol),
         Ending.FLIP: _flip_limit(points, tol),
         Ending.INFINITE_PERIOD: _infinite_period_limit(points),
     }
 
 
-def _hopf_limit(points: list[Point], given: GivenHopf | None, tol: float) -> Limit | None:
+def _hopf_limit(
+    points: list[Point], given: SteadyHopf | None, probed: list[SteadyHopf], tol: float
+) -> Limit | None:
     """None unless the last cycles shrink towards a steady state."""
     if len((shrinking := _Shrinking(points, swing)).tail) < 3:
         return None
     limit, extents = shrinking.limit(tol), [outline_of(point).extent for point in points]
     if given and agrees(given, limit.threshold, 0) and _is_beside(points, given.state):
-        return shrinking.limit(tol, given)
+        return _at_hopf(limit, given, tol)
+    is_small = extents[-1] < shrinking.last_share * max(extents)
+    limit = limit._replace(is_shown=limit.is_shown and is_small, needs_probe=True)
+    for hopf in [*probed, *([given] if given else [])]:
+        is_precise = Z * max(hopf.error, limit.threshold.error) <= tol
+        is_inside = np.abs(hopf.state - limit.state).max() < extents[-1]
+        if is_precise and is_inside and agrees(hopf, limit.threshold, MAX_OVERSHOOT * tol):
+            return _at_hopf(limit, hopf, tol)
+    return limit
+
+
+def _at_hopf(limit: Limit, hopf: SteadyHopf, tol: float) -> Limit:
+    """The steady states' own figures count, unless they are too rough for the tolerance."""
+    (place, error), weight = limit.threshold, 1.0
+    if Z * hopf.error > tol:
+        weight = error**2 / (error**2 + hopf.error**2)
     return limit._replace(
-        is_shown=limit.is_shown and extents[-1] < shrinking.last_share * max(extents)
+        threshold=Threshold(place + weight * (hopf.place - place), hopf.error * weight**0.5),
+        state=hopf.state,
+        state_error=np.hypot(limit.state_error, hopf.state - limit.state),
+        extremes=np.array([hopf.state, hopf.state]),
+        needs_probe=False,
     )
 
 
@@ -155,7 +179,7 @@ def _flip_limit(points: list[Point], tol: float) -> Limit | None:
     return limit._replace(extremes=at_flip.reshape(2, -1), is_shown=limit.is_shown and is_small)
 
 
-def agrees(given: GivenHopf, found: Threshold, slack: float) -> bool:
+def agrees(given: SteadyHopf, found: Threshold, slack: float) -> bool:
     """Whether the two places differ by no more than their errors and this slack."""
     return bool(
         abs(given.place - found.place) < DECISIVE * np.hypot(given.error, found.error) + slack

@@ -4,7 +4,7 @@ A position has the nodes of a `Shooting` problem, then the *level* of the period
 logarithm plus a constant, and then the parameter's place.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -21,8 +21,8 @@ NODES, LEVEL = slice(-2), -2
 FIRST_LEVEL = 2.0
 
 
-class GivenHopf(NamedTuple):
-    """From an earlier run: the steady state, and the parameter's place with its standard error."""
+class SteadyHopf(NamedTuple):
+    """From a branch of steady states: the state, and the place with its standard error."""
 
     state: Array
     place: float
@@ -38,6 +38,11 @@ class CycleBranchProgress(BranchProgress):
     first_attempts: int = 0
     #: Of the cycle that the corrector has just found.
     outline: Outline | None = None
+    #: The steady states that are being followed across a seeming Hopf end; the places of all such
+    #: probes; and the Hopf points that they have found.
+    probe: BranchProgress | None = None
+    probed: list[float] = field(default_factory=list)
+    hopf_points: list[SteadyHopf] = field(default_factory=list)
 
     def period_at(self, level: Array | float) -> Array:
         """In bursts."""

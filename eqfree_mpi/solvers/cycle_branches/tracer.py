@@ -16,16 +16,23 @@ from eqfree_mpi.solvers.continuation import predictor
 from eqfree_mpi.solvers.continuation.corrector import Corrector
 from eqfree_mpi.solvers.continuation.ends import Front
 from eqfree_mpi.solvers.continuation.points import upward
-from eqfree_mpi.solvers.continuation.progress import BranchStage, Ending, Purpose, Target
+from eqfree_mpi.solvers.continuation.progress import (
+    BranchProgress,
+    BranchStage,
+    Ending,
+    Purpose,
+    Target,
+)
 from eqfree_mpi.solvers.continuation.tracer import Tracer
 from eqfree_mpi.solvers.cycle_branches.corrector import CycleCorrector
 from eqfree_mpi.solvers.cycle_branches.front import CycleFront, first_extent
 from eqfree_mpi.solvers.cycle_branches.hopf_mode import harmonic_loop
+from eqfree_mpi.solvers.cycle_branches.hopf_probe import HopfProbe
 from eqfree_mpi.solvers.cycle_branches.limits import agrees
 from eqfree_mpi.solvers.cycle_branches.progress import (
     FIRST_LEVEL,
     CycleBranchProgress,
-    GivenHopf,
+    SteadyHopf,
     amplitude,
     swing,
 )
@@ -66,10 +73,11 @@ class CycleTracer(Tracer):
         segments: int,
         count: int,
         describe: Callable[[float], str],
-        given: GivenHopf | None,
+        given: SteadyHopf | None,
     ) -> None:
         self._map, self._constrained = coarse_map, constrained
         self._segments, self._given = segments, given
+        self._goal, self._newton_step = goal, newton_step
         self._cycle_solver = progress.first_cycle and FirstCycleSolver(
             coarse_map, progress.first_cycle, goal, newton_step, constrained, segments, count
         )
@@ -77,6 +85,9 @@ class CycleTracer(Tracer):
         super().__init__(coarse_map, steady, progress, goal, newton_step, count, describe)
 
     def step(self) -> None:
+        if self._progress.probe:
+            self._step_probe(self._progress.probe)
+            return
         try:
             super().step()
         except RunError as error:
@@ -84,6 +95,20 @@ class CycleTracer(Tracer):
             if not self._given or self._progress.points:
                 raise
             self._start_again(Status.SIMULATOR_FAILED.verdict(error=error))
+
+    def _step_probe(self, probe: BranchProgress) -> None:
+        progress, probe.particles = self._progress, self._progress.particles
+        tracer = HopfProbe(
+            self._map, self._problem, probe, self._goal, self._newton_step, 0, self._describe
+        )
+        try:
+            tracer.step()
+        except RunError as error:
+            probe.verdict = Status.SIMULATOR_FAILED.verdict(error=error)
+        if probe.verdict:
+            progress.record("eigenvalues", np.nan)
+            progress.hopf_points = [*progress.hopf_points, *tracer.hopf_points()]
+            progress.probe = None
 
     def _parts(
         self, coarse_map: CoarseMap[Any], newton_step: NewtonStep, count: int
@@ -110,7 +135,7 @@ class CycleTracer(Tracer):
         extent = first_extent(amplitude(anchor, self._segments))
         return predictor.first_target(anchor, direction)._replace(extent=extent)
 
-    def _beside(self, hopf: GivenHopf) -> Loop | None:
+    def _beside(self, hopf: SteadyHopf) -> Loop | None:
         progress = self._progress
         steady = Residuals(self._map, self._problem.under(parameter=hopf.place))
         size, plan = FIRST_AMPLITUDE * min(np.abs(hopf.state).max(), 1), steady.one_run()

@@ -15,10 +15,12 @@ from eqfree_mpi.problems.shooting import Loop, Shooting
 from eqfree_mpi.problems.steady import Steady
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.coarse_map import CoarseMap, OverLimit
+from eqfree_mpi.solvers.continuation.points import Outline
 from eqfree_mpi.solvers.cycles import first_loop, floquet
 from eqfree_mpi.solvers.cycles.diagnosis import ModelTests
 from eqfree_mpi.solvers.cycles.edge_tracking import CLOSED_GAP, turn_on_edge
 from eqfree_mpi.solvers.cycles.first_loop import POINTS, RETURN_RANGE, CoarsePath, Return
+from eqfree_mpi.solvers.cycles.outline import measured_outline
 from eqfree_mpi.solvers.cycles.relifting import relifting
 from eqfree_mpi.solvers.cycles.waveform import (
     NOISE_SHARE,
@@ -101,6 +103,7 @@ class CycleProgress(Progress):
     aim: float = 1.0
     restarts: int = 0
     waveform: Waveform | None = None
+    outline: Outline | None = None
     spectrum: Multipliers | None = None
     #: Why the latest search failed.
     failure: Verdict | None = None
@@ -308,6 +311,7 @@ class CycleSolver:
         if isinstance(finder, NoisyNewton):
             plan = floquet.noisy_plan(finder, self._shooting, MULTIPLIER_SHARE * progress.particles)
         found = floquet.floquet_multipliers(finder, self._shooting, self._count, error, plan)
+        progress.outline = measured_outline(finder, self._shooting, self._tol)
         progress.record("eigenvalues", np.nan)
         progress.spectrum, progress.verdict = found, CONVERGED
         # The search's own Jacobian may have missed such a mode, or have taken noise for its decay.

@@ -13,8 +13,8 @@ from eqfree_mpi.solvers.newton.residuals import Residuals
 from eqfree_mpi.solvers.newton.state import ExactState
 from eqfree_mpi.solvers.sampling import largest_error, student_factor
 
-#: About so many times are reported. Without noise, the least and greatest of them are then the
-#: cycle's to 1e-4 of its size. With noise each costs many runs.
+#: About so many times are reported. Without noise they draw a smooth curve. With noise each costs
+#: many runs.
 EXACT_POINTS = 240
 NOISY_POINTS = 32
 #: The root's error is carried along the cycle in so many of its largest directions. Without noise
@@ -25,8 +25,6 @@ NOISY_AXES = 4
 RUNS = 16
 #: That noise may take this share of the tolerance. The root's error has the rest.
 NOISE_SHARE = 0.6
-#: The extremes come from a spline, at so many times as many points.
-REFINEMENT = 32
 
 
 class Waveform(NamedTuple):
@@ -120,21 +118,6 @@ def interpolated(states: Array, phases: Array, degree: int = 5) -> Array:
     places, closed = np.linspace(0, 1, len(states) + 1), np.vstack([states, states[:1]])
     spline = scipy.interpolate.make_interp_spline(places, closed, degree, bc_type="periodic")
     return np.asarray(spline(phases % 1))
-
-
-def extremes(states: Array) -> tuple[Array, Array]:
-    """Beside a corner a spline overshoots. So it may pass the points' own extreme only by as much
-    as a parabola could."""
-    fine = interpolated(states, np.arange(REFINEMENT * len(states)) / (REFINEMENT * len(states)))
-    steps = [np.abs(np.roll(states, side, axis=0) - states) for side in (1, -1)]
-    room = np.abs(steps[0] - steps[1]) / 8
-    low, high = (
-        np.take_along_axis(room, f(states, axis=0)[None], 0)[0] for f in (np.argmin, np.argmax)
-    )
-    return (
-        np.maximum(fine.min(axis=0), states.min(axis=0) - low),
-        np.minimum(fine.max(axis=0), states.max(axis=0) + high),
-    )
 
 
 def turns(waveform: Waveform, tol: float) -> int:

@@ -15,6 +15,7 @@ from gauntlet.simulators import Simulator
 
 #: Each point takes a stencil of ten calls for each unknown.
 MAX_RUNS = 150_000
+MAX_DRAWS = 100
 TAKENS = "bogdanov-takens"
 
 
@@ -121,6 +122,33 @@ def island(random):
     )
 
 
+def with_slow_mode(family, rate):
+    """A further component follows the first, more slowly than any other mode decays."""
+
+    def curve(s):
+        y, a, b = family.curve(s)
+        return [*y, y[0]], a, b
+
+    return family._replace(
+        name=f"{family.name} and a slow mode",
+        rate=lambda y, a, b: [*family.rate(y[:-1], a, b), rate * (y[0] - y[-1])],
+        curve=curve,
+    )
+
+
+def invasion(random):
+    """A harvested prey's fold, on which an absent predator becomes able to invade."""
+    place = random.uniform(-0.3, 0.3)
+    return Family(
+        "an invasion at a fold",
+        "fold",
+        lambda y, a, b: [a - y[0] ** 2 - y[1] / 2, y[1] * (y[0] + b - place) / 2],
+        lambda s: ([0.0, 0.0], 0.0, s),
+        (-3.0, 3.0),
+        (("double-zero", place),),
+    )
+
+
 FAMILIES = (cusp, swallowtail, takens_folds, takens_folds, takens_hopf, wavy_hopf, island)
 
 
@@ -131,6 +159,9 @@ class Turned:
 
     def __init__(self, family, random):
         self.family, self.name, self.r = family, family.name, 0.0
+        self.turn(random)
+
+    def turn(self, random):
         angle = random.choice([0, random.uniform(0, 2 * math.pi)], p=[0.3, 0.7])
         self._cos, self._sin = math.cos(angle), math.sin(angle)
         self._q0, self._r0 = random.uniform(-0.2, 0.2, 2).tolist()
@@ -163,12 +194,18 @@ class CurveCase(Case):
         self.random = random = np.random.default_rng([53, seed])
         self._draw_style(adaptive=True)
         self.family = FAMILIES[random.integers(len(FAMILIES))](random)
+        # These have a generator of their own, so that the other seeds keep their cases.
+        if (rare := (own := np.random.default_rng([54, seed])).random()) < 0.05:
+            self.family = invasion(own)
+        elif rare < 0.17:
+            self.family = with_slow_mode(self.family, own.uniform(0.03, 0.15))
         self.flow = Turned(self.family, random)
         size, burst = random.choice([1, 2, 3, 6], p=[0.4, 0.35, 0.2, 0.05]), random.choice([0.5, 1])
         self.system = Disguised(self.flow, int(size), burst, random)
         self.model = model = TwoParameters(self.system, self.style, burst, 1.5, random)
-        while not self._draw_intervals():
-            pass
+        while not any(self._draw_intervals() for _ in range(MAX_DRAWS)):
+            # At this angle the curve runs along the first parameter, and no branch crosses it.
+            self.flow.turn(random)
         self.solvable, self.tol = True, 10 ** random.uniform(*self.style.tolerances)
         self.options = {"tol": self.tol, "seed": seed, "max_runs": MAX_RUNS}
         self.title = f"{self.family.name}, {self.system.size} unknowns, {self.style.name}"

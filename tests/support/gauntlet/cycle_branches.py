@@ -97,6 +97,24 @@ class Subcritical(Circles):
         return position**2, self.level - position**2 * (2 * self.turn - position**2)
 
 
+class Abrupt(Circles):
+    """Only the smallest cycles show where their Hopf point is."""
+
+    name = "a Hopf point that large cycles belie"
+
+    def draw(self, random):
+        self.shift, self.knee = random.uniform(0.1, 0.3), 10 ** random.uniform(-2.3, -1.5)
+        self.bifurcations = [("hopf", 0)]
+        self.span = 0, optimize.brentq(lambda s: self.curve(s)[1] - 1, 0, 2)
+
+    def growth(self, share, q):
+        return q - self.curve(math.sqrt(abs(share)))[1]
+
+    def curve(self, position):
+        share = position**2
+        return share, self.level - 0.3 + share + self.shift * share / (share + self.knee)
+
+
 class Bubble(Circles):
     name = "two Hopf points"
 
@@ -198,6 +216,9 @@ class CycleBranchCase(Case):
         self._draw_style(adaptive=True)
         weights = np.array(list(FAMILIES.values()))
         self.flow = flow = random.choice(list(FAMILIES), p=weights / weights.sum())(random)
+        # With a generator of its own, so that the other seeds keep their cases.
+        if (own := np.random.default_rng([55, seed])).random() < 0.06:
+            self.flow = flow = Abrupt(own)
         size, turn = random.choice([2, 3, 5], p=[0.65, 0.28, 0.07]), 2 * math.pi / flow.omega
         self.system = system = Disguised(flow, int(size), turn / 4, random)
         burst, self.solvable = turn * random.choice([0.1, 0.3, 1]), flow.exists

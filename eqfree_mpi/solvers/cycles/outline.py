@@ -1,18 +1,18 @@
 """The least and the greatest value of each component on a cycle, with their errors.
 
 A *phase* is a time from the first node, in segments. Runs from the nodes to a few even phases are
-followed by runs to where the cycle moves fast, and to where a spline expects the extremes.
+followed by runs to wherever an extreme may still lie.
 """
 
 import math
 
 import numpy as np
-import scipy
 
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.shooting import Shooting
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.continuation.points import Outline
+from eqfree_mpi.solvers.cycles.peaks import Course
 from eqfree_mpi.solvers.cycles.waveform import error_axes, noise_bound
 from eqfree_mpi.solvers.newton.solver import Finder
 from eqfree_mpi.solvers.sampling import Z
@@ -20,9 +20,6 @@ from eqfree_mpi.solvers.sampling import Z
 #: The first runs end at about so many even phases. A spike between two of them that leaves no trace
 #: at either is missed; each one more costs half a segment.
 FIRST_PHASES = 24
-#: A gap is halved if the state changes by more than this share of the cycle's extent in it. Across
-#: a larger change a spline misplaces an extreme.
-MAX_CHANGE = 0.25
 #: So many rounds resolve a jump that takes a thousandth of a gap.
 MAX_ROUNDS = 12
 #: The shares of the tolerance for the gap between a run and the true extreme, and for the runs'
@@ -34,8 +31,6 @@ NOISE_SHARE = 0.45
 MAX_PLACING_EXCESS = 3.0
 #: With fewer runs at a phase, their noise would be too poorly known.
 MIN_RUNS = 8
-#: The spline is searched at so many places in each gap, which finds its extremes to a thousandth.
-REFINEMENT = 16
 
 
 def measured_outline(finder: Finder, shooting: Shooting, tol: float) -> Outline:
@@ -80,7 +75,9 @@ class _Runs:
         #: Once the phases have been found, the samples that bring the noise within its share.
         self.precise = self.rough
 
-    def states(self, points: list[Array], phases: Array, plan: Plan) -> Array:
+    def states(
+        self, points: list[Array], phases: Array, plan: Plan, stream: int | None = None
+    ) -> Array:
         """On (point, mean or deviation, phase, component). The phases are above 0."""
         residuals, starts = self._finder.residuals, np.ceil(phases).astype(int) - 1
         lists = []
@@ -88,49 +85,29 @@ class _Runs:
             whole = residuals.problem.requests(point)
             parts = zip((whole[start] for start in starts), phases - starts, strict=True)
             lists += [[own.shortened(part) for own, part in parts]]
-        return np.array(residuals.images(lists, plan))[..., : self._size].swapaxes(1, 2)
+        return np.array(residuals.images(lists, plan, stream))[..., : self._size].swapaxes(1, 2)
 
     def phases_of_extremes(self, tol: float) -> tuple[Array, Array]:
         """On (least or greatest, component); and by how much the state there may fall short."""
         point, count = self._finder.unknowns_at_root(), -(-FIRST_PHASES // self._segments)
         phases = np.arange(1, count * self._segments + 1) / count
-        (sample,) = self.states([point], phases, plan := self.rough)
+        stream = self._finder.residuals.fresh_stream()
+        (sample,) = self.states([point], phases, plan := self.rough, stream)
         if (excess := (noise_bound(sample) / (NOISE_SHARE * tol)) ** 2) > 1:
             self.precise = self._enlarged(excess)
         if excess > MAX_PLACING_EXCESS:
-            (sample,) = self.states(
-                [point], phases, plan := self._enlarged(excess / MAX_PLACING_EXCESS)
-            )
-        states, noise = sample[0], float(np.linalg.norm(sample[1:], axis=0).max())
+            plan = self._enlarged(excess / MAX_PLACING_EXCESS)
+            (sample,) = self.states([point], phases, plan, stream)
+        course = Course.of(phases, sample[0], float(np.linalg.norm(sample[1:], axis=0).max()))
         for _ in range(MAX_ROUNDS):
-            expected, lacking = _beyond_samples(phases, states)
-            changes = np.abs(states - np.roll(states, 1, axis=0)).max(axis=1)
-            is_fast = changes > MAX_CHANGE * np.ptp(states, axis=0).max() + 2 * Z * noise
-            middles = phases - np.diff(phases, prepend=0) / 2
-            wanted = np.append(
-                middles[is_fast], expected[lacking > PLACING_SHARE * tol + noise / 2]
-            )
-            if not len(new := np.setdiff1d(wanted, phases)):
+            if not len(new := course.wanted(PLACING_SHARE * tol + course.noise / 2)):
                 break
-            order = np.argsort(phases := np.append(phases, new))
-            states = np.vstack([states, self.states([point], new, plan)[0, 0]])[order]
-            phases = phases[order]
-        best = phases[[states.argmin(axis=0), states.argmax(axis=0)]]
-        return best, _beyond_samples(phases, states)[1]
+            course = course.with_states(new, self.states([point], new, plan, stream)[0, 0])
+        best = course.phases[[course.states.argmin(axis=0), course.states.argmax(axis=0)]]
+        return best, course.shortfalls()[0].max(axis=1).clip(0)
 
     def _enlarged(self, factor: float) -> Plan:
         """By larger realizations if it may be, which takes no more runs."""
         finder, particles = self._finder, factor * self.rough.cost
         runs = max(math.ceil(particles / finder.residuals.map.sampler.particle_range[1]), MIN_RUNS)
         return finder.sample_plan(runs, np.sqrt(2) * particles / runs)
-
-
-def _beyond_samples(phases: Array, states: Array) -> tuple[Array, Array]:
-    """The phases of a spline's extremes, and how far they lie beyond those of the states."""
-    knots = np.append(0, phases)
-    spline = scipy.interpolate.CubicSpline(knots, np.vstack([states[-1], states]), 0, "periodic")
-    shares = np.arange(REFINEMENT) / REFINEMENT
-    fine = (phases[:, None] - np.outer(np.diff(knots), shares)).ravel()
-    values = spline(fine)
-    lacking = [states.min(axis=0) - values.min(axis=0), values.max(axis=0) - states.max(axis=0)]
-    return fine[[values.argmin(axis=0), values.argmax(axis=0)]], np.maximum(lacking, 0)
