@@ -44,7 +44,7 @@ class Course(NamedTuple):
 
     def wanted(self, allowed: float) -> Array:
         """One new phase in each gap where the cycle may go further than this beyond the states."""
-        shortfalls, phases = (np.hstack(each) for each in self.shortfalls())
+        shortfalls, phases = (np.hstack(list(each)) for each in self.shortfalls())
         gaps = np.flatnonzero(shortfalls.max(axis=1) > allowed)
         return np.setdiff1d(phases[gaps, shortfalls[gaps].argmax(axis=1)], self.phases)
 
