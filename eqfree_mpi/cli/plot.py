@@ -29,9 +29,8 @@ def run(arguments: argparse.Namespace, comm: None) -> int:
     choices = [components] if components else []
     if command in ("evolve", "fit"):
         choices.append(_view(arguments))
-    else:
-        for flag in (flag for flag in _VIEW_FLAGS if getattr(arguments, flag)):
-            raise InputError(f"--{flag.replace('_', '-')} is for a result of evolve or of fit")
+    elif given := [flag for flag in _VIEW_FLAGS if getattr(arguments, flag)]:
+        raise InputError(f"--{given[0].replace('_', '-')} is for a result of evolve or of fit")
     draw = find(KINDS[command].figure)
     if arguments.others:
         draw = partial(draw, others=_branches_beside(result, arguments, output))

@@ -23,7 +23,7 @@ from eqfree_mpi.runs.branch_result import (
     with_speed_as_state,
 )
 from eqfree_mpi.runs.conservation_advice import AdvisingSolver
-from eqfree_mpi.runs.curve import Plane, follow_curve
+from eqfree_mpi.runs.curve import ParameterPlane, follow_curve
 from eqfree_mpi.runs.cycle_branch import CycleBranchJob, cycle_options
 from eqfree_mpi.runs.engine.job import Job, LastCall
 from eqfree_mpi.runs.engine.model_options import ModelOptions, model_attributes, with_trials
@@ -114,7 +114,7 @@ def continuation(
         goal = replace(goal, max_particles=budget * goal.max_particles)
     if is_curve:
         unsupported = {"conserved": conserved, "symmetry": symmetry, "period": period}
-        plane = Plane.checked(parameter, interval, log)
+        plane = ParameterPlane.checked(parameter, interval, log)
         return follow_curve(model, plane, through, unsupported, own, strategy, goal, options)
     if not isinstance(parameter, str):
         raise InputError(f"parameter must be the name of an attribute, not {parameter!r:.60}")

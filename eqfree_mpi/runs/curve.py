@@ -33,14 +33,14 @@ from eqfree_mpi.solvers.solver import Goal, Solver
 MAX_CURVE_STATE = 128
 
 
-class Plane(NamedTuple):
+class ParameterPlane(NamedTuple):
     """For each of the two parameters: its name, its interval, and whether it is logarithmic."""
 
     first: tuple[str, float, float, bool]
     second: tuple[str, float, float, bool]
 
     @classmethod
-    def checked(cls, names: Sequence[Any], intervals: Any, log: Any) -> "Plane":
+    def checked(cls, names: Sequence[Any], intervals: Any, log: Any) -> "ParameterPlane":
         if len(names) != 2 or not all(isinstance(n, str) for n in names) or names[0] == names[1]:
             raise InputError(f"a curve needs the names of two attributes, not {names!r:.60}")
         if not (_is_pair(intervals) and all(map(_is_pair, intervals))):
@@ -64,7 +64,7 @@ def _is_pair(value: Any) -> bool:
 
 def follow_curve(
     model: Model,
-    plane: Plane,
+    plane: ParameterPlane,
     through: Bifurcation | None,
     unsupported: dict[str, Any],
     own: ModelOptions,
@@ -74,9 +74,9 @@ def follow_curve(
 ) -> BifurcationCurve:
     """Collective. `unsupported` has the arguments that have to be None."""
     unused = {"eigenvalues": strategy.eigenvalues, "petsc_options": strategy.petsc_options}
-    unsupported = unsupported | {name: value or None for name, value in unused.items()}
-    for name in (name for name, value in unsupported.items() if value is not None):
-        raise InputError(f"a curve in two parameters takes no {name}")
+    given = [name for name, value in unsupported.items() if value is not None]
+    if given := given + [name for name, value in unused.items() if value]:
+        raise InputError(f"a curve in two parameters takes no {given[0]}")
     with roll_call.attended(comm := communicator(options)), errors_shared(comm):
         check_definition(model)
         varied = ParameterPair(Parameter(model, *plane.first), Parameter(model, *plane.second))

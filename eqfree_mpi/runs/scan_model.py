@@ -14,7 +14,7 @@ from eqfree_mpi.runs.process_options import SPEED, growth_kind
 from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.runs.sectional_jobs import on_one_grid
 from eqfree_mpi.solvers.fitting.scans import Particles
-from eqfree_mpi.solvers.fitting.spectrum import REACH_ABOVE, Spectrum
+from eqfree_mpi.solvers.fitting.spectrum import REACH_ABOVE, FirstSpectrum
 
 PARAMETERS = ("loss", "growth", "rate", "loss_exponent", "settling")
 #: Particles are followed up to this far above the channels, in log s: a little beyond the tail.
@@ -59,10 +59,10 @@ class ChamberModel:
             if name in trends and name in free:
                 self.guess[k] = np.polyfit(time, trends[name], 1)[0] / self.scales[k]
 
-    def solved(self, parameters: Array, start: Spectrum, step: float) -> Particles:
+    def solved(self, parameters: Array, start: FirstSpectrum, step: float) -> Particles:
         return self._particles(self._box(parameters, cells_of_channels(*start)), step)
 
-    def unseen(self, parameters: Array, start: Spectrum, step: float) -> Particles:
+    def unseen(self, parameters: Array, start: FirstSpectrum, step: float) -> Particles:
         edges, numbers = start
         density, outwards = numbers / np.diff(edges)[:, 0], np.linspace(0, UNSEEN_REACH, 100)
         sides = (
@@ -77,7 +77,7 @@ class ChamberModel:
         nothing = Collisions(box.collisions.law.switched_off())
         return self._particles(Box(box.data, (nothing, *drifts)), step)
 
-    def channels(self, parameters: Array, start: Spectrum, step: float) -> Array:
+    def channels(self, parameters: Array, start: FirstSpectrum, step: float) -> Array:
         """On (time, channel): their contents."""
         box, edges = self._box(parameters, cells_of_channels(*start)), self._scans._log_edges
         level = on_one_grid(box, self._scans.time, step, self._pause)

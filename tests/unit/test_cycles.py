@@ -7,7 +7,7 @@ from oscillators import Tethered
 
 import eqfree_mpi as ef
 from eqfree_mpi.solvers.cycles.first_loop import CoarsePath, best_return
-from eqfree_mpi.solvers.cycles.peaks import Course
+from eqfree_mpi.solvers.cycles.peaks import SampledCycle
 from eqfree_mpi.solvers.cycles.waveform import Waveform, turns
 
 
@@ -42,7 +42,7 @@ def test_the_search_for_extremes_finds_a_narrow_peak_and_does_not_overshoot_a_ju
         peak = 1 / (1 + sharpness * (1 - np.cos(angles)))
         return np.column_stack([peak, np.tanh(30 * np.sin(angles))])
 
-    course = Course.of(phases := np.arange(1, 25) / 6, states(phases), 0.0)
+    course = SampledCycle.of(phases := np.arange(1, 25) / 6, states(phases), 0.0)
     while len(new := course.wanted(1e-5)):
         course = course.with_states(new, states(new))
     np.testing.assert_allclose(course.states.max(axis=0), 1, atol=1e-5)

@@ -6,7 +6,7 @@ from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import GROUPS, Plan
 from eqfree_mpi.solvers.curves.conditions import Condition
-from eqfree_mpi.solvers.curves.estimate import Estimate, estimated
+from eqfree_mpi.solvers.curves.estimate import CurveEstimate, estimated
 from eqfree_mpi.solvers.curves.progress import (
     PLACES,
     TAKENS,
@@ -150,7 +150,7 @@ class CurveCorrector:
         search: CurveSearch,
         surveyor: Surveyor,
         surface: Surface,
-        found: Estimate,
+        found: CurveEstimate,
         blur: float,
     ) -> CurvePoint | Verdict | None:
         move, stride = np.abs(found.position[0] - surface.centre), np.abs(found.stride[0]).max()
@@ -209,14 +209,14 @@ class CurveCorrector:
         step = share * (found.position[0] - surface.centre)
         return _moved(search, surface.centre, step, float(scatter.max()))
 
-    def _test_errors(self, found: Estimate, margin: float) -> Array:
+    def _test_errors(self, found: CurveEstimate, margin: float) -> Array:
         noise = student_factor(GROUPS - 1) * found.standard_error(found.tests)
         errors = noise + margin * found.systematic_error(found.tests) / Z
         errors[TAKENS] += np.finfo(float).tiny
         return np.asarray(errors)
 
 
-def _tangent_error(found: Estimate) -> float:
+def _tangent_error(found: CurveEstimate) -> float:
     return float(np.linalg.norm(found.standard_error(found.tangent)))
 
 

@@ -23,7 +23,7 @@ MEMORY_ERRORS = 5.0
 MIN_CARRIED = 0.2
 
 
-class Estimate(NamedTuple):
+class CurveEstimate(NamedTuple):
     """The first five have the value in row 0, and then a row for each of the surface's errors, with
     that error added."""
 
@@ -56,7 +56,7 @@ def estimated(
     search: CurveSearch,
     heals: bool,
     double: Surface | None = None,
-) -> Estimate:
+) -> CurveEstimate:
     """It raises LinAlgError if the system is singular. With the same surface for two bursts in one
     run, the estimate is for the map of the second burst, which has no lift of its own."""
     axes, size, count = surface.axes, len(surface.centre) - 2, surface.second.shape[1]
@@ -101,7 +101,7 @@ def estimated(
         # The determinant's slope along the null vector is the normal form's quadratic coefficient.
         cusp = np.sum(gradients[:, 0, :size] * null_vectors(matrix), axis=1)
     signs, logarithms = np.linalg.slogdet(system)
-    return Estimate(
+    return CurveEstimate(
         position,
         np.hstack([value[:, own] + state, position[:, PLACES]]),
         tangent,

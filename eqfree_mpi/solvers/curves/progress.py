@@ -23,7 +23,7 @@ CUSP, TAKENS = range(2)
 DECIDED = 3.5
 
 
-class Frame(NamedTuple):
+class StencilFrame(NamedTuple):
     """The shape of a stencil."""
 
     #: Orthonormal rows that span the two critical modes, or the one of a state with one component.
@@ -54,7 +54,7 @@ class CurvePoint(NamedTuple):
     #: The multipliers of one burst.
     multipliers: Array
     #: What a search nearby should start with: its stencil, and the particles at each node.
-    frame: Frame
+    frame: StencilFrame
     particles: float
     #: How often it was measured again to decide a sign.
     repeats: int = 0
@@ -104,7 +104,7 @@ class CurveSearch:
     radius: float
     #: The centre, the shape and the samples of the next stencil.
     centre: Array
-    frame: Frame
+    frame: StencilFrame
     particles: float
     #: The point or the special point that is measured again.
     index: int = 0

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 
 from eqfree_mpi.model import Array
-from eqfree_mpi.solvers.curves.estimate import Estimate
+from eqfree_mpi.solvers.curves.estimate import CurveEstimate
 from eqfree_mpi.solvers.curves.progress import (
     DECIDED,
     SPECIAL_KINDS,
@@ -74,8 +74,8 @@ def coincide(one: SpecialPoint, other: SpecialPoint) -> bool:
 
 
 def at_zero(
-    found: Estimate, points: Sequence[CurvePoint], bracket: Bracket
-) -> tuple[Estimate, Array]:
+    found: CurveEstimate, points: Sequence[CurvePoint], bracket: Bracket
+) -> tuple[CurveEstimate, Array]:
     """An estimate, moved along the curve to the zero of the test function; and a bound on what that
     extrapolation adds to the error of each reported number."""
     test, left, right = bracket.test, points[bracket.left], points[bracket.right]

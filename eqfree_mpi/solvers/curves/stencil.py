@@ -15,7 +15,7 @@ import scipy
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.base import Problem
 from eqfree_mpi.sampler import HIGH_END, LOW_END, Plan
-from eqfree_mpi.solvers.curves.progress import PLACES, STATE, Frame
+from eqfree_mpi.solvers.curves.progress import PLACES, STATE, StencilFrame
 from eqfree_mpi.solvers.newton.residuals import Residuals, sample_of
 
 #: Along a critical mode, as shares of the reach; and the two of them that other axes cross.
@@ -64,7 +64,7 @@ class Surface(NamedTuple):
     #: The rows of noise.
     noise: slice
     #: The lengths that the terms of this surface call for.
-    advised: Frame
+    advised: StencilFrame
 
 
 class Surveyor:
@@ -74,7 +74,9 @@ class Surveyor:
     def __init__(self, residuals: Residuals, stream: int | None = None) -> None:
         self._residuals, self._stream = residuals, stream
 
-    def surface(self, centre: Array, frame: Frame, plan: Plan, slope_error: float) -> Surface:
+    def surface(
+        self, centre: Array, frame: StencilFrame, plan: Plan, slope_error: float
+    ) -> Surface:
         """The advice on lengths does not aim at a truncation error below `slope_error`."""
         count, coordinates = len(frame.critical), _completion(frame.critical)
         axes = np.vstack([_padded(frame.critical), np.eye(len(centre))[coordinates]])
@@ -135,7 +137,7 @@ class Surveyor:
             advised,
         )
 
-    def sharpest(self, centre: Array, frame: Frame) -> Frame:
+    def sharpest(self, centre: Array, frame: StencilFrame) -> StencilFrame:
         """Without noise: the lengths that balance truncation against the simulator's rounding."""
         modes, errors, reaches = _padded(frame.critical), [], []
         for length in np.geomspace(MAX_REACH, MIN_LENGTH, 9):
@@ -152,7 +154,7 @@ class Surveyor:
         shorter = np.array(errors[1:]) * np.array(reaches[1:]) / np.array(reaches[:-1])
         best = np.maximum(errors[:-1], shorter).argmin(axis=0)
         chosen = np.array(reaches)[best, np.arange(len(modes))]
-        return Frame(frame.critical, chosen, np.full(len(centre), chosen.min() * NODES[2]))
+        return StencilFrame(frame.critical, chosen, np.full(len(centre), chosen.min() * NODES[2]))
 
     def admissible(self, position: Array) -> Array:
         places = np.clip(position[PLACES], LOW_END, HIGH_END)

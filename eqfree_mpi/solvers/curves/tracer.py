@@ -19,8 +19,8 @@ from eqfree_mpi.solvers.curves.progress import (
     CurvePoint,
     CurveProgress,
     CurveSearch,
-    Frame,
     SpecialPoint,
+    StencilFrame,
     Task,
 )
 from eqfree_mpi.solvers.curves.stencil import MAX_REACH, MAX_STEP, NoRoom
@@ -54,7 +54,7 @@ def _first_search(guess: Array, is_noisy: bool) -> CurveSearch:
     """At the present value of the second parameter. The first stencil finds the critical modes."""
     size, share = len(guess) - 2, 1 / 3 if is_noisy else 1 / 30
     critical = np.eye(size)[:2]
-    frame = Frame(
+    frame = StencilFrame(
         critical, np.full(len(critical), share * MAX_REACH), np.full(len(guess), share * MAX_STEP)
     )
     return CurveSearch(

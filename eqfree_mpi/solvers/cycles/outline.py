@@ -12,7 +12,7 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.problems.shooting import Shooting
 from eqfree_mpi.sampler import Plan
 from eqfree_mpi.solvers.continuation.points import Outline
-from eqfree_mpi.solvers.cycles.peaks import Course
+from eqfree_mpi.solvers.cycles.peaks import SampledCycle
 from eqfree_mpi.solvers.cycles.waveform import error_axes, noise_bound
 from eqfree_mpi.solvers.newton.solver import Finder
 from eqfree_mpi.solvers.sampling import Z
@@ -98,7 +98,7 @@ class _Runs:
         if excess > MAX_PLACING_EXCESS:
             plan = self._enlarged(excess / MAX_PLACING_EXCESS)
             (sample,) = self.states([point], phases, plan, stream)
-        course = Course.of(phases, sample[0], float(np.linalg.norm(sample[1:], axis=0).max()))
+        course = SampledCycle.of(phases, sample[0], float(np.linalg.norm(sample[1:], axis=0).max()))
         for _ in range(MAX_ROUNDS):
             if not len(new := course.wanted(PLACING_SHARE * tol + course.noise / 2)):
                 break

@@ -15,7 +15,7 @@ REFINEMENT = 16
 DOUBT_LEFT = 0.25
 
 
-class Course(NamedTuple):
+class SampledCycle(NamedTuple):
     """States at rising phases, of which the last is a whole period. A *gap* ends at each."""
 
     phases: Array
@@ -26,7 +26,7 @@ class Course(NamedTuple):
     noise: float
 
     @classmethod
-    def of(cls, phases: Array, states: Array, noise: float) -> "Course":
+    def of(cls, phases: Array, states: Array, noise: float) -> "SampledCycle":
         """Until it is tested, the spline may be off by as much as the states change nearby."""
         changes = np.abs(states - np.roll(states, 1, axis=0)) - 2 * noise
         nearby = np.max([np.roll(changes, side, axis=0) for side in (-1, 0, 1)], axis=0)
@@ -48,14 +48,14 @@ class Course(NamedTuple):
         gaps = np.flatnonzero(shortfalls.max(axis=1) > allowed)
         return np.setdiff1d(phases[gaps, shortfalls[gaps].argmax(axis=1)], self.phases)
 
-    def with_states(self, phases: Array, states: Array) -> "Course":
+    def with_states(self, phases: Array, states: Array) -> "SampledCycle":
         """Each lies in a gap of its own."""
         gaps, doubts = self.phases.searchsorted(phases), self.doubts.copy()
         misses = np.abs(states - self._spline()(phases)) - 2 * self.noise
         doubts[gaps] = DOUBT_LEFT * np.maximum(misses, DOUBT_LEFT * doubts[gaps])
         parts = zip((self.phases, self.states, doubts), (phases, states, doubts[gaps]), strict=True)
         phases, states, doubts = (np.insert(old, gaps, new, axis=0) for old, new in parts)
-        return Course(phases, states, doubts, self.noise)
+        return SampledCycle(phases, states, doubts, self.noise)
 
     def _spline(self) -> "scipy.interpolate.CubicSpline":
         knots, closed = np.append(0, self.phases), np.vstack([self.states[-1], self.states])

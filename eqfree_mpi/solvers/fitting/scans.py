@@ -22,7 +22,7 @@ from eqfree_mpi.solvers.fitting.noise import (
     posterior,
     solved,
 )
-from eqfree_mpi.solvers.fitting.spectrum import TAIL_CHANNELS, Spectrum
+from eqfree_mpi.solvers.fitting.spectrum import TAIL_CHANNELS, FirstSpectrum
 from eqfree_mpi.solvers.fitting.windows import Windows, blocks
 
 Mask = NDArray[np.bool_]
@@ -71,10 +71,10 @@ class ScanModel(Protocol):
     guess: Array
     least: Array
 
-    def solved(self, parameters: Array, start: Spectrum, step: float) -> Particles:
+    def solved(self, parameters: Array, start: FirstSpectrum, step: float) -> Particles:
         """From these channels, on a grid of this step."""
 
-    def unseen(self, parameters: Array, start: Spectrum, step: float) -> Particles:
+    def unseen(self, parameters: Array, start: FirstSpectrum, step: float) -> Particles:
         """What would drift in, if the scan went on beyond its channels as it ends."""
 
 
@@ -82,7 +82,7 @@ class Estimates(NamedTuple):
     parameters: Array
     covariance: Array
     #: The corrected first scan, with its tails.
-    start: Spectrum
+    start: FirstSpectrum
     #: The share of the particles that the model has in other windows than the scans; and the same
     #: for the change of the residuals from scan to scan, which shows the noise.
     misfit: float
@@ -107,7 +107,7 @@ class ScanFit:
         self._weights = windows.of_channels(edges)
         #: Three pivots to a window's interval keep the quadrature's error near 1e-3.
         self.step = min(windows.spacing / 3, 0.25)
-        first = Spectrum(edges, numbers[0]).split(self.step)
+        first = FirstSpectrum(edges, numbers[0]).split(self.step)
         self._first = first.with_tails()
         # A tail follows the outermost channel, and has unknowns of its own too.
         smooth = windows.covering().of_channels(first.edges)
@@ -182,7 +182,7 @@ class ScanFit:
         moves = np.subtract(*shifts) / np.sqrt(found.covariance.diagonal())
         return bool(np.abs(moves[: is_fitted[:count].sum()]).max() < NONLINEAR)
 
-    def _start(self, unknowns: Array, level: float = 0.0) -> Spectrum:
+    def _start(self, unknowns: Array, level: float = 0.0) -> FirstSpectrum:
         smooth = level + unknowns[self._layout["correction"]] @ self._corrections
         # A high tail is linear in its unknown, as its effect is, and a low one stays positive.
         of_tails = np.arcsinh(unknowns[self._layout["tails"]] @ self._tail_errors)
@@ -240,7 +240,7 @@ class ScanFit:
                 1e-3,
                 max_nfev=MAX_STEPS,
             ).x
-            scan, parameters = Spectrum(self._edges, self._numbers[0]), unknowns[: len(free)]
+            scan, parameters = FirstSpectrum(self._edges, self._numbers[0]), unknowns[: len(free)]
             unseen = self._seen(self._model.unseen(parameters, scan, self.step))
             is_used = unseen - unseen[0] < MAX_UNSEEN * peak
             if np.array_equal(is_used, self._is_used):

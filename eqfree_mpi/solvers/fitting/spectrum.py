@@ -21,13 +21,13 @@ HEIGHT_ERROR, BEND_ERROR = 0.8, 0.5
 TAIL_CHANNELS = 12
 
 
-class Spectrum(NamedTuple):
+class FirstSpectrum(NamedTuple):
     """Channels: their edges in log s, on (channel, 2), and their contents."""
 
     edges: Array
     numbers: Array
 
-    def split(self, width: float) -> "Spectrum":
+    def split(self, width: float) -> "FirstSpectrum":
         """Into channels of about this width at most, whose contents vary smoothly."""
         parts = int(np.ceil(np.median(np.diff(self.edges)) / width))
         shares, count = np.linspace(0, 1, parts + 1), len(self.numbers)
@@ -36,13 +36,13 @@ class Spectrum(NamedTuple):
             range(count + 1), np.append(0, self.numbers.cumsum())
         )
         numbers = np.diff(below(np.arange(count * parts + 1) / parts)).clip(0)
-        return Spectrum(np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()]), numbers)
+        return FirstSpectrum(np.column_stack([cuts[:, :-1].ravel(), cuts[:, 1:].ravel()]), numbers)
 
-    def with_tails(self) -> "Spectrum":
+    def with_tails(self) -> "FirstSpectrum":
         """With `TAIL_CHANNELS` more at each end."""
         below = self._mirrored()._upper_tail(REACH_BELOW)._mirrored()
         parts = zip(below, self, self._upper_tail(REACH_ABOVE), strict=True)
-        return Spectrum(*(np.concatenate(part) for part in parts))
+        return FirstSpectrum(*(np.concatenate(part) for part in parts))
 
     def tail_errors(self) -> Array:
         """On (source of error, channel), for a spectrum with tails: relative standard errors."""
@@ -51,10 +51,10 @@ class Spectrum(NamedTuple):
         of_bend = BEND_ERROR * (1 / _bend(above.clip(0)) - 1)
         return np.array([HEIGHT_ERROR * (below > 0), HEIGHT_ERROR * (above > 0), of_bend])
 
-    def _mirrored(self) -> "Spectrum":
-        return Spectrum(-self.edges[::-1, ::-1], self.numbers[::-1])
+    def _mirrored(self) -> "FirstSpectrum":
+        return FirstSpectrum(-self.edges[::-1, ::-1], self.numbers[::-1])
 
-    def _upper_tail(self, reach: float) -> "Spectrum":
+    def _upper_tail(self, reach: float) -> "FirstSpectrum":
         """It begins to fall as the outermost channels do, or level if those rise."""
         width, end = np.diff(self.edges)[:, 0], self.edges[-1, 1]
         count = int(np.clip(round(STRETCH / width[-1]), 1, len(width) // 2))
@@ -64,7 +64,7 @@ class Spectrum(NamedTuple):
         cuts = end + np.linspace(0, reach, TAIL_CHANNELS + 1)
         middle, ratio = (cuts[1:] + cuts[:-1]) / 2, outer / inner if outer < inner else 1.0
         density = outer * ratio ** ((middle - last) / (last - first)) * _bend(middle - end)
-        return Spectrum(np.column_stack([cuts[:-1], cuts[1:]]), density * np.diff(cuts))
+        return FirstSpectrum(np.column_stack([cuts[:-1], cuts[1:]]), density * np.diff(cuts))
 
 
 def _bend(distance: Array) -> Array:
