@@ -209,6 +209,11 @@ FAMILIES = {Plain: 4, Subcritical: 4, Bubble: 3, Flip: 2, Torus: 2, Stalling: 2,
 FAMILIES[Focus] = 0.6
 
 
+def _least(function, low, high):
+    share = optimize.fminbound(lambda t: function(low + t * (high - low)), 0, 1, xtol=1e-9)
+    return low + share * (high - low)
+
+
 class CycleBranchCase(Case):
     def __init__(self, kind, seed):
         self.kind, self.seed, self._began, self.misses = kind, seed, time.process_time(), ()
@@ -311,10 +316,9 @@ class CycleBranchCase(Case):
             brackets = [(nearest - step, nearest + step)]
             if isinstance(flow, Stalling):
                 # The period rises too steeply for the grid, so the place follows from it.
-                start = self._place_of_period(result.period[index])
-                brackets += [(start - step * 1e-6, start)]
-            fits = (optimize.golden(miss, brack=each, tol=1e-11) for each in brackets)
-            places.append(s := min(fits, key=miss))
+                left = flow.span[1] - self._place_of_period(result.period[index])
+                brackets += [(flow.span[1] - 1.1 * left, flow.span[1] - left / 1.1)]
+            places.append(s := min((_least(miss, *each) for each in brackets), key=miss))
             if miss(s) > POINT_ALLOWANCE * claim:
                 return f"a cycle is {miss(s):.1e} off the branch, with a claim of {claim:.1e}"
             counts = {np.sum(np.array(flow.exponents(s + by * claim)) > 0) for by in (-3, 0, 3)}
