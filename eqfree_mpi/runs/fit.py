@@ -48,6 +48,11 @@ MAX_CORRELATION = 0.9
 #: These have a natural size of 1, so a larger error means that the scans do not show them.
 PLAIN_NUMBERS = ("rate", "loss_exponent")
 
+NARROW_MODE = (
+    "the scans cannot tell the growth: their mode is narrower than a channel, so its place within "
+    "one is unknown; use finer channels"
+)
+
 
 @verb
 def fit(
@@ -173,8 +178,9 @@ def _fitted(
     seed: int,
     pause: Callable[[], None],
 ) -> Fit:
-    # The others are held at 0, and only tested.
+    # The others are held at 0, or the kernel's factor at 1, and only tested.
     tested = ["loss", "growth", *["loss_exponent"] * ("loss" in free)]
+    tested += ["rate"] * (not scenario.law.is_zero)
     model = ChamberModel(scenario, series, list(dict.fromkeys([*free, *tested])), pause)
     model.guess_from_moments(free)
     edges, numbers = series._log_edges, series._numbers
@@ -186,6 +192,8 @@ def _fitted(
     shown = list(itertools.compress(model.names, found.is_lacking))
     advice = f"the scans also show {' and '.join(shown)}; add that to --fit" * bool(shown)
     trouble = _misfit(found, tol, advice) or _ambiguity(free, value, error, correlation)
+    if "growth" in free and _has_narrow_mode(series.dN_dlogDp):
+        trouble = trouble or NARROW_MODE
     attributes = scenario.header.attributes | {
         "verdict": trouble or str(CONVERGED),
         "notes": "\n".join(
@@ -209,6 +217,15 @@ def _fitted(
         error_estimate=found.misfit,
         attributes=attributes,
     )
+
+
+def _has_narrow_mode(values: Array) -> bool:
+    """Whether the highest mode's standard deviation is below a channel's width, in most scans. Its
+    logarithm then falls by 1/2 to the next channels; and by 1 to the ones after, unlike noise."""
+    logs = np.log(np.maximum(values, 1e-300))
+    rows, peak = np.arange(len(logs)), logs.argmax(axis=1).clip(2, logs.shape[1] - 3)
+    falls = [logs[rows, peak] - (logs[rows, peak - k] + logs[rows, peak + k]) / 2 for k in (1, 2)]
+    return bool(np.median(np.minimum(falls[0], falls[1] / 2)) > 0.5)
 
 
 def _misfit(found: Estimates, tol: float, advice: str) -> str:

@@ -1,5 +1,6 @@
 """A rate as a user gives it: a number, text with a unit, a table or a function."""
 
+import contextlib
 import inspect
 import os
 import re
@@ -34,10 +35,12 @@ RateChoice = float | str | os.PathLike[str] | Mapping[str, ArrayLike] | Callable
 #: whose size is 1 in SI; or None for a plain number.
 Conversion = Callable[[Rate, Dimension | None], Rate]
 
-#: The times of a function are probed at so many sizes, and it is named by its values there.
-PROBED_SIZES = 24
-#: A function's name also has its values at so many times.
-NAMING_TIMES = 16
+#: A function's changes in time are sought at sizes this far apart in log s, which is about 1% in
+#: the diameter. A closer spacing would slow the start of each run.
+PROBE_SPACING = 0.03
+#: A function's name has its values at so many sizes and times.
+NAMING_SIZES, NAMING_TIMES = 24, 16
+_PERCENT = re.compile(r"^ *(\d+\.?\d*) ?%(?= ?/)")
 _SECOND_NAMES = {
     "time": re.compile(r"(?:t|times?|now)(?:_s|_?sec\w*)?|seconds?"),
     "parent": re.compile(r"parent\w*|mother\w*"),
@@ -88,6 +91,8 @@ def given_rate(given: RateChoice, kind: RateKind, scales: Scales) -> GivenRate:
         return _of_function(given, kind, scales)
     if is_table_or_function(given):
         return _of_table(_table(given, kind), kind, scales)
+    if isinstance(given, str) and PER_TIME in kind.dimensions and kind.by_size:
+        given = _PERCENT.sub(lambda found: repr(float(found[1]) / 100), given)
     if isinstance(given, str) and not is_amount(given):
         raise InputError(
             f"{kind.name} is {given!r:.90}: not a file, nor a rate such as 1e-4 or {kind.example}"
@@ -174,9 +179,10 @@ def _of_function(function: Callable[..., ArrayLike], kind: RateKind, scales: Sca
     own = "an array of sizes" if kind.by_size else "a time"
     takes = "an array of sizes and a time" if has_both else own
     rate = Rate(checked(of_both, kind.name, takes, kind.may_be_negative), kind.by_size)
-    size = np.geomspace(scales.sizes[0], 1e3 * scales.sizes[1], PROBED_SIZES if kind.by_size else 1)
+    size = np.geomspace(scales.sizes[0], 1e3 * scales.sizes[1], NAMING_SIZES if kind.by_size else 1)
     if has_both or not kind.by_size:
-        rate = rate.probed(size, scales.probed_time, kind.name)
+        probes = np.exp(np.arange(*np.log(size[[0, -1]] * [1, 1.001]), PROBE_SPACING))
+        rate = rate.probed(probes, scales.probed_time, kind.name)
     times = np.linspace(0, scales.probed_time, NAMING_TIMES)
     sample = rate.table(size, np.append(times, rate.knots)) if rate.varies else rate(size, 0)
     return GivenRate(rate, f"function {digest(sample)}", warnings=tuple(warnings))
@@ -186,7 +192,13 @@ def _table(source: Any, kind: RateKind) -> RateTable:
     if kind.name != "loss" or hasattr(source, "keys") or rate_tables.has_times(source):
         return rate_tables.read_rates(source, kind.name, kind.header)
     # Tables of losses against the size come from many hands, and have a reader of their own.
-    log_size, rates, units = read_losses(Path(source))
+    try:
+        log_size, rates, units = read_losses(Path(source))
+    except InputError as error:
+        with contextlib.suppress(InputError):
+            if "%" in str(error):
+                return rate_tables.read_rates(source, kind.name, kind.header)
+        raise
     unit = Amount(1.0, PER_TIME if units.time else None)
     rates = rates / (units.time.si if units.time else 1)
     return RateTable(np.zeros(1), log_size, rates[None], unit, False, units)

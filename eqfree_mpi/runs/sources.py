@@ -15,6 +15,7 @@ from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.processes import Source
 from eqfree_mpi.models.coagulation.rates import UNITY, Rate
+from eqfree_mpi.models.distributions.polyline import subdivided
 from eqfree_mpi.models.distributions.tabulated import CELL_WIDTH, Cells, cells_of_channels
 from eqfree_mpi.readers import layouts
 from eqfree_mpi.readers.quantities import LENGTH, Dimension, Quantity, is_amount
@@ -41,8 +42,11 @@ FUNCTION_REACH = 25.0
 #: Its tails are cut where this share of its number, or of its mass, is left. That is a hundredth
 #: of the finest tolerance.
 FUNCTION_CUT = 1e-8
-#: Its sizes are sought at so many times, and its knots at so many of those sizes.
-FUNCTION_TIMES, FUNCTION_SIZES = 513, 16
+#: Its sizes are sought at so many times, and its knots at up to so many of those sizes.
+FUNCTION_TIMES, FUNCTION_SIZES = 513, 500
+#: A cell is split while the numbers of two neighbours differ by more than this share of all. The
+#: cells then follow the distribution to an eighth of that. At a jump only their number limits them.
+MAX_CELL_STEP, MAX_CELLS = 4e-5, 20_000
 #: Those times have missed a pulse if it is so many times as high as they show.
 MISSED_PEAK = 2.0
 
@@ -145,7 +149,10 @@ def _of_series(series: ScanSeries, tol: float) -> Feed:
 
 
 def _of_function(
-    function: Callable[..., ArrayLike], scales: Scales, peaks: Array | None = None
+    function: Callable[..., ArrayLike],
+    scales: Scales,
+    peaks: Array | None = None,
+    edges: Array | None = None,
 ) -> Feed:
     """The function gives the number in a unit of size and of time. The cells have its largest,
     which is sought at even times and at those of the `peaks`."""
@@ -153,26 +160,30 @@ def _of_function(
     takes = "an array of sizes" + " and a time" * has_time
     density = checked(lambda s, t: function(s, t) if has_time else function(s), "source", takes)
     low, high = np.log(scales.sizes) + FUNCTION_REACH * np.array([-1, 1])
-    edges = np.arange(low, high, CELL_WIDTH)
-    size = np.exp(edges[:-1] + CELL_WIDTH / 2)
+    is_first = edges is None
+    edges = np.arange(low, high, CELL_WIDTH) if edges is None else edges
+    size = np.exp((edges[:-1] + edges[1:]) / 2)
     times = np.linspace(0, scales.probed_time, FUNCTION_TIMES if has_time else 1)
     peak = np.zeros(len(size))
     for time in (times if peaks is None else np.append(times, peaks)).tolist():
         peak = np.maximum(peak, density(size, time))
-    cells = Cells(edges[:-1], edges[1:], peak * size**2 * CELL_WIDTH)
+    cells = Cells(edges[:-1], edges[1:], peak * size**2 * np.diff(edges))
     if not cells.mass.any():
         raise InputError("the source is 0 at all sizes and times")
     first, last = cells.by_number().extent(FUNCTION_CUT)[0], cells.extent(FUNCTION_CUT)[1]
-    if first <= edges[0] or last >= edges[-1]:
+    if is_first and (first <= edges[0] or last >= edges[-1]):
         raise InputError("the source must fall off towards small and large sizes, or be a table")
     is_kept = (cells.lower >= first) & (cells.upper <= last)
     cells, size, peak = Cells(*(part[is_kept] for part in cells)), size[is_kept], peak[is_kept]
+    if is_first and (parts := _parts_of_a_cell(cells)) > 1:
+        finer = subdivided(np.append(cells.lower, cells.upper[-1]), parts)
+        return _of_function(function, scales, peaks, finer)
     rate = UNITY
     if has_time:
         rate = Rate(lambda s, t: (density(s, t) / np.interp(s, size, peak + 1e-300)).clip(0, 1e3))
-        below = np.cumsum(peak * size)
-        levels = (np.arange(FUNCTION_SIZES) + 0.5) / FUNCTION_SIZES
-        probes = below.searchsorted(levels * below[-1])
+        shares = np.maximum(*(each.mass / each.mass.sum() for each in (cells, cells.by_number())))
+        probes = np.flatnonzero(shares > FUNCTION_CUT)
+        probes = probes[:: len(probes) // FUNCTION_SIZES + 1]
         found = Rate(density).probed(size[probes], scales.probed_time, "source")
         highest = found.table(size[probes], np.append(0, found.breaks))
         if peaks is None and np.any(highest > MISSED_PEAK * peak[probes]):
@@ -180,6 +191,13 @@ def _of_function(
         rate = replace(found, function=rate.function)
     name = f"function {digest(cells.lower, cells.mass, rate.table(size[::16], times[::16]))}"
     return Feed(Data(name, cells, scales.units), rate)
+
+
+def _parts_of_a_cell(cells: Cells) -> int:
+    """That a narrow mode needs."""
+    number = cells.by_number().mass
+    step = np.abs(np.diff(number)).max(initial=0) / number.sum()
+    return int(min(np.sqrt(step / MAX_CELL_STEP), MAX_CELLS / len(number)))
 
 
 def _earlier_evolution(path: Path) -> Evolution | None:

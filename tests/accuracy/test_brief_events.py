@@ -71,6 +71,32 @@ def test_evaporation_of_a_constant_volume_keeps_the_small_end():
         assert np.abs(cdf - exact).max() < result.error_estimate
 
 
+def test_a_mode_that_a_source_adds_only_later():
+    def mode(size, diameter):
+        z = np.log(size / (np.pi / 6 * diameter**3)) / 1.2
+        return np.exp(-z * z / 2) / (1.2 * np.sqrt(2 * np.pi) * size)
+
+    def source(size, time):
+        return mode(size, 30) + mode(size, 3000) * (5 < time / 3600 < 6) / 3600
+
+    options = {"kernel": "none", "source": source, "tol": 1e-2}
+    result = ef.evolve(ef.lognormal([(1, 50, 1.3)]), "10h", **options)
+    assert result.converged
+    added = np.pi / 6 * np.exp(0.72) * (36000 * 30**3 + 3000**3)
+    assert result.mass == pytest.approx([added], 1e-2)
+
+
+def test_a_loss_in_a_band_of_sizes_for_some_hours():
+    def loss(size, time):
+        band = 1 - ((np.cbrt(6 / np.pi * size) - 85) / 8) ** 2
+        return 1e-4 * band.clip(0) * (8 < time / 3600 < 11)
+
+    result = ef.evolve(ef.lognormal(MODE), "24h", kernel="none", loss=loss, tol=1e-2)
+    z = np.linspace(-6, 6, 4001)
+    kept = np.exp(-z * z / 2 - 10800 * loss(np.pi / 6 * (80 * 1.6**z) ** 3, 30000))
+    assert result.number == pytest.approx([1e4 * kept.sum() / np.exp(-z * z / 2).sum()], 1e-2)
+
+
 def test_a_restart_inherits_its_error():
     options = {"kernel": "none", "growth": "10nm/h"}
     first = ef.evolve(ef.lognormal(MODE), "1h", loss="0.5/h", **options)

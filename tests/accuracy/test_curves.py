@@ -86,6 +86,20 @@ def test_an_invasion_on_a_curve_of_folds_is_no_cusp():
     np.testing.assert_allclose(pairs, [[0.25, 0.5]], atol=1e-3)
 
 
+class Hyperbola(two.Cusp):
+    b = 0.6
+
+    def rate(self, x):
+        return self.a**2 - self.b**2 - 0.04**2 - x * x
+
+
+def test_a_curve_keeps_to_its_own_arm_of_a_hyperbola():
+    fold, plane = two.given("fold", np.hypot(0.6, 0.04), [0]), (("a", "b"), ((-1, 1), (-0.9, 0.9)))
+    curve = ef.continuation(Hyperbola(), *plane, through=fold)
+    assert curve.converged
+    assert curve.parameter[:, 0].min() > 0.039
+
+
 def test_an_island_closes():
     model = changed(two.Island(), step=0.25)
     curve = ef.continuation(model, *model.plane, through=model.hopf, tol=1e-3)

@@ -79,6 +79,18 @@ def test_the_kernels_factor_is_found_only_where_particles_collide():
     assert "cannot tell" in dilute.attributes["verdict"]
 
 
+def test_a_kernel_that_is_too_weak_does_not_pass_for_a_loss():
+    result = fitted(chambers.with_collisions(0.5, 0.0, 3e5, 1.6), "loss", level=0.02)
+    assert "rate" in result.attributes["warning"]
+    assert np.abs(scores(result, 0.5 / 3600)).max() < 3
+
+
+def test_a_mode_that_is_narrower_than_a_channel_gives_no_growth():
+    values = chambers.without_collisions(TIME, loss=0.3, growth=2, median=60, spread=1.05)
+    result = fitted(values, "loss,growth", kernel="none", level=0.02)
+    assert "narrower than a channel" in result.attributes["verdict"]
+
+
 def test_a_model_that_does_not_fit_says_so():
     result = fitted(chambers.without_collisions(TIME, loss=0.5, growth=60), "loss", kernel="none")
     assert not result.converged

@@ -112,6 +112,24 @@ def test_what_is_no_cycle_is_not_converged(model, options, words):
     assert words in orbit.attributes["verdict"]
 
 
+class Invaded(Rotor):
+    """An absent species grows at the rate 0.1, up to a thousandth of `scale`."""
+
+    start = (0.7, 0.0, 0.0)
+
+    def admissible(self, state):
+        return np.append(state[:2], max(state[2], 0))
+
+    def rate(self, x):
+        return np.append(super().rate(x[:2]), x[2] * (0.1 - x[2] / 1e-2))
+
+
+def test_a_small_invader_makes_a_cycle_unstable():
+    orbit = ef.periodic_orbit(changed(Invaded(), step=0.1), period=5)
+    assert (orbit.converged, orbit.stability) == (True, "unstable")
+    assert orbit.eigenvalues[0] == pytest.approx(math.exp(0.1 * ROTOR_PERIOD), 1e-2)
+
+
 def test_a_cycle_is_stored_drawn_exported_and_refined(tmp_path):
     model, path = changed(Rotor(), step=0.1), tmp_path / "a.h5"
     orbit = ef.periodic_orbit(model, period=5, tol=1e-2, names=["x", "y"], output=path)

@@ -98,6 +98,12 @@ def test_a_zero_leaves_the_power_law_between_other_rows():
     assert result.number == pytest.approx([np.exp(-0.4 * 2)], 2e-3)
 
 
+def test_a_loss_in_per_cent(tmp_path):
+    (path := tmp_path / "a.csv").write_text("Diameter (nm),Wall loss (%/h)\n10,10\n500,10\n")
+    for loss in (path, "10%/h"):
+        assert evolved(loss=loss).number == pytest.approx([1e4 * np.exp(-0.2)], 1e-3)
+
+
 def test_a_time_with_a_default_is_not_frozen_in_silence():
     with pytest.raises(ef.InputError, match="remove the default"):
         evolved(growth=lambda s, t=0: s * t)

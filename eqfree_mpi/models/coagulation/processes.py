@@ -209,7 +209,7 @@ class Box:
         for each in self.processes:
             if isinstance(each, Growth | Breakup | Loss) and not each.rate.is_smooth:
                 size = np.exp(np.arange(low, high, PROBE))
-                times = np.linspace(0, end, FEATURE_TIMES if each.rate.varies else 1)
+                times = _telling_times(each.rate, end)
                 values = np.abs(each.rate.table(size, times))
                 width = min(width, *map(narrowest, values))
                 is_smooth &= not np.ptp(values, axis=1).any()
@@ -227,6 +227,16 @@ class Box:
             return process
 
         return Box(self.data.scaled(1 / unit), tuple(map(scaled, self.processes)))
+
+
+def _telling_times(rate: Rate, end: float) -> Array:
+    """Some even ones, and some from between the rate's turns and jumps."""
+    if not rate.varies:
+        return np.zeros(1)
+    breaks = _within([rate.breaks], end)
+    middles = (breaks[1:] + breaks[:-1]) / 2
+    every = len(breaks) // (2 * FEATURE_TIMES) + 1
+    return np.concatenate([np.linspace(0, end, FEATURE_TIMES), breaks[::every], middles[::every]])
 
 
 def _within(times: list[Array], end: float) -> Array:

@@ -4,14 +4,19 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
+import scipy
 
 from eqfree_mpi.errors import InputError
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions.polyline import simplified, subdivided
+from eqfree_mpi.sampler import Integers
 
 #: A function is probed at so many even times. A pulse that fits between two of them is missed,
 #: and each probe costs a call.
 TIME_PROBES = 2049
+#: Its knots are sought at up to so many sizes, whose courses in time differ. A band that sweeps the
+#: sizes has more, but these then have knots all along its way.
+MAX_COURSES = 32
 #: Between its knots a function is linear in time to this share of its value. The schemes subdivide
 #: the knots, so a smaller share would only enlarge their tables.
 KNOT_ACCURACY = 1e-4
@@ -130,6 +135,8 @@ class Rate:
         values = np.array([self.function(size, time) for time in times.tolist()])
         if np.all(np.ptp(values, axis=0) <= ROUNDING * np.abs(values[0])):
             return self
+        telling = _telling_columns(values)
+        size, values = size[telling], values[:, telling]
         scale = np.abs(values).max(axis=0) + 1e-280
         changes = np.pad((np.abs(np.diff(values, axis=0)) / scale).max(axis=1), 1, "reflect")
         usual = np.maximum(changes[2:], changes[:-2]).clip(ROUNDING)
@@ -179,6 +186,20 @@ class Rate:
             else:
                 before, first = middle, value
         return before, after
+
+
+def _telling_columns(values: Array) -> Integers:
+    """Of values on (time, size): a few sizes whose courses in time add up to all others'."""
+    if values.shape[1] == 1:
+        return np.zeros(1, np.int64)
+    scale = np.abs(values).max(axis=0).clip(LEAST_SCALE * np.abs(values).max())
+    # A few random sums over the times keep the columns' linear relations.
+    sums = np.random.default_rng(0).standard_normal((MAX_COURSES, len(values)))
+    triangle, order = scipy.linalg.qr(
+        sums @ ((values - values[0]) / scale), mode="r", pivoting=True
+    )
+    count = np.count_nonzero(np.abs(triangle.diagonal()) > KNOT_ACCURACY)
+    return np.sort(order[: max(count, 1)]).astype(np.int64)
 
 
 UNITY = Rate.constant(1.0)

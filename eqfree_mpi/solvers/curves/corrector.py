@@ -185,6 +185,7 @@ class CurveCorrector:
                 found.tangent[0],
                 _tangent_error(found),
                 search.normal,
+                found.orientation,
                 found.tests[0],
                 self._test_errors(found, margin),
                 found.multipliers,

@@ -37,6 +37,8 @@ class CurveEstimate(NamedTuple):
     stride: Array
     #: Of the Newton system, over its value in row 0.
     determinant: Array
+    #: Its sign, in coordinates that are the same all along the curve.
+    orientation: float
     noise: slice
     multipliers: Array
     #: The critical modes, and the sine of their angle with the surface's.
@@ -109,6 +111,7 @@ def estimated(
         np.column_stack([cusp, values[:, 1] + np.sum(gradients[:, 1] * move, axis=1)]),
         move / surface.lengths,
         signs * signs[0] * np.exp(logarithms - logarithms[0]),
+        float(signs[0] * np.linalg.slogdet(memory[0])[0]),
         surface.noise,
         1.0 - condition.rates,
         *condition.modes(axes[:size, STATE], axes[:count, STATE]),

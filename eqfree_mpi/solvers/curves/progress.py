@@ -48,6 +48,8 @@ class CurvePoint(NamedTuple):
     tangent_error: float
     #: Of the plane on which the point was sought.
     normal: Array
+    #: The sign of the Newton system's determinant, which changes only where two curves cross.
+    orientation: float
     #: The test functions, which change their signs at special points.
     tests: Array
     test_errors: Array

@@ -20,6 +20,8 @@ MAX_STEP_GROWTH = 1.6
 OVERSHOOT = 1.5
 #: That rule leaves a step at least this long, or the curve would creep up to a double zero.
 MIN_TREND_STEP = 1e-3
+#: A step over a crossing is at most so many tolerances long. Nearer to it, the system is singular.
+CROSSING_STEP = 4.0
 #: A place this near to an end of its interval is on it.
 ON_EDGE = 1e-9
 
@@ -83,6 +85,15 @@ def turn(last: CurvePoint, point: CurvePoint) -> float:
         angle = np.linalg.norm(chord / length - end.tangent) - 2 * end.tangent_error
         turns.append(2 * (angle - (last.bound + point.bound) / length))
     return float(max(*turns, 0))
+
+
+def jumps(last: CurvePoint, point: CurvePoint, tol: float) -> bool:
+    """Whether the step may have gone on to another curve that passes close by. Within a few
+    tolerances, that is not told from a crossing."""
+    gap = np.abs(point.position - last.position).max()
+    return bool(
+        last.orientation != point.orientation and gap > CROSSING_STEP * max(tol, MIN_TREND_STEP)
+    )
 
 
 def step_size(points: Sequence[CurvePoint], size: float, tol: float) -> float:

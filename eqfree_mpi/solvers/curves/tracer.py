@@ -137,7 +137,9 @@ class CurveTracer:
     def _turn_around(self) -> None:
         progress = self._progress
         progress.points = [
-            point._replace(tangent=-point.tangent, normal=-point.normal)
+            point._replace(
+                tangent=-point.tangent, normal=-point.normal, orientation=-point.orientation
+            )
             for point in reversed(progress.points)
         ]
         progress.ends += 1
@@ -212,7 +214,8 @@ class CurveTracer:
     def _extend(self, search: CurveSearch, point: CurvePoint) -> None:
         progress, first = self._progress, self._progress.points[0]
         highest = point.tests[TAKENS] + DECIDED * point.test_errors[TAKENS]
-        if stepping.turn(progress.points[-1], point) > stepping.MAX_TURN:
+        last = progress.points[-1]
+        if stepping.turn(last, point) > stepping.MAX_TURN or stepping.jumps(last, point, self._tol):
             self._failed(search, Status.STRAYED.verdict())
         elif self._is_hopf and highest < TEST_AT_MINUS_ONE - 2 * point.bound:
             self._failed(search, Status.PAIR_AT_MINUS_ONE.verdict())

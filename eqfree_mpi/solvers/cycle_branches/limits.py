@@ -222,7 +222,10 @@ def _infinite_period_limit(points: list[Point]) -> Limit | None:
     outline, before = outline_of(last), outline_of(marks[1])
     drift = np.abs(outline.extremes - before.extremes) - Z * np.hypot(outline.errors, before.errors)
     has_shape = drift.max() < MAX_EXTREMES_DRIFT * outline.extent * (levels[0] - levels[1])
-    doubt = abs(left[0]) / 2
+    # A faster fall than the inverse square's leaves less, by the sum of a geometric series.
+    faster = max(abs(left[1]) / (abs(left[0]) + Z * blurs[0] + 1e-300), 1)
+    way = left[0] * falls[0] / ((falls[0] + 1) * faster - 1)
+    doubt = abs(way) / 2
     if len(left) == 3:
         # Their trend shows how far the power is from 2. Two may agree by chance, as it passes 2.
         trends = np.hypot(np.diff(left), Z * blurs[:2]) / (levels[:2] - levels[2:4])
@@ -230,7 +233,7 @@ def _infinite_period_limit(points: list[Point]) -> Limit | None:
     error = float(np.linalg.norm([errors[0], blurs[0], doubt]))
     size = outline.extremes.shape[1]
     return Limit(
-        Threshold(float(last.place + left[0]), error),
+        Threshold(float(last.place + way), error),
         np.inf,
         np.nan,
         last.position[:size],

@@ -32,6 +32,11 @@ NOISY_STEP = 0.16
 MIN_EXTENT_SHARE = 0.25
 #: The halving ends at this error, which no use of a multiplier would notice.
 ENOUGH = 1e-7
+#: Without noise, steps that are so many times as short are tried too. A small component may
+#: saturate within the long ones, which then agree on a multiplier of 0.
+FINE_STEPS = 1000, 2300
+#: An adaptive integrator makes them differ from the long ones by less than this.
+MIN_CONTRADICTION = 0.1
 #: A direction of which healing leaves less than this share is lost in rounding.
 MIN_MEMORY = 1e-5
 #: The points of the stencils, for each component and for the period.
@@ -96,6 +101,11 @@ def floquet_multipliers(
             break
         longer, steps = shorter, steps / 2
 
+    if plan.runs == 1 and (
+        fine := _by_fine_steps(differencer, shooting, best_steps, best, variances)
+    ):
+        best, best_steps, variances = fine, best_steps / FINE_STEPS[0], fine.variances
+
     beside = Differencer(
         residuals, residuals.admissible(point + 2 * error), differencer.units, plan
     )
@@ -103,6 +113,24 @@ def floquet_multipliers(
     moved = _estimate(beside, shooting, best_steps, count)
     errors = np.sqrt(variances + squared_changes(best.values, moved.values) / 4) + 1e-12
     return Multipliers(best.values, errors[0], modulus_errors=errors[1])
+
+
+def _by_fine_steps(
+    differencer: Differencer, shooting: Shooting, steps: Array, long: _Estimate, variances: Array
+) -> _Estimate | None:
+    """None unless they contradict these long steps, and an integrator's step control is not why."""
+
+    def values(shortening: float) -> Complex:
+        return _estimate(differencer, shooting, steps / shortening, len(long.values)).values
+
+    fine, finer = map(values, FINE_STEPS)
+    doubts, gaps = squared_changes(fine, finer), squared_changes(fine, long.values)
+    if not (differs := gaps > SEEN**2 * (doubts + variances)).any():
+        return None
+    is_gross = gaps > (MIN_CONTRADICTION * np.abs(fine).clip(1)) ** 2
+    # Step control would show most at steps between the two, and saturation hardly.
+    is_smooth = SEEN**2 * squared_changes(fine, values(FINE_STEPS[0] ** 0.5)) < gaps
+    return _Estimate(fine, doubts) if np.any(differs & (is_gross | is_smooth)) else None
 
 
 def reused_multipliers(finder: NoisyNewton, shooting: Shooting, count: int) -> Multipliers:

@@ -120,7 +120,7 @@ class Audit:
                 log.info("the lift was not checked with a longer burst: %s", failure)
                 break
             distance, *noise = self._distances(sample, bursts)
-            gaps = np.abs(point - distance - root.value)
+            gaps = np.abs((long_root := point - distance) - root.value)
             gap, error = most_significant(gaps, np.reshape(noise, (-1, len(gaps))))
             finder.progress.record("lift check", gap)
             scatter = np.hypot(error, root.bound / SEEN)
@@ -137,7 +137,22 @@ class Audit:
             may_settle = error > root.bound / SEEN / 2 or (error and found.bound)
             if proven or not (may_settle and suspect and bound > finder.tol):
                 break
+        if found and found.error and found.bound > finder.tol and not proven:
+            return self._against_fresh_root(found, long_root, point, effort)
         return found
+
+    def _against_fresh_root(
+        self, found: LiftBias, long_root: Array, point: Array, effort: float
+    ) -> LiftBias:
+        """The root's own noise may have made the gap, as one in a hundred is beyond its bound. So
+        the long bursts' root is compared with that of fresh single ones too."""
+        finder = self._finder
+        sample = finder.residuals.sample(point, finder.audit_plan(effort))
+        distance, *noise = self._distances(sample, 1)
+        gap, error = most_significant(np.abs(point - distance - long_root), np.array(noise))
+        finder.progress.record("lift check", gap)
+        error = float(np.hypot(error, found.error))
+        return found if gap > SEEN / 2 * error else LiftBias(gap, error, 0.0)
 
     def slowest_mode_doubt(self) -> Verdict | None:
         """A verdict if the residual does not change along the slowest mode as the Jacobian says.

@@ -149,6 +149,18 @@ def invasion(random):
     )
 
 
+def hyperbola(random):
+    """One of two arms of folds that pass close by each other."""
+    gap = random.uniform(0.06, 0.2)
+    return Family(
+        "an arm of a hyperbola",
+        "fold",
+        lambda y, a, b: [(a * a - b * b - gap * gap) - y[0] ** 2],
+        lambda s: ([0.0], math.hypot(s, gap), s),
+        (-3.0, 3.0),
+    )
+
+
 FAMILIES = (cusp, swallowtail, takens_folds, takens_folds, takens_hopf, wavy_hopf, island)
 
 
@@ -197,6 +209,8 @@ class CurveCase(Case):
         # These have a generator of their own, so that the other seeds keep their cases.
         if (rare := (own := np.random.default_rng([54, seed])).random()) < 0.05:
             self.family = invasion(own)
+        elif rare > 0.95:
+            self.family = hyperbola(own)
         elif rare < 0.17:
             self.family = with_slow_mode(self.family, own.uniform(0.03, 0.15))
         self.flow = Turned(self.family, random)
