@@ -181,7 +181,7 @@ def _of_function(function: Callable[..., ArrayLike], kind: RateKind, scales: Sca
     rate = Rate(checked(of_both, kind.name, takes, kind.may_be_negative), kind.by_size)
     size = np.geomspace(scales.sizes[0], 1e3 * scales.sizes[1], NAMING_SIZES if kind.by_size else 1)
     if has_both or not kind.by_size:
-        probes = np.exp(np.arange(*np.log(size[[0, -1]] * [1, 1.001]), PROBE_SPACING))
+        probes = np.exp(np.arange(np.log(size[0]), np.log(size[-1]) + 1e-9, PROBE_SPACING))
         rate = rate.probed(probes, scales.probed_time, kind.name)
     times = np.linspace(0, scales.probed_time, NAMING_TIMES)
     sample = rate.table(size, np.append(times, rate.knots)) if rate.varies else rate(size, 0)

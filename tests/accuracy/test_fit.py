@@ -136,4 +136,5 @@ def test_the_errors_cover_the_truth_under_five_kinds_of_noise():
             chambers.with_collisions(loss, growth), "loss,growth", chambers.NOISES[seed % 5], seed
         )
         found.append(scores(result, loss / 3600, growth / 3600))
+    print(np.sum(np.abs(found) < 2, axis=0), np.sqrt(np.mean(np.square(found), axis=0)))
     assert np.all(np.sum(np.abs(found) < 2, axis=0) >= 90)
