@@ -20,7 +20,11 @@ def table(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "data", ["chain", "white-noise", pytest.param("brownian", marks=pytest.mark.study)]
+    "data",
+    [
+        "chain",
+        *(pytest.param(name, marks=pytest.mark.study) for name in ("white-noise", "brownian")),
+    ],
 )
 def test_ranks_and_stops_change_no_bit(table, tmp_path, data):
     source = ["--generator", table] if data == "chain" else ["--initial", data, "--tol", 0.1]
