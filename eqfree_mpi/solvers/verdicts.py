@@ -92,6 +92,10 @@ class Status(Enum):
     ENDLESS = "it has not left the interval in {steps} steps"
     STOPPED = "the branch stops at {place}: {reason}"
     IMPRECISE = "the {kind} point at {place} could be located only to {bound:.1e} of the interval"
+    MAY_CROSS = (
+        "a multiplier comes to +1 and turns back {where}, so the run may have slid onto a branch "
+        "that crosses there. Follow each side in an interval of its own"
+    )
     UNRESOLVED = "the bifurcations {where} could not be told apart"
     BIASED_STABILITY = (
         "the lift is biased: at {place}, longer bursts move a multiplier by {bias:.1e}, which may "

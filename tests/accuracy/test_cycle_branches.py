@@ -135,6 +135,8 @@ def test_bad_arguments_are_named(options, words):
         (9, "two Hopf points, 2 unknowns, shared noise"),
         pytest.param(0, "a torus", marks=STUDY),
         pytest.param(38, "a fold of cycles, 2 unknowns, shared noise", marks=STUDY),
+        # Its burst is a whole turn, so the Hopf point of the steady states looks like a crossing.
+        pytest.param(2034, "from the Hopf point", marks=STUDY),
         pytest.param(66, "a saddle-node on the cycle", marks=STUDY),
     ],
 )

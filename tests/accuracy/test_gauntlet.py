@@ -48,6 +48,7 @@ def test_a_hard_case_is_right(kind, seed, title):
     [
         ("stability", 101081, "adaptive, default"),
         ("stability", 10268, "along an edge, 107 unknowns"),
+        ("branch", 450007, "side of a pitchfork"),
         ("branch", 80024, "close Hopfs"),
         ("branch", 102099, "fold beside a branch point"),
         ("branch", 100030, "Hopf beside an edge, 3 unknowns, whole particles"),

@@ -246,6 +246,9 @@ class Crossing:
         if self._spread > 2 * self._place_error and (excess > 1 or self._exact):
             # A point between the crossings of several multipliers parts them.
             return self._target(place, 0)
+        if self._may_be_aliased and not self._exact:
+            # The corrector is singular at the crossing itself, so an end is measured again.
+            return self._target(self._bracket[misses % 2], 1)
         if self.kind is BifurcationKind.BRANCH:
             return self._beside_branch_point(excess, misses, may_interpolate)
         if self._exact:

@@ -112,6 +112,8 @@ def merged(old: Point, new: Point) -> Point:
         effort=old.effort + new.effort,
         repeats=old.repeats + 1,
         audited=old.audited or new.audited,
+        tested_rotation=old.tested_rotation or new.tested_rotation,
+        rotates=old.rotates or new.rotates,
         lift_bias=max(old.lift_bias, new.lift_bias),
         tests=old.tests + new.tests,
         misfit=old.misfit + new.misfit,

@@ -187,8 +187,11 @@ class Review:
             if may_cross and (complaint := self._not_excluded(first, last)):
                 yield Doubt(self._split(first, last), complaint)
             elif may_cross and self._may_have_jumped(first, last):
-                target = self._split(first, last)
-                yield Doubt(target, None, None if target else first)
+                if self._exact:
+                    target = self._split(first, last)
+                    yield Doubt(target, None, None if target else first)
+                else:
+                    yield Doubt(None, Status.MAY_CROSS.verdict(**self._between(first, last)))
             return
 
         crossing = self._crossings[first]
@@ -273,7 +276,7 @@ class Review:
         point = self._points[first]
         nearest = int(np.abs(np.abs(point.multipliers) - 1).argmin())
         is_real = nearest == point.critical and not point.multipliers[nearest].imag
-        return self._exact and is_real and self._may_cross(first, last, nearest, False)
+        return is_real and self._may_cross(first, last, nearest, False)
 
     def _dips(self, first: int, last: int, indices: list[int]) -> bool:
         """Whether a point within the stretch is nearer to the unit circle than its ends. A step may
