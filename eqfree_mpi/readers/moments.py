@@ -29,6 +29,8 @@ _SPELLED_DATES = [
         rf"\b{_MONTH}[-./ ]*(?P<day>\d\d?)[-./, ]+{_YEAR}",
     )
 ]
+_WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
+_WEEKDAY = re.compile(rf"\b({'|'.join(_WEEKDAYS)})(?:[a-z]*day)?\b", re.I)
 _DAY_COUNT = re.compile(r"(?<![\d.:])(\d+) ?d(?:ays?)?\b|\bday ?(\d+)(?![\d:.])", re.I)
 #: After the place of a time of day, which is marked @.
 _ZONE_OR_END = re.compile(r"@[ A-Z]*(?:[+-][\d:]+)?")
@@ -81,6 +83,9 @@ def seconds_of(labels: Sequence[str], where: str) -> Array:
         # A duration, such as "1 days 06:00:00", keeps its zero.
         if not any(count and count[2] for count in counts):
             return np.asarray(seconds)
+    elif all(names := [_WEEKDAY.search(label) for label in labels]):
+        weekdays = [_WEEKDAYS.index(name[1].lower()) for name in names if name]
+        seconds += DAY * np.append(0, np.cumsum(np.diff(weekdays) % 7))
     else:
         _check_other_numbers(labels, where)
         # A clock that falls back by most of a day has passed midnight.

@@ -28,6 +28,11 @@ _FIELD = r"(?:d+|days?|h+|hours?|hrs?|m+|min(?:ute)?s?|s+|sec(?:ond)?s?)"
 _FORMAT = re.compile(rf"(?<![a-z]){_FIELD}(?::{_FIELD})+(?![a-z])", re.I)
 _ELAPSED = re.compile(r"(?:time\W*)?(?:elapsed|run|relative)", re.I)
 _FIELDS = re.compile(r"\d+(?::\d\d)+(?:[.,]\d+)?")
+_HALF_DAY, _ZONE_HEADER = re.compile(r"[ap]\.?m\.?", re.I), re.compile(r"zone|\btz\b", re.I)
+#: Such as 2024033101, 202403310100 or 240331010000, which would pass for a count from 1970.
+_COMPACT_STAMP = re.compile(
+    r"(?:(?:19|20)\d\d|\d\d(?=\d{10}$))(?:0[1-9]|1[0-2])[0-3]\d[0-2]\d(?:[0-5]\d){0,2}"
+)
 _PARTS = ("year", "month", "day", "hour", "minute", "second")
 _SHORT_PARTS = {"yr": "year", "mon": "month", "hr": "hour", "min": "minute", "sec": "second"}
 #: Counts from an epoch: the header, the range of the numbers, and their unit in seconds. The ranges
@@ -42,6 +47,8 @@ _EPOCHS = (
 
 def amounts_in(columns: Sequence[Column]) -> list[str]:
     """The times of these rows. None, if no header says how to read them."""
+    if found := _with_qualifiers(columns):
+        return found
     if found := _of_days_and_clock(columns) or _of_parts(columns) or _of_numbers(columns):
         return found
     dated = [cells for _, cells in columns if any(map(MOMENT.search, cells))]
@@ -75,6 +82,22 @@ def of_fields(header: str, cells: Sequence[str]) -> list[str]:
         return f"{sum(_SECONDS[u] * x for u, x in zip(own, fields, strict=True))!r} s"
 
     return [amount(cell) for cell in cells]
+
+
+def _with_qualifiers(columns: Sequence[Column]) -> list[str]:
+    """Dates and times of day, followed by any columns that hold AM or PM, or a zone's name."""
+    moments = [cells for _, cells in columns if all(map(MOMENT.search, cells))]
+    halves = [cells for _, cells in columns if all(map(_HALF_DAY.fullmatch, cells))]
+    zones = [
+        cells
+        for header, cells in columns
+        if _ZONE_HEADER.search(header) and all(cell.isalpha() for cell in cells)
+    ]
+    if not (moments and (halves or zones)):
+        return []
+    # The time of day comes last, as the qualifiers have to follow it.
+    moments.sort(key=lambda cells: ":" in cells[0])
+    return [" ".join(row) for row in zip(*moments, *halves, *zones, strict=True)]
 
 
 def _of_days_and_clock(columns: Sequence[Column]) -> list[str]:
@@ -113,7 +136,10 @@ def _of_numbers(columns: Sequence[Column]) -> list[str]:
     ]
     if not timed:
         return []
-    size, unit, cells = next((each for each in timed if each[0] < DAY), timed[0])
+    # Of one time in several units, the finest is rounded least.
+    rising = [each for each in timed if each[0] < DAY and len(set(each[2])) > 1]
+    first = next((each for each in timed if each[0] < DAY), timed[0])
+    size, unit, cells = min(rising, key=lambda each: each[0], default=first)
     seconds = size * np.array([numerals.rough(cell) for cell in cells])
     if parts := _sum_of_parts([each for each in timed if each[0] < DAY]):
         unit, cells, seconds = "s", [f"{each:.3f}" for each in parts], np.array(parts)
@@ -145,6 +171,10 @@ def _sum_of_parts(timed: list[tuple[float, str, Sequence[str]]]) -> list[float]:
 
 def _of_epoch(header: str, cells: Sequence[str]) -> list[str]:
     """Like dates, they count from the first."""
+    if all(map(_COMPACT_STAMP.fullmatch, cells)) and not re.search(
+        "unix|epoch|posix", header, re.I
+    ):
+        return []
     values = [numerals.rough(cell) for cell in cells]
     for pattern, least, most, unit in _EPOCHS:
         is_named = re.search(pattern, header.replace("_", " ").strip(), re.I)

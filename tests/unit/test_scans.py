@@ -115,6 +115,9 @@ def test_days_are_added_to_the_times_of_day(days, tmp_path):
         ("Time", ["Jan 31 2024 10:00", "Feb 1 2024 11:00", "Feb 3 2024 11:30"]),
         ("Time", ["0 days 00:00:00", "1 days 01:00:00", "3 days 01:30:00"]),
         ("Time", ["Day 1 10:00", "Day 2 11:00", "Day 4 11:30"]),
+        ("Day,Time", ["Fri,10:00", "Sat,11:00", "Mon,11:30"]),
+        ("Date,Time,AM/PM", ["2024-01-05,11:00,AM", "2024-01-06,12:00,PM", "2024-01-08,12:30,PM"]),
+        ("Time (h),Time (min)", ["0,0", "25,1500", "74,4410"]),
         ("Time (h),Time (min)", ["9,40", "34,40", "83,10"]),
     ],
 )
@@ -123,10 +126,18 @@ def test_no_part_of_a_time_is_dropped(clock, times, tmp_path):
     assert (ef.read_scans(path, value_as="dN (1/cm3)").time / 3600).tolist() == [0, 25, 73.5]
 
 
-def test_a_date_in_an_unknown_form_is_refused(tmp_path):
-    times = "240105,10:00", "240106,11:00", "240107,11:30"
-    (path := tmp_path / "scans.csv").write_text(ROWS.format(*times, clock="Date,Time"))
-    with pytest.raises(ef.InputError, match="date in an unknown form"):
+@pytest.mark.parametrize(
+    ("clock", "times", "cause"),
+    [
+        ("Date,Time", ["240105,10:00", "240106,11:00", "240107,11:30"], "date in an unknown form"),
+        ("Timestamp", [2024033101, 2024033102, 2024033103], "is not a time"),
+        ("Timestamp", [202403310100, 202403310105, 202403310110], "is not a time"),
+        ("Time,Zone", ["01:50,CET", "01:55,CET", "03:00,CEST"], "several zones"),
+    ],
+)
+def test_times_in_doubt_are_refused(clock, times, cause, tmp_path):
+    (path := tmp_path / "scans.csv").write_text(ROWS.format(*times, clock=clock))
+    with pytest.raises(ef.InputError, match=cause):
         ef.read_scans(path, value_as="dN (1/cm3)")
 
 

@@ -12,8 +12,10 @@ from eqfree_mpi.solvers.curves.conditions import Condition, FoldCondition, null_
 from eqfree_mpi.solvers.curves.progress import PLACES, STATE, CurveSearch, Task
 from eqfree_mpi.solvers.curves.stencil import Surface
 
-#: The step of the differences that give the condition's slopes against the matrix's entries.
-MATRIX_STEP = 1e-7
+#: The condition's slopes against the matrix's entries come from steps as long as its own value,
+#: within these limits. Where two pairs of multipliers meet, shorter ones would see an infinite
+#: slope, and so take any value for 0.
+MATRIX_STEPS = 1e-7, 3e-3
 #: Healing has forgotten a direction of which it keeps less than this share. Solving for a weaker
 #: one would take the lifted state far away; ignoring a stronger one would keep the lift's bias.
 MIN_MEMORY = 0.01
@@ -142,8 +144,9 @@ def _sensitivity(condition: Condition, matrix: Array, count: int) -> Array:
     """On (entry, column, value): the slopes of the condition's values against so many columns."""
     size = len(matrix)
     nudges = np.zeros((size * count, size, size))
-    nudges[:, :, :count] = MATRIX_STEP * np.eye(size * count).reshape(-1, size, count)
-    slopes = (condition.values(matrix + nudges) - condition.values(matrix)) / MATRIX_STEP
+    step = np.clip(abs(condition.values(matrix)[0]), *MATRIX_STEPS)
+    nudges[:, :, :count] = step * np.eye(size * count).reshape(-1, size, count)
+    slopes = (condition.values(matrix + nudges) - condition.values(matrix)) / step
     return slopes.reshape(size, count, -1)
 
 

@@ -128,7 +128,7 @@ def limits(
     return {
         Ending.HOPF: _hopf_limit(points, given, probed, tol),
         Ending.FLIP: _flip_limit(points, tol),
-        Ending.INFINITE_PERIOD: _infinite_period_limit(points),
+        Ending.INFINITE_PERIOD: _infinite_period_limit(points, tol),
     }
 
 
@@ -195,7 +195,7 @@ def _is_beside(points: list[Point], state: Array) -> bool:
     return bool(offset < extent <= outline_of(first).extent)
 
 
-def _infinite_period_limit(points: list[Point]) -> Limit | None:
+def _infinite_period_limit(points: list[Point], tol: float) -> Limit | None:
     """None unless the period grows while the parameter and the extremes settle.
 
     Beside a saddle-node on the cycle, the parameter's distance from its limit falls as the inverse
@@ -239,5 +239,15 @@ def _infinite_period_limit(points: list[Point]) -> Limit | None:
         last.position[:size],
         np.full(size, np.nan),
         outline.extremes,
-        bool(settles and has_shape),
+        bool(settles and has_shape and (abs(way) < tol or _keeps_stability(marks[:2], way))),
     )
+
+
+def _keeps_stability(last_first: list[Point], way: float) -> bool:
+    """Whether no multiplier near the unit circle would reach it over twice this further way, if its
+    rate in unit time went on as between these two points."""
+    moduli = np.abs([point.multipliers for point in last_first]).clip(1e-300)
+    levels, places = np.array([point.position[LEVEL:] for point in last_first]).T
+    new, old = np.log(moduli) / np.exp(levels)[:, None]
+    later = new + 2 * (new - old) * abs(way) / max(abs(places[0] - places[1]), 1e-300)
+    return not np.any((new * later < 0) & (np.abs(np.log(moduli[0])) < 1))
