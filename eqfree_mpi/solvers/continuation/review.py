@@ -190,7 +190,8 @@ class Review:
                 if self._exact:
                     target = self._split(first, last)
                     yield Doubt(target, None, None if target else first)
-                else:
+                elif not any(first in each.window for each in self._crossings.values()):
+                    # Beside a known crossing, a multiplier is near +1 for that reason.
                     yield Doubt(None, Status.MAY_CROSS.verdict(**self._between(first, last)))
             return
 
