@@ -120,7 +120,7 @@ class Audit:
                 log.info("the lift was not checked with a longer burst: %s", failure)
                 break
             distance, *noise = self._distances(sample, bursts)
-            gaps = np.abs((long_root := point - distance) - root.value)
+            gaps = np.abs(point - distance - root.value)
             gap, error = most_significant(gaps, np.reshape(noise, (-1, len(gaps))))
             finder.progress.record("lift check", gap)
             scatter = np.hypot(error, root.bound / SEEN)
@@ -137,22 +137,26 @@ class Audit:
             may_settle = error > root.bound / SEEN / 2 or (error and found.bound)
             if proven or not (may_settle and suspect and bound > finder.tol):
                 break
-        if found and found.error and found.bound > finder.tol and not proven:
-            return self._against_fresh_root(found, long_root, point, effort)
+        # A branch has many audits, and so many chances of a false alarm.
+        is_on_branch = len(point[self._part]) < len(point)
+        if is_on_branch and found and found.error and found.bound > finder.tol and not proven:
+            return self._against_fresh_root(found, bursts, effort)
         return found
 
-    def _against_fresh_root(
-        self, found: LiftBias, long_root: Array, point: Array, effort: float
-    ) -> LiftBias:
-        """The root's own noise may have made the gap, as one in a hundred is beyond its bound. So
-        the long bursts' root is compared with that of fresh single ones too."""
-        finder = self._finder
-        sample = finder.residuals.sample(point, finder.audit_plan(effort))
-        distance, *noise = self._distances(sample, 1)
-        gap, error = most_significant(np.abs(point - distance - long_root), np.array(noise))
+    def _against_fresh_root(self, found: LiftBias, bursts: int, effort: float) -> LiftBias:
+        """The root's own noise may have made the gap, and a poor Jacobian may have enlarged it. So
+        the long bursts start once more, from the root of fresh single ones."""
+        finder, plan = self._finder, self._finder.audit_plan(effort)
+        single = finder.residuals.sample(self._point, plan)
+        point = self._residuals.admissible(self._point - self._solved(single[:1], 1).move[0])
+        sharper, *root_noise = self._distances(single, 1)
+        long = finder.residuals.under(burst=bursts).sample(point, plan)
+        distance, *noise = self._distances(long, bursts)
+        gaps = np.abs(point - distance - (self._point - sharper))
+        gap, error = most_significant(gaps, np.array([*noise, *root_noise]))
         finder.progress.record("lift check", gap)
-        error = float(np.hypot(error, found.error))
-        return found if gap > SEEN / 2 * error else LiftBias(gap, error, 0.0)
+        is_refuted = gap < SEEN * error and found.gap - gap > SEEN / 2 * error
+        return LiftBias(gap, error, 0.0) if is_refuted else found
 
     def slowest_mode_doubt(self) -> Verdict | None:
         """A verdict if the residual does not change along the slowest mode as the Jacobian says.
