@@ -60,7 +60,7 @@ def test_an_adaptive_integrator_at_a_zero_state(frequency, settings):
     ],
 )
 def test_a_field_that_travels_is_not_steady(make, tol, seed):
-    result = ef.fixed_point(make(), tol=tol, seed=seed, max_runs=25_000)
+    result = ef.fixed_point(make(), tol=tol, seed=seed, max_runs=80_000)
     assert (result.converged, result.error_estimate) == (False, np.inf)
     # The nucleus is unstable, so no chain of bursts can measure its pace.
     words = "the state drifts by" if make is travelling_front else "the state drifts slowly"

@@ -109,7 +109,10 @@ def test_a_noisy_branch_of_waves():
 
 
 def test_a_travel_of_half_a_wavelength_gives_no_speed_between_its_two_readings():
-    score = WaveCase("wave", 1068).score(MPI.COMM_SELF)
+    case = WaveCase("wave", 1068)
+    # With more noise, whether the search gets as far as the audit depends on the BLAS kernel.
+    case.options["particles"] = 10**6
+    score = case.score(MPI.COMM_SELF)
     assert (score.grade, score.remark[:22]) == (Grade.UNSOLVED, "the speed is not known")
 
 
