@@ -11,6 +11,7 @@ from eqfree_mpi.models.coagulation.processes import Box, Breakup, Growth, Source
 from eqfree_mpi.models.distributions.tabulated import Cells
 from eqfree_mpi.sectional import atoms
 from eqfree_mpi.sectional.detail import Detail, Fading
+from eqfree_mpi.sectional.jumps import averaged_over_jumps
 from eqfree_mpi.sectional.march import Fidelity, Path, march
 from eqfree_mpi.sectional.pivots import Pivots
 from eqfree_mpi.sectional.placement import Span, placed
@@ -46,7 +47,8 @@ class Level:
     ) -> None:
         self.box, self.span, self.times, self._tol, self._pause = box, span, times, tol, pause
         self.pivots = pivots = self._grid(step)
-        self._terms, self._data = Terms(box, pivots, span), placed(pivots, span, box.data)
+        on_grid = averaged_over_jumps(box, pivots.x[0], pivots.x[-1], step, times[-1])
+        self._terms, self._data = Terms(on_grid, pivots, span), placed(pivots, span, box.data)
         self._sources = [placed(pivots, span, source.cells) for source in box.of(Source)]
         #: The data and all that the sources add, as one state.
         self.supplied = self._data.state + sum(

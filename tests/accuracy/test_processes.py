@@ -96,3 +96,18 @@ def test_breakup_agrees_with_pysdm():
     print(gaps)
     # Four runs of 32,768 unequal weights scatter by about a third of this.
     assert np.abs(gaps).max() < 1.5e-2
+
+
+@pytest.mark.parametrize("edge", [0.8, 1.3, 2.1])
+def test_a_jump_of_the_growth_keeps_its_place_within_a_cell(edge):
+    known = boxes.jump_of_growth(edge)
+    result = known.evolve(tol=3e-2)
+    assert result.converged
+    assert known.error(result) < result.error_estimate
+    assert result.mass[-1] == pytest.approx(known.below(1.5, np.array([1e200]))[1][0], rel=5e-4)
+
+
+def test_a_loss_that_jumps_is_within_its_estimate():
+    result = (known := boxes.jump_of_loss()).evolve(tol=3e-3)
+    assert result.converged
+    assert known.error(result) < result.error_estimate

@@ -122,6 +122,32 @@ def outlet(largest=4.0, times=(0.5, 2)):
     return Known("exponential", list(times), options, below)
 
 
+def jump_of_growth(edge=2.0, before=1.0, after=0.4, times=(0.5, 1.5)):
+    """The logarithm of a size grows at one rate below the edge, and at another above it."""
+
+    def below(time, size):
+        start = np.linspace(-16, 4, 200_001)
+        passing = np.clip((np.log(edge) - start) / before, 0, time)
+        now = start + before * passing + after * (time - passing)
+        amounts = np.exp(start - np.exp(start)) * np.exp([0 * now, now])
+        sums = integrate.cumulative_trapezoid(amounts, start, initial=0)
+        return [np.interp(np.log(size), now, each) for each in sums]
+
+    options = {"kernel": "none", "growth": lambda s: s * np.where(s < edge, before, after)}
+    return Known("exponential", list(times), options, below)
+
+
+def jump_of_loss(edge=2.0, rate=1.0, times=(0.5, 1.5)):
+    """Only the sizes above the edge are lost."""
+
+    def below(time, size):
+        small, whole = (np.array(exponential(1, 1, x)) for x in (np.minimum(size, edge), size))
+        return small + (whole - small) * np.exp(-rate * time)
+
+    options = {"kernel": "none", "loss": lambda s: rate * (s > edge)}
+    return Known("exponential", list(times), options, below)
+
+
 def varying_rates(times=(1, 3)):
     """K = 1 + cos t, and sizes grow at the rate sin t, which turns to evaporation."""
 

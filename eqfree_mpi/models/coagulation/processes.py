@@ -209,7 +209,7 @@ class Box:
         for each in self.processes:
             if isinstance(each, Growth | Breakup | Loss) and not each.rate.is_smooth:
                 size = np.exp(np.arange(low, high, PROBE))
-                times = _telling_times(each.rate, end)
+                times = telling_times(each.rate, end)
                 values = np.abs(each.rate.table(size, times))
                 width = min(width, *map(narrowest, values))
                 is_smooth &= not np.ptp(values, axis=1).any()
@@ -229,7 +229,7 @@ class Box:
         return Box(self.data.scaled(1 / unit), tuple(map(scaled, self.processes)))
 
 
-def _telling_times(rate: Rate, end: float) -> Array:
+def telling_times(rate: Rate, end: float) -> Array:
     """Some even ones, and some from between the rate's turns and jumps."""
     if not rate.varies:
         return np.zeros(1)

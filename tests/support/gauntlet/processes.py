@@ -64,6 +64,12 @@ class Processes(CoagulationCase):
             self.known = boxes.steady_loss_of_volume(random.uniform(0.2, 2), self.times)
             self.initial, self.times, self.options, _ = self.known
             return " of a constant volume"
+        if name == "an outlet" and random.random() < 0.6:
+            edge, (a, b) = 10 ** random.uniform(-0.5, 0.7), random.uniform(0.3, 1.2, 2)
+            jumps = boxes.jump_of_growth(edge, a, b), boxes.jump_of_loss(edge, 2 * a)
+            self.known = jumps[which := random.integers(2)]
+            self.initial, self.times, self.options, _ = self.known
+            return f" replaced by a jump of the {('growth', 'loss')[which]}"
         # These answers hold for all sizes at all times.
         if name in ("breakup", "breakup and collisions", "growth and collisions", "varying rates"):
             return self._draw_passing(random)
