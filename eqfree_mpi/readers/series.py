@@ -62,12 +62,20 @@ class ScanSeries:
             if (distribution := self._distributions[index]) is None:
                 raise InputError(f"scan {self.scan[index]} has no particles")
             return distribution
-        if not len(time := self.time[index]) or (index.step or 1) < 0:
+        if not len(rows := np.arange(len(self))[index]) or (index.step or 1) < 0:
             raise InputError("a run of scans needs at least one, in the order of their times")
-        parts = {
-            name: getattr(self, name)[index] for name in ("dN_dlogDp", "scan", "_distributions")
-        }
-        return replace(self, time=time - time[0], _start=self._start + float(time[0]), **parts)
+        return self._picked(rows)
+
+    def _picked(self, rows: Integers) -> "ScanSeries":
+        time = self.time[rows]
+        return replace(
+            self,
+            time=time - time[0],
+            dN_dlogDp=self.dN_dlogDp[rows],
+            scan=self.scan[rows],
+            _distributions=tuple(self._distributions[row] for row in rows),
+            _start=self._start + float(time[0]),
+        )
 
     @property
     def _log_edges(self) -> Array:

@@ -3,6 +3,7 @@
 import itertools
 import logging
 from collections.abc import Callable, Iterable
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -158,6 +159,7 @@ def _series(
         series = source[part.start : part.stop]
     else:
         series = series_of(source, choices, wanted, interval)
+    series = _without_empty_scans(series)
     if len(series) < MIN_SCANS or len(series.diameter) < MIN_CHANNELS:
         raise InputError(
             f"a fit needs {MIN_SCANS} scans of {MIN_CHANNELS} channels, and there are "
@@ -165,9 +167,22 @@ def _series(
         )
     if not series._units.size:
         raise InputError('a fit needs the unit of the sizes, as in --size-as "diameter (nm)"')
-    for scan in series.scan[~series.dN_dlogDp.any(axis=1)]:
-        raise InputError(f"scan {scan} has no particles; choose others with --scans")
     return series
+
+
+def _without_empty_scans(series: ScanSeries) -> ScanSeries:
+    """An instrument writes zeros while it is off. Where most scans are empty, the few others may be
+    no more than its background."""
+    is_held = series.dN_dlogDp.any(axis=1)
+    if is_held.all():
+        return series
+    first, *others = series.scan[~is_held]
+    which = f"scan {first} has" if not others else f"scan {first} and {len(others)} more have"
+    if is_held.mean() < 0.5:
+        raise InputError(f"{which} no particles; choose others with --scans")
+    note = f"{which} no particles, and will be left out"
+    log.warning("warning: %s", note)
+    return replace(series._picked(np.flatnonzero(is_held)), notes=(*series.notes, note))
 
 
 def _fitted(

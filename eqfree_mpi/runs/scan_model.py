@@ -59,6 +59,11 @@ class ChamberModel:
             if name in trends and name in free:
                 self.guess[k] = np.polyfit(time, trends[name], 1)[0] / self.scales[k]
 
+    def rival(self, parameters: Array) -> Array:
+        """With the opposite growth. Where the channels cut a mode, evaporation across their end
+        looks much like growth with a higher loss."""
+        return np.where(np.equal(self.names, "growth"), -parameters, parameters)
+
     def solved(self, parameters: Array, start: FirstSpectrum, step: float) -> Particles:
         return self._particles(self._box(parameters, cells_of_channels(*start)), step)
 
@@ -102,7 +107,7 @@ class ChamberModel:
             rates += values.get("settling", 0) * (ratio * self.diameter / SETTLING_DIAMETER) ** 2
             return np.maximum(rates, -MAX_GAIN / self._scans.time[-1])
 
-        found: list[Process] = [Loss(Rate(loss))]
+        found: list[Process] = [Loss(Rate(loss, is_smooth=True))]
         if growth := values.get("growth"):
             found.append(Growth(growth_kind(scales).convert(Rate.constant(1e-9 * growth), SPEED)))
         found.append(Outlet(np.exp(self._scans._log_edges[-1, 1] + LARGEST)))

@@ -138,3 +138,19 @@ def test_the_errors_cover_the_truth_under_five_kinds_of_noise():
         found.append(scores(result, loss / 3600, growth / 3600))
     print(np.sum(np.abs(found) < 2, axis=0), np.sqrt(np.mean(np.square(found), axis=0)))
     assert np.all(np.sum(np.abs(found) < 2, axis=0) >= 90)
+
+
+def test_growth_across_the_lower_end_is_not_taken_for_evaporation():
+    assert FitCase("fit", 3028).score(MPI.COMM_SELF).grade is Grade.RIGHT
+
+
+def test_empty_scans_are_left_out():
+    clean = chambers.without_collisions(TIME, loss=1.5)
+    values = clean * ~np.isin(np.arange(12), [0, 5])[:, None]
+    result = fitted(values, "loss", kernel="none")
+    assert result.converged
+    assert np.abs(scores(result, 1.5 / 3600)) < 3
+    assert result.scan.tolist() == [2, 3, 4, 5, *range(7, 13)]
+    assert "scan 1 and 1 more have no particles" in result.attributes["notes"]
+    with pytest.raises(ef.InputError, match="scan 6 and 6 more have no particles"):
+        fitted(clean * (np.arange(12) < 5)[:, None], "loss", kernel="none")

@@ -111,6 +111,8 @@ class Posterior(NamedTuple):
     #: The mean covariance of the noise, and the chain's last point.
     noise: Array
     point: Array
+    #: The mean over the chain.
+    log_likelihood: float
 
 
 def posterior(
@@ -139,4 +141,5 @@ def posterior(
             total += covariance
     shifts = np.array([each.shift for each in kept])
     spread = np.mean([each.covariance for each in kept], axis=0) + np.cov(shifts.T)
-    return Posterior(shifts.mean(axis=0), spread, total / len(kept), point)
+    likelihood = float(np.mean([each.log_likelihood for each in kept]))
+    return Posterior(shifts.mean(axis=0), spread, total / len(kept), point, likelihood)

@@ -50,6 +50,9 @@ MAX_STEPS, MAX_HALVINGS = 20, 6
 #: The noise and the unknowns are found in turns, up to so many times, until the model's curvature
 #: moves no parameter by this share of its error. A half adds an eighth to that error.
 MAX_ROUNDS, NONLINEAR = 4, 0.5
+#: A rival is given up if its sum of squares is higher by this, even under that large noise. Five
+#: standard errors give as much. A higher limit only costs time.
+MAX_RIVAL_COST = 25.0
 #: A window is left out if particles from beyond the channels could change it by this share of the
 #: largest. That is about the noise of a good scan.
 MAX_UNSEEN = 3e-3
@@ -71,6 +74,9 @@ class ScanModel(Protocol):
     guess: Array
     least: Array
 
+    def rival(self, parameters: Array) -> Array:
+        """The same, but for those parameters in which another optimum may differ."""
+
     def solved(self, parameters: Array, start: FirstSpectrum, step: float) -> Particles:
         """From these channels, on a grid of this step."""
 
@@ -90,6 +96,7 @@ class Estimates(NamedTuple):
     #: For each parameter: whether it was held, although the scans show it.
     is_lacking: Mask
     has_settled: bool
+    log_likelihood: float
 
 
 class ScanFit:
@@ -124,8 +131,29 @@ class ScanFit:
 
     def estimates(self, free: Mask, random: np.random.Generator) -> Estimates:
         """`free` says which parameters are fitted. All other unknowns always are."""
+        found = [self._refined(start, free, random) for start in self._starts(free)]
+        best = max(found, key=lambda each: each.log_likelihood)
+        # Another optimum counts in the errors, as far as the scans allow it.
+        odds = np.exp([each.log_likelihood - best.log_likelihood for each in found])
+        gaps = np.array([each.parameters - best.parameters for each in found])[:, free]
+        return best._replace(covariance=best.covariance + gaps.T * odds / odds.sum() @ gaps)
+
+    def _starts(self, free: Mask) -> list[Array]:
+        """The rough optimum; and its rival, unless that fits far worse. The true noise may favour
+        either. Only the windows that suit both are then used."""
+        first, cost = self._rough(self._model.guess, free)
+        parameters, is_used = first[: len(free)], self._is_used
+        is_alike = (rival := self._model.rival(parameters)) == parameters
+        if is_alike.all():
+            return [first]
+        self._is_used = np.ones_like(is_used)
+        second, rival_cost = self._rough(rival, free & is_alike)
+        is_close = rival_cost < cost + MAX_RIVAL_COST
+        self._is_used = is_used & self._is_used if is_close else is_used
+        return [first, second] if is_close else [first]
+
+    def _refined(self, unknowns: Array, free: Mask, random: np.random.Generator) -> Estimates:
         count = len(free)
-        unknowns = self._rough(free)
         is_fitted = np.append(free, np.ones(len(unknowns) - count, bool))
         own, point = slice(np.count_nonzero(free)), np.full(DIMENSIONS, 0.5)
         for sweeps in (FIRST_SWEEPS, *[LAST_SWEEPS] * MAX_ROUNDS):
@@ -165,6 +193,7 @@ class ScanFit:
             *self._misfit(self._predicted(unknowns, self.step, level)),
             is_lacking,
             has_settled,
+            last.log_likelihood,
         )
 
     def _is_linear(
@@ -208,10 +237,11 @@ class ScanFit:
         misses = self._measured - self._predicted(unknowns, step or self.step)
         return np.asarray(misses[self._is_used])
 
-    def _rough(self, free: Mask) -> Array:
-        """The parameters and the tails, with the first scan as it is and plain weights. This also
-        finds the windows that unseen particles could reach, and fits again without them."""
-        unknowns, of_tails = self._layout.join(parameters=self._model.guess), self._layout["tails"]
+    def _rough(self, guess: Array, free: Mask) -> tuple[Array, float]:
+        """The parameters and the tails, with the first scan as it is and plain weights; and the sum
+        of squares. This also finds the windows that unseen particles could reach, and fits again
+        without them."""
+        unknowns, of_tails = self._layout.join(parameters=guess), self._layout["tails"]
         is_fitted = self._layout.join(parameters=free, tails=1) > 0
         least = self._layout.join(parameters=self._model.least, tails=-np.inf)[is_fitted]
         peak = self._measured.max(axis=1, keepdims=True).clip(1e-3 * self._measured.max())
@@ -246,7 +276,7 @@ class ScanFit:
             if np.array_equal(is_used, self._is_used):
                 break
             self._is_used = is_used
-        return unknowns
+        return unknowns, float(np.sum(weighted(unknowns[is_fitted]) ** 2))
 
     def _design(self, unknowns: Array, which: Mask) -> Array:
         """The slopes of the prediction by those unknowns."""
