@@ -3,7 +3,7 @@
 import traceback
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from typing import TypeVar
+from typing import TypeVar, cast
 
 from eqfree_mpi.errors import InputError, Interrupted, RunError
 from eqfree_mpi.parallel import waiting
@@ -42,4 +42,5 @@ def on_root(comm: Comm, action: Callable[[], T]) -> T:
     """Collective. Run an action on rank 0; all get its value, or all raise its error."""
     with errors_shared(comm):
         value = action() if comm.rank == 0 else None
-    return comm.bcast(value)
+    # A broadcast would copy it, even with no one to send it to.
+    return comm.bcast(value) if comm.size > 1 else cast(T, value)

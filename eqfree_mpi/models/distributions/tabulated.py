@@ -86,9 +86,10 @@ class Cells(NamedTuple):
         return float(self.lower[first]), float(self.upper[-1 - last])
 
     def cdf(self, log_size: Array) -> Array:
-        after = np.cumsum(self.mass)
-        edges = np.column_stack([self.lower, self.upper]).ravel()
-        return np.interp(log_size, edges, np.column_stack([after - self.mass, after]).ravel())
+        edges, below = np.empty((2, 2 * len(self.mass)))
+        edges[::2], edges[1::2], below[1::2] = self.lower, self.upper, self.mass.cumsum()
+        below[::2] = below[1::2] - self.mass
+        return np.interp(log_size, edges, below)
 
 
 NOTHING = Cells(np.zeros(0), np.zeros(0), np.zeros(0))
