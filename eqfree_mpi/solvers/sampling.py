@@ -68,5 +68,7 @@ def most_significant(gaps: Array, deviations: Array) -> tuple[float, float]:
     groups = len(deviations)
     widening = -scipy.special.stdtrit(groups - 1, 1 / 600 / len(gaps)) / 3 if groups > 1 else 0.0
     errors = widening * np.linalg.norm(deviations, axis=0)
-    worst = np.argmax(gaps - 3 * errors)
+    # A component that is held fixed has neither, and would win over any gap that is in doubt.
+    is_free = gaps + errors > 1e-9 * np.max(gaps + errors)
+    worst = np.argmax(np.where(is_free, gaps - 3 * errors, -np.inf))
     return float(gaps[worst]), float(errors[worst])

@@ -118,7 +118,7 @@ def test_co_oxidation_over_thirty_seeds(tmp_path):
     found = [scores(result, FOLDS) for result in results if result.converged]
     print(len(found), sorted(map(runs_of, results)), f"scores {root_mean_square(found):.2f}")
     assert len(found) >= 28
-    assert np.median([runs_of(result) for result in results]) < 35_000 / 2
+    assert np.median([runs_of(result) for result in results]) < 14_000
     assert 0.7 < root_mean_square(found) < 1.3
 
 

@@ -4,11 +4,13 @@ import numpy as np
 import pytest
 
 from eqfree_mpi.solvers.continuation import refinement, shared_fit
+from eqfree_mpi.solvers.continuation.crossings import Crossing
 from eqfree_mpi.solvers.continuation.points import Point, padded
 from eqfree_mpi.solvers.continuation.process_fit import noise_of_first
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.multipliers import Multipliers
-from eqfree_mpi.solvers.sampling import Z
+from eqfree_mpi.solvers.newton.reused_stencils import MIXED_CURVATURE, _staleness
+from eqfree_mpi.solvers.sampling import Z, most_significant
 
 PLACES = np.roll(np.arange(-10.0, 11), -10)
 
@@ -98,3 +100,29 @@ def test_scouts_show_whether_fast_noise_feeds_the_slow_mode(coupling, least, mos
     assert linear.amplification > 49
     assert least < linear.leftover_gain(8) < most
     assert linear.leftover_gain(2) == linear.amplification
+
+
+@pytest.mark.parametrize(("nearest", "is_a_tip"), [(1.0, True), (0.96, False)])
+def test_a_turn_is_a_pitchforks_tip_only_if_a_multiplier_reaches_one(nearest, is_a_tip):
+    def on_parabola(x):
+        point = point_at(x, 1.5 - x**2, 1e-4, nearest - 2 * x**2, 1e-3)
+        errors, tangent = np.full(2, 1e-4), np.array([1, -2 * x])
+        return point._replace(error=errors, tangent=tangent, rise=-np.sign(x))
+
+    crossing = Crossing([on_parabola(x) for x in (-0.1, -0.05, 0.05, 0.1)], 1, 2)
+    assert crossing.is_touch
+    assert crossing.stays_regular != is_a_tip
+
+
+def test_a_fixed_component_does_not_hide_a_doubtful_gap():
+    deviations = np.outer(np.resize([1, -1], 64) / 8, [0.01, 0])
+    gap, error = most_significant(np.array([0.025, 0]), deviations)
+    assert gap == 0.025
+    assert error == pytest.approx(0.011, rel=0.1)
+
+
+def test_a_long_stencils_curvature_counts_in_proportion_for_short_ones():
+    """For the residual z²/2, the change of any slope is at most its step times the offset."""
+    lengths, away = np.array([0.01, 0.1, 0.3]), np.array([0.5, 0.0, 0.0])
+    changes = _staleness(lengths, away)[:, -1] * lengths[-1] ** 2 / 2
+    np.testing.assert_allclose(changes, MIXED_CURVATURE * lengths * (away @ lengths))

@@ -229,6 +229,8 @@ class Corrector:
         # The noise may have shown only after those points were found.
         if isinstance(search, ExactState) or not any(p.spectrum.particles for p in beside):
             return None
+        if self._turns_too_far(target, finder):
+            return Status.STRAYED.verdict()
         usual = max(point.cost for point in beside) * max(target.effort, 1)
         spent = progress.particles - progress.began_particles + search.sample_particles
         is_regular = target.purpose is Purpose.NEXT and all(
@@ -238,6 +240,16 @@ class Corrector:
         if is_regular and search.setbacks > 1 and not search.root:
             ratio, status = MAX_REGULAR_COST_RATIO, Status.SLOW_CORRECTOR
         return status.verdict() if spent > ratio * usual * 2**progress.front.failures else None
+
+    def _turns_too_far(self, target: Target, finder: Finder) -> bool:
+        """Whether a root that is not yet precise already shows that the step will be refused."""
+        progress, root = self._progress, finder.state.root
+        is_plain_step = target.purpose is Purpose.NEXT and progress.front.failures <= 1
+        if not (root and is_plain_step and finder.space.complete):
+            return False
+        slope = finder.solve(upward(len(root.value)))
+        turn = predictor.arrival(target, progress.points[-1], root, slope, 0.0).turn
+        return turn > predictor.MAX_TURN
 
     def _lift_bias(self, checks: Audit) -> float:
         """The run reports the most significant of its checks."""

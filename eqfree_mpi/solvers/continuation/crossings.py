@@ -150,6 +150,18 @@ class Crossing:
         return not self._count
 
     @property
+    def stays_regular(self) -> bool:
+        """Whether no multiplier was seen to come even halfway to +1. The parameter cannot turn
+        then, so a touch is an error of the tangents."""
+        gaps, errors = np.array(
+            [
+                (abs(p.multipliers[p.critical] - 1), p.spectrum.errors[p.critical])
+                for p in self._points
+            ]
+        ).T
+        return bool(np.min(gaps - errors) > np.max(gaps - errors) / 2)
+
+    @property
     def after(self) -> int:
         """The index of the last point before it."""
         slot = self._offset + np.sum(self._places < self._place)
@@ -441,7 +453,10 @@ class Crossing:
         if not (fit := self._fitted_fold):
             return local
         error = float(np.hypot(fit.error[PARAMETER], self._nearest.systematic / Z))
-        return min(local, (fit.place, error), key=lambda each: each[1])
+        # The two share samples, so their mean is no more precise than the better. Their shapes
+        # differ, though, and so do their biases at a sharp tip.
+        share = 1 / (1 + (error / local[1]) ** 4)
+        return local[0] + share * (fit.place - local[0]), min(local[1], error)
 
     @cached_property
     def _fitted_fold(self) -> Point | None:

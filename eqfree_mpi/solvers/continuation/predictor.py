@@ -39,7 +39,8 @@ class Arrival(NamedTuple):
 
     #: Without its multipliers.
     point: Point
-    #: The angle by which the branch turned, beyond what noise explains; infinite after a jump.
+    #: The angle by which the branch turned. It is above MAX_TURN only if noise cannot explain that,
+    #: and infinite after a jump.
     turn: float
 
 
@@ -144,6 +145,10 @@ def arrival(
         share = noise**2 / (noise**2 + lag**2 + (blur / length / 2) ** 2)
         tangent = metric.unit((1 - share) * tangent + share * chord / length)
         error *= np.sqrt(1 - share)
+        # Only a certain turn refuses a step, but the next is sized for the likeliest.
+        seen = metric.length(tangent - metric.unit(before.tangent))
+        likeliest = np.sqrt(max(seen**2 - 4 * (error**2 + before.tangent_error**2), 0))
+        turn = max(turn, min(likeliest, MAX_TURN))
     point = _bare_point(root, tangent, error)
     point = point._replace(step_size=target.step_size, extent=target.extent, effort=target.effort)
     return Arrival(point, turn)

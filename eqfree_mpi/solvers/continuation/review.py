@@ -213,6 +213,8 @@ class Review:
         yield Doubt(
             crossing.wanted(room, self._may_interpolate), imprecise if Z * error > room else None
         )
+        if crossing.is_touch and crossing.stays_regular:
+            yield Doubt(None, Status.IN_DOUBT.verdict(**self._between(first, last)))
         may_cross = not crossing.is_touch and any(
             self._may_cross(first, last, index, True) for index in beside
         )

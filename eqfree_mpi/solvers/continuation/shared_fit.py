@@ -28,7 +28,10 @@ MIN_LEAN = 1.5
 #: in thirty.
 MAX_SCORE = 2.1
 #: Samples are added for this share of the precision that is needed, so that one batch will do.
-AIM = 1.1
+AIM = 1.05
+#: The most effort of one batch. The fit's own doubt about its shape may end with a part of what is
+#: lacking; but much smaller batches would spend their runs on Jacobians.
+MAX_TEST_EFFORT = 0.25
 #: A neighbour is sampled in place of a point whose own corrector is this many times as dear.
 NEIGHBOUR_PENALTY = 4.0
 #: The fit's errors are widened once fresh samples contradict them at this confidence.
@@ -70,6 +73,7 @@ class SharedFit:
                 if fitted[worst].bound == points[worst].bound:
                     # It may rejoin the fit long before it is precise by itself.
                     lacking = min(lacking, GROWTH * points[worst].effort)
+                lacking = min(lacking, MAX_TEST_EFFORT)
                 return _test_at(fitted, index, lacking * (1 if index == worst else 2))
         for index, point in enumerate(points):
             if point.role is Role.START and not point.audited and may_be_repeated(point):

@@ -131,10 +131,10 @@ class Audit:
             suspect = gap > min(SEEN / 2 * scatter, max(error, finder.tol))
             # A noisy Jacobian turns part of a long drift into a gap. The next look drifts less.
             drift = np.abs(residuals.residual(sample[0])).max() * bool(error)
-            proven = found.bound and gap > finder.tol + SEEN * error + JACOBIAN_ERROR * drift
+            proven = found.bound and gap > finder.tol + SEEN * scatter + JACOBIAN_ERROR * drift
             point = residuals.admissible(point - self._solved(sample[:1], bursts).move[0])
             # More samples cannot settle a gap whose noise is that of the root.
-            may_settle = error > root.bound / SEEN / 2 or (error and found.bound)
+            may_settle = error > root.bound / Z / 2 or (error and found.bound)
             if proven or not (may_settle and suspect and bound > finder.tol):
                 break
         # A branch has many audits, and so many chances of a false alarm.

@@ -68,6 +68,9 @@ MIN_KEPT_MODES, MAX_KEPT_MODES = 2, 12
 HARMLESS_NOISE = 0.02
 #: The share of those samples in a pilot that chooses their steps.
 PILOT_SHARE = 0.125
+#: On a branch, a sample that fits into the fewest runs gets this many times the particles that it
+#: needs. The noise is known to about that factor, and a further sample would cost further runs.
+FREE_MARGIN = 1.25
 #: Give up after so many Jacobians in a row that did not help; near a root, after twice as many.
 PATIENCE = 10
 
@@ -434,6 +437,10 @@ class NoisyNewton(RootFinder[NoisyState]):
         total = np.clip(max(need, by_bound), 1.06 * have, np.clip(need / 6, 3 * have, 8 * have))
         if state.expected_particles and not misleading:
             total = max(total, min(need, 0.7 * state.expected_particles))
+        if state.has_neighbours and self.space.complete:
+            runs_to_come = max(self._fewest.sample - runs, MIN_STENCIL_RUNS)
+            free = have + runs_to_come * self.residuals.map.sampler.particle_range[1]
+            total = max(total, min(FREE_MARGIN * max(min(need, 1.4 * total), have), free))
         # A Krylov space covers only the last sample, so that has to do by itself.
         state.sample_particles = self._affordable(
             total - have if self.space.complete else 1.5 * total

@@ -32,7 +32,11 @@ class KeptStencils(NamedTuple):
     stencils: Stencils
     #: The factor on their noise, which is known from few runs.
     student: float
-    #: In rows: by how much their slopes may differ from those at the root.
+    #: Their steps, as combinations of the search's own.
+    mixes: Array
+    #: The curvatures of the search's stencils; and on (stencil, curvature), the share of each by
+    #: which a stencil's slope may differ from that at the root.
+    curvatures: Array
     staleness: Array
     #: The directions of a subspace's scouts.
     scouted: Array
@@ -50,8 +54,9 @@ class KeptStencils(NamedTuple):
         new = len(found.stencils.rows) - len(self.stencils.rows)
         rows = np.pad(self.stencils.slopes(1.0)[1], ((new, 0), (0, 0), (0, 0)))
         cubic = np.pad(self.stencils.rows[:, Term.CUBIC, 0], ((new, 0), (0, 0)))
-        stale = np.sum(np.abs(found.amplitudes(self.staleness)[:, : len(found.values)]) ** 2, 0)
-        stale *= np.sum(np.abs(found.mixes[:, new:]) ** 2, axis=1)
+        bends = np.abs(found.amplitudes(self.curvatures)[:, : len(found.values)]) ** 2
+        modes = np.abs(found.mixes[:, new:] @ self.mixes) ** 2
+        stale = np.sum(modes @ self.staleness**2 * bends.T, axis=1)
         noise = self.student**2 * found.noise_variances(rows[:, 1:])
         return np.asarray(noise + found.variances(CUBIC_REMAINDER * cubic) + stale)
 
@@ -73,13 +78,13 @@ class ReusedStencils:
         part, dynamics = residuals.problem.evolving, residuals.dynamics(root)
         #: From the root to the stencils' centre.
         self.offset: Array = certificate.jacobian_offset @ jacobian.linear.moves
-        # The root is this many steps from the stencils' centre.
-        steps = np.linalg.norm(np.hypot(certificate.jacobian_offset, certificate.reach / Z))
-        curvatures = residuals.residual(measured.rows[:, Term.CURVATURE, 0])[:, part]
+        away = np.hypot(certificate.jacobian_offset, certificate.reach / Z)
         self._kept = kept = KeptStencils(
             measured.restricted(part),
             float(student_factor(max(len(measured.centre) - 2, 1))),
-            2 * MIXED_CURVATURE * steps * curvatures,
+            measured.mixes_within(part),
+            residuals.residual(measured.rows[:, Term.CURVATURE, 0])[:, part],
+            _staleness(np.linalg.norm(jacobian.linear.moves, axis=1), away),
             measured.moves[len(measured.moves) - measured.scouts :, Term.SLOPE, part],
         )
         differencer = Differencer(dynamics, root[part], units[part], residuals.one_run())
@@ -109,5 +114,16 @@ class ReusedStencils:
         mixes = self._all.mixes[near]
         _, sizes, axes = np.linalg.svd(np.vstack([mixes.real, mixes.imag]))
         rank = np.sum(sizes > 1e-6 * sizes[0])
-        others = self._kept.stencils.mixed(axes[rank:])
-        return axes[:rank] @ self._all.linear.moves, self._kept._replace(stencils=others)
+        kept, others = self._kept, axes[rank:]
+        kept = kept._replace(stencils=kept.stencils.mixed(others), mixes=others @ kept.mixes)
+        return axes[:rank] @ self._all.linear.moves, kept
+
+
+def _staleness(lengths: Array, away: Array) -> Array:
+    """For stencils of these lengths, whose centre is so many of each step `away` from the root.
+
+    The curvature along any one step may hold between any two. A second difference is bilinear, so
+    for each of those two that is shorter, it shrinks in proportion.
+    """
+    shares = np.minimum(lengths[:, None] / np.maximum(lengths, 1e-300), 1)
+    return np.asarray(2 * MIXED_CURVATURE * shares * np.sqrt(away**2 @ shares**2))

@@ -64,10 +64,15 @@ class Stencils(NamedTuple):
         moves, rows = (np.tensordot(mixes, each, 1) for each in (self.moves, self.rows))
         return self._replace(moves=moves, rows=rows, scouts=0)
 
+    def mixes_within(self, part: slice) -> Array:
+        """Orthonormal rows: the combinations of the steps that move only these unknowns."""
+        held = np.delete(self.slopes(1.0)[0], part, axis=1)
+        return np.linalg.svd(held)[0].T[held.shape[1] :] if held.size else np.eye(len(held))
+
     def restricted(self, part: slice) -> "Stencils":
         """Of that part of the residual, with the other unknowns held fixed."""
-        size, held = len(self.site), np.delete(self.slopes(1.0)[0], part, axis=1)
-        mixed = self.mixed(np.linalg.svd(held)[0].T[held.shape[1] :]) if held.size else self
+        size = len(self.site)
+        mixed = self.mixed(self.mixes_within(part)) if len(self.site[part]) < size else self
 
         def cut(rows: Array) -> Array:
             parts = rows.reshape(*rows.shape[:-1], -1, size)[..., part]
