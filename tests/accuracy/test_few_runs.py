@@ -190,3 +190,39 @@ def test_a_point_in_a_narrow_range_of_instability_is_not_called_stable(seed):
     result = ef.continuation(model, "p", (0, 1), tol=1e-2, particles=1, seed=seed)
     assert result.converged
     assert np.abs(scores(result, [("flip", 0.50543), ("flip", 0.59457)])).max() < 4
+
+
+def with_noise(level):
+    return lambda x, random: level * random.standard_normal(1)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_small_loop_is_passed_once_and_its_folds_are_its_own(seed):
+    """All of it lies within a step of either fold."""
+    model = NoisyMap(lambda x, p: x + 6 * (0.05**2 - x**2 - p**2), [0.05], with_noise(0.002))
+    result = ef.continuation(model, "p", (-1, 1), tol=1e-2, particles=1, seed=seed)
+    assert result.converged
+    assert np.abs(scores(result, [("fold", -0.05), ("fold", 0.05)])).max() < 4
+
+
+def test_a_sharp_fold_is_not_blunted_by_the_shared_fit():
+    def step(x, p):
+        return x + (p - 0.5 + 1.5 * np.hypot(x, 0.02)) / 2
+
+    misses = []
+    for seed in range(4):
+        model = NoisyMap(step, [-0.5], with_noise(0.005))
+        model.p = -0.3
+        result = ef.continuation(model, "p", (-1, 1), tol=5e-3, particles=1, seed=seed)
+        misses += scores(result, [("fold", 0.47)])
+    assert np.abs(misses).max() < 4
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_point_on_a_short_unstable_arc_is_not_called_stable(seed):
+    """The search's stencils are ten times as long as that arc."""
+    model = NoisyMap(lambda x, p: (x + p + 0.06 * np.tanh(x / 0.03)) / 2, [-0.7], with_noise(0.01))
+    model.p = -0.6
+    result = ef.continuation(model, "p", (-1, 1), tol=5e-3, particles=1, seed=seed, max_runs=20_000)
+    multipliers = 0.5 + np.cosh(result.state[:, 0] / 0.03) ** -2.0
+    assert not np.any((multipliers > 1.1) & (result.unstable == 0) & (result.in_doubt == 0))

@@ -17,8 +17,9 @@ from eqfree_mpi.problems.arclength import PARAMETER, SOLUTION
 from eqfree_mpi.sampler import Integers
 from eqfree_mpi.solvers.continuation.corrector import EXACT_TOL
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role
+from eqfree_mpi.solvers.continuation.predictor import MAX_TURN
 from eqfree_mpi.solvers.continuation.progress import Purpose, Target
-from eqfree_mpi.solvers.continuation.shared_fit import AIM, on_fit
+from eqfree_mpi.solvers.continuation.shared_fit import AIM, MIN_COSINE, on_fit
 from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
 from eqfree_mpi.solvers.eigenvalues import MOST_EIGENVALUES
 from eqfree_mpi.solvers.sampling import Z
@@ -65,6 +66,18 @@ def growth_rate(point: Point, which: slice) -> tuple[float, float]:
     return float(np.log(moduli).mean()), float(np.mean(point.modulus_errors[which] / moduli))
 
 
+def _step_between(start: Point, end: Point) -> float:
+    """The length over which the branch is smooth: the step that traced it, or less at a fold whose
+    tip is sharper."""
+    metric, step = end.metric, max(start.step_size, end.step_size)
+    chord = metric.length(end.position - start.position)
+    turn = metric.length(metric.unit(end.tangent) - metric.unit(start.tangent))
+    turn -= 2 * math.hypot(start.tangent_error, end.tangent_error)
+    if start.rise * end.rise < 0 and start.unstable != end.unstable and turn > 0:
+        step = min(step, chord * MAX_TURN / turn)
+    return max(chord, step)
+
+
 class Crossing:
     """Between two decided points that differ, given by their indices."""
 
@@ -75,14 +88,18 @@ class Crossing:
         #: The multipliers that cross. There are none on the side branch of a pitchfork.
         self.crossing = slice(*sorted((start.unstable, end.unstable)))
         self._count, self._turns = abs(start.unstable - end.unstable), start.rise * end.rise < 0
+        self._is_fold = self._turns and self._count == 1
         middle = (start.position + end.position) / 2
-        self._step = max(
-            metric.length(end.position - start.position), start.step_size, end.step_size
-        )
+        self._step = _step_between(start, end)
+        heading = metric.unit(metric.unit(start.tangent) + metric.unit(end.tangent))
 
         def counts(index: int) -> bool:
-            known = 0 <= index < len(points) and points[index].role is not Role.GIVEN
-            return known and metric.length(points[index].position - middle) < WINDOW * self._step
+            if not 0 <= index < len(points) or points[index].role is Role.GIVEN:
+                return False
+            # A small loop lies within the window as a whole, but is no graph over any axis.
+            cosine = metric.dot(metric.unit(points[index].tangent), heading)
+            is_graph = cosine > MIN_COSINE or not self._is_fold
+            return is_graph and metric.length(points[index].position - middle) < WINDOW * self._step
 
         self._offset, stop = first, last + 1
         while counts(self._offset - 1):
@@ -461,12 +478,16 @@ class Crossing:
     @cached_property
     def _fitted_fold(self) -> Point | None:
         """With noise, points beyond the window tell of a fold too. It joins the shared fit as a
-        point that has next to no samples."""
-        if self._exact or self.kind is not BifurcationKind.FOLD:
+        point that has next to no samples. A wide fit blunts a sharp tip. So it is not used if the
+        nearest point is precise by itself, or lies off that fit."""
+        if self._exact or self.kind is not BifurcationKind.FOLD or self._nearest.effort >= 1:
+            return None
+        if on_fit(self._all, self._offset + int(self._distances.argmin())) is self._nearest:
             return None
         along, near, slot = self.directions[0], self._nearest, self.after + 1
         along[PARAMETER] = 0
         blank = near._replace(position=self._interpolated(self._place), tangent=along)
+        blank = blank._replace(step_size=min(near.step_size, self._step))
         blank = blank._replace(error=100 * near.error, bound=100 * near.bound, tests=0, misfit=0)
         return on_fit([*self._all[:slot], blank, *self._all[slot:]], slot)
 
@@ -490,11 +511,21 @@ class Crossing:
     def _path(self) -> SmoothCurve:
         """The parameter along the branch."""
         values, errors = np.array([(p.place, p.error[PARAMETER]) for p in self._points]).T
+        if self._is_fold:
+            errors = np.hypot(errors, [self._error_by_slope(point) for point in self._points])
         if self.is_touch:
             # Where the parameter turns is the answer, and an interpolated point tells nothing of
             # it.
             errors = np.where([point.certified for point in self._points], errors, 1.0)
         return self._curve(values, errors, max(self._step / 2, np.ptp(values) * self.is_touch))
+
+    def _error_by_slope(self, point: Point) -> float:
+        """What its error along the fit's axis adds to that of its parameter. A point that was found
+        at a fixed parameter has no other."""
+        metric, axis = self._metric, self._direction
+        tangent = metric.unit(point.tangent)
+        slope = tangent[PARAMETER] / max(abs(metric.dot(tangent, axis)), MIN_COSINE)
+        return abs(slope) * metric.error_along(point.error, axis)
 
     def _curve(self, values: Array, errors: Array, change: float) -> SmoothCurve:
         used = self._fitted

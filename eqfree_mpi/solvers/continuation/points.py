@@ -285,6 +285,11 @@ class Metric:
         """The normal of a plane across this direction, scaled to measure moves in the sup norm."""
         return self._weights * direction * np.abs(direction).max() / self.dot(direction, direction)
 
+    def error_along(self, error: Array, direction: Array) -> float:
+        """The standard error of a distance in this direction, if those of its terms are
+        independent."""
+        return float(np.linalg.norm(self._weights * error * direction))
+
     def uncertainty(self, error: Array) -> float:
         """How far off a point with these standard errors may be."""
         return Z * self.length(error)

@@ -171,13 +171,16 @@ def closes(points: list[Point]) -> bool:
     if len(points) < 5:
         return False
     start, (before, last), metric = points[0], points[-2:], points[-1].metric
-    chord, way = last.position - before.position, start.position - before.position
-    length = metric.length(chord)
-    share = metric.dot(way, chord) / length**2
+    # The plane across the first point is passed, however the errors turn a short step.
+    tangent, chord = metric.unit(start.tangent), last.position - before.position
+    behind, ahead = (metric.dot(each.position - start.position, tangent) for each in (before, last))
+    if not behind < 0 <= ahead:
+        return False
+    passing = before.position + chord * behind / (behind - ahead)
     # An arc is this far from its chord at most.
-    near = length * MAX_TURN / 8 + metric.uncertainty(start.error + last.error)
-    aligned = metric.dot(metric.unit(start.tangent), chord) > length / 2
-    return aligned and 0 < share <= 1 and metric.length(way - share * chord) < near
+    near = metric.length(chord) * MAX_TURN / 8 + metric.uncertainty(start.error + last.error)
+    aligned = metric.dot(tangent, metric.unit(last.tangent)) > 0.5
+    return aligned and metric.length(passing - start.position) < near
 
 
 def retraced(points: list[Point]) -> int | None:

@@ -179,11 +179,12 @@ class NoisyNewton(RootFinder[NoisyState]):
         self, rough: Multipliers, reused: ReusedStencils, request: SpectrumRequest
     ) -> bool:
         """By a small fresh sample. The search's stencils also move the parameter, and so may step
-        over a narrow range in which the multipliers differ."""
+        over a narrow range in which the multipliers differ. So they may in the state."""
         state, critical = self.state, reused.split(request.wanted)
         plan = self.plan(state.stencil_particles, self._fewest.stencil)
+        shortening = min(state.shortening, noisy_multipliers.least_shortening(rough, reused.noise))
         return noisy_multipliers.NoisyMultipliers(
-            self.residuals, self.linearisation(), plan, request, state.shortening, critical
+            self.residuals, self.linearisation(), plan, request, shortening, critical
         ).contradict(rough, self.unknowns_at_root(), self.tol)
 
     def refined_spectrum(self, reused: ReusedStencils, request: SpectrumRequest) -> Multipliers:

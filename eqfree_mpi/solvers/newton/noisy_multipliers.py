@@ -237,6 +237,13 @@ class NoisyMultipliers:
         )
 
 
+def least_shortening(rough: Multipliers, noise: float) -> float:
+    """The shortest share of the solver's steps at which a test would still see a multiplier on the
+    other side of the unit circle. Those steps give it this noise."""
+    gap = np.abs(np.abs(rough.values) - 1).min()
+    return float(np.clip(2 * CONTRADICTION * noise / max(gap, 1e-300), 4 * MIN_SHORTENING, 1))
+
+
 def _fits(differencer: Differencer, steps: Array, tol: float) -> bool:
     """Whether no bound bends these steps, and they are no longer than a search's may be."""
     ends = differencer.point + np.vstack([steps, -steps])

@@ -280,7 +280,8 @@ def _point_fault(case, result):
             return f"{result.unstable[index]} unstable modes at {values[index]:.4f}: {moduli}"
     # A branch that ends on an edge has its bifurcation there.
     places += [s for _, s in flow.bifurcations]
-    if min(places) > case.span[0] + 0.05 or max(places) < case.span[1] - 0.05:
+    is_short = min(places) > case.span[0] + 0.05 or max(places) < case.span[1] - 0.05
+    if is_short and not flow.is_loop:
         return f"the branch covers only {min(places):.2f} to {max(places):.2f} of {case.span}"
     return ""
 

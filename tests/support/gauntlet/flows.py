@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+from scipy import optimize
 
 
 class Flow(NamedTuple):
@@ -23,6 +24,7 @@ class Flow(NamedTuple):
     #: Whether y[0] cannot be negative, and has no noise at 0.
     has_edge: bool = False
     has_fixed_point: bool = True
+    is_loop: bool = False
 
     def jacobian(self, y, q):
         """By complex steps, which are exact."""
@@ -48,11 +50,49 @@ def s_curve(random):
     turn = math.sqrt(a / 3)
     if variant(a) < 0.15:
         return _with_absent_species(a, tilt, turn + 0.1 + variant(a))
+    if variant(a) > 0.85:
+        return _small_loop(tilt, 0.25 * a, variant(tilt))
+    if variant(a) > 0.7:
+        return _sharp_folds(tilt, a * 0.1 ** (2 * variant(tilt)) / 2, 0.02 + 0.04 * a)
     return Flow(
         "S-curve",
         lambda y, q: [q - tilt + a * y[0] - y[0] ** 3],
         lambda s: ([s], tilt + s**3 - a * s),
         (-2.6, 2.6),
+        (("fold", -turn), ("fold", turn)),
+    )
+
+
+def _small_loop(middle, radius, shape):
+    height = radius * (0.7 + shape)
+
+    def rate(y, q):
+        square = (y[0] / height) ** 2 + ((q - middle) / radius) ** 2
+        return [height * (1 - square) / (1 + square)]
+
+    return Flow(
+        "small loop",
+        rate,
+        lambda s: ([height * math.sin(s)], middle + radius * math.cos(s)),
+        (-math.pi / 2, 3 * math.pi / 2),
+        (("fold", 0.0), ("fold", math.pi)),
+        is_loop=True,
+    )
+
+
+def _sharp_folds(tilt, half, width):
+    """A Z with rounded tips, which may be small as a whole."""
+    half += 1.5 * width
+
+    def level(y):
+        return tilt + y + ((y - half) ** 2 + width**2) ** 0.5 - ((y + half) ** 2 + width**2) ** 0.5
+
+    turn = optimize.brentq(lambda y: level(y + 1e-30j).imag, 0, 3)
+    return Flow(
+        "sharp folds",
+        lambda y, q: [q - level(y[0])],
+        lambda s: ([s], level(s)),
+        LINE,
         (("fold", -turn), ("fold", turn)),
     )
 
