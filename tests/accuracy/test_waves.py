@@ -15,6 +15,7 @@ from mpi4py import MPI
 import eqfree_mpi as ef
 from eqfree_mpi.cli import export, plot
 from eqfree_mpi.cli.arguments import parse
+from eqfree_mpi.report.plots.branch import diagram
 
 pytestmark = pytest.mark.filterwarnings("ignore::RuntimeWarning")
 
@@ -96,6 +97,9 @@ def test_a_branch_of_waves_is_left_at_its_branch_point():
     sides = ef.continuation(Forked(), "q", (-0.3, 0.3), through=fork, **options)
     assert sides.converged
     np.testing.assert_allclose(sides.speed, 1.3 + sides.parameter, rtol=1e-4)
+    panel = diagram(straight, others=[sides]).axes[-1]
+    assert panel.get_ylabel().startswith("speed")
+    assert panel.dataLim.ymax == pytest.approx(1.6, 1e-3)
     with pytest.raises(ef.InputError, match="symmetry must be as in"):
         ef.continuation(Forked(), "q", (-0.3, 0.3), through=fork)
 

@@ -52,18 +52,23 @@ def diagram(
     size = result.state.shape[1]
     shown = result._indices(components, size)
     shown = shown or (list(range(size)) if size <= MOST_PANELS else [_most_telling(result)])
-    rows, columns = -(-len(shown) // MOST_PANELS), min(len(shown), MOST_PANELS)
-    figure = Figure((max(4.5 * columns, 6.5), 4.2 * rows), layout="constrained")
     branches = [result, *others]
+    waves = [branch for branch in branches if branch.speed.size]
+    panels = len(shown) + bool(waves)
+    rows, columns = -(-panels // MOST_PANELS), min(panels, MOST_PANELS)
+    figure = Figure((max(4.5 * columns, 6.5), 4.2 * rows), layout="constrained")
     converged = all(branch.converged for branch in branches)
     figure.suptitle(model_name(result) + ("" if converged else " (not converged)"))
     for place, index in enumerate(shown, 1):
         axes = figure.add_subplot(rows, columns, place)
-        axes.set_xscale("log" if all(b.attributes.get("log") for b in branches) else "linear")
         for branch in branches:
             (_draw_cycles if branch.period.size else _draw)(axes, branch, index)
-        axes.set_xlabel(literal(result.attributes["parameter_name"]))
         axes.set_ylabel(literal(result._label(index)))
+    if waves:
+        _draw_speeds(figure.add_subplot(rows, columns, panels), waves)
+    for axes in figure.axes:
+        axes.set_xscale("log" if all(b.attributes.get("log") for b in branches) else "linear")
+        axes.set_xlabel(literal(result.attributes["parameter_name"]))
     figure.axes[0].legend(handles=_legend(branches), fontsize="small")
     return figure
 
@@ -87,6 +92,14 @@ def _draw(axes: Any, result: Branch, index: int) -> None:
     _curve(axes, result, values, np.array(marked))
     _band(axes, result, values, result.state_error[:, index])
     _mark(axes, result, marked)
+
+
+def _draw_speeds(axes: Any, waves: Sequence[Branch]) -> None:
+    for branch in waves:
+        _curve(axes, branch, branch.speed, branch.bifurcation_speed)
+        _band(axes, branch, branch.speed, branch.speed_error)
+        _mark(axes, branch, branch.bifurcation_speed.tolist())
+    axes.set_ylabel("speed (cells in unit time)")
 
 
 def _draw_cycles(axes: Any, result: Branch, index: int) -> None:

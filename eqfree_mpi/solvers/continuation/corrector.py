@@ -16,7 +16,7 @@ from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, padded
 from eqfree_mpi.solvers.continuation.predictor import Arrival
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, Purpose, Target
 from eqfree_mpi.solvers.continuation.shared_fit import on_fit
-from eqfree_mpi.solvers.continuation.spectra import spectrum_for
+from eqfree_mpi.solvers.continuation.spectra import forcing, spectrum_for
 from eqfree_mpi.solvers.newton.audit import Audit
 from eqfree_mpi.solvers.newton.certificate import MIN_RUNS
 from eqfree_mpi.solvers.newton.exact import ExactNewton
@@ -124,7 +124,7 @@ class Corrector:
         mode = mixes[np.abs(values - 1).argmin()] @ linear.shifts
         if isinstance(finder, NoisyNewton):
             point = self._effort.noted(point, finder.state, root)
-            point = point._replace(forcing=finder.forcing(upward(len(root.value))))
+            point = point._replace(forcing=forcing(finder.jacobian()))
             if not target.purpose.repeats:
                 self._effort.remember(finder.state, root, finder.space.complete)
         beside = progress.points[max(target.slot - 1, 0) : target.slot + 1]

@@ -13,6 +13,7 @@ import numpy as np
 from eqfree_mpi.model import Array
 from eqfree_mpi.problems.arclength import PARAMETER
 from eqfree_mpi.solvers.continuation.crossings import BifurcationKind, Crossing, differ, growth_rate
+from eqfree_mpi.solvers.continuation.locating import Locator
 from eqfree_mpi.solvers.continuation.points import DECISIVE, Point, Role, may_cross_beyond
 from eqfree_mpi.solvers.continuation.progress import BranchProgress, End, Ending, Target
 from eqfree_mpi.solvers.continuation.refinement import between, measured_again
@@ -48,9 +49,9 @@ def settled(points: list[Point]) -> list[int]:
     return [i for i, point in enumerate(points) if point.decided or point.role is Role.GIVEN]
 
 
-def crossings(points: list[Point]) -> list[Crossing]:
+def crossings(points: list[Point]) -> list[Locator]:
     return [
-        Crossing(points, first, last)
+        Locator(points, first, last)
         for first, last in pairwise(settled(points))
         if points[first].decided and points[last].decided and differ(points[first], points[last])
     ]

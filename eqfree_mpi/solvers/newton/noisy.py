@@ -33,12 +33,12 @@ from eqfree_mpi.solvers.newton.jacobian import SIGNIFICANT, Jacobian
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.multipliers import Multipliers, SpectrumRequest
 from eqfree_mpi.solvers.newton.residuals import Residuals
-from eqfree_mpi.solvers.newton.reused_stencils import KeptStencils, ReusedStencils
+from eqfree_mpi.solvers.newton.reused_stencils import KeptStencils
 from eqfree_mpi.solvers.newton.spaces import SLOW_MULTIPLIER, Needs, noisy_space_for
 from eqfree_mpi.solvers.newton.state import NoisyState
 from eqfree_mpi.solvers.newton.stencil_lengths import MIN_JACOBIAN_NOISE
 from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
-from eqfree_mpi.solvers.sampling import Z, student_factor
+from eqfree_mpi.solvers.sampling import Z
 from eqfree_mpi.solvers.snes import NewtonStep
 from eqfree_mpi.solvers.solver import SMALLEST_TOL
 from eqfree_mpi.solvers.verdicts import Status
@@ -64,8 +64,6 @@ MAX_KANTOROVICH = 4.0
 #: A subspace hands on at least a complex pair of slow modes, and at most so many, as each costs a
 #: whole stencil.
 MIN_KEPT_MODES, MAX_KEPT_MODES = 2, 12
-#: Samples for multipliers stop where their noise is this share of the tolerance.
-HARMLESS_NOISE = 0.02
 #: The share of those samples in a pilot that chooses their steps.
 PILOT_SHARE = 0.125
 #: On a branch, a sample that fits into the fewest runs gets this many times the particles that it
@@ -128,75 +126,28 @@ class NoisyNewton(RootFinder[NoisyState]):
         return self.residuals.admissible(point + self.linearisation().move_for(shift))
 
     def linearisation(self) -> Linearisation:
-        return self._jacobian().linear
+        return self.jacobian().linear
 
     def solve(self, target: Array) -> LinearSolution:
-        known = self._jacobian().stencils
+        known = self.jacobian().stencils
         plan = self.plan(self.state.stencil_particles, known.runs, self.space.stencil_groups)
         self.state.stencils = self.space.solving(self._differencer(plan), known, target)
-        jacobian = self._jacobian()
+        jacobian = self.jacobian()
         value = jacobian.linear.solve(target).shift
         steps = jacobian.linear.coefficients(value)
         return LinearSolution(value, np.sqrt(steps**2 @ jacobian.slope.noise**2))
-
-    def forcing(self, move: Array) -> float:
-        """How hard this move of the unknowns pushes the mode whose multiplier is nearest to +1; or
-        0, if noise explains that."""
-        jacobian, part = self._jacobian(), self.residuals.problem.evolving
-        dynamics = jacobian.linear.restricted(part)
-        values, mixes = dynamics.multipliers()
-        if not len(values):
-            return 0.0
-        index, slopes = np.abs(values - 1).argmin(), jacobian.stencils.slopes(jacobian.corrected)[1]
-        rows = self.residuals.residual(np.tensordot(jacobian.linear.coefficients(move), slopes, 1))
-        push, *noise = dynamics.coefficients(rows[:, part]) @ np.linalg.pinv(mixes)[:, index]
-        length = np.linalg.norm(mixes[index] @ dynamics.shifts)
-        error = student_factor(len(noise) - 1) * np.linalg.norm(noise)
-        return float(abs(push) * length * (abs(push) > SIGNIFICANT * error))
 
     def measures_all(self, request: SpectrumRequest) -> bool:
         return request.noisy_space(self.residuals.size).complete
 
     def spectrum(self, request: SpectrumRequest) -> Multipliers:
-        largest_error = self._largest_error(self._jacobian())
+        largest_error = largest_root_error(*self.evidence())
         return self.spectrum_at(self.unknowns_at_root(), largest_error, request)[1]
 
     def evidence(self) -> tuple[Jacobian, Certificate]:
         """What the root rests on."""
-        jacobian = self._jacobian()
+        jacobian = self.jacobian()
         return jacobian, certify(jacobian, self._pool)
-
-    def reused_stencils(self) -> ReusedStencils | None:
-        """None at an absorbing state, whose multipliers need tests of their own; or if healing
-        damps every mode beyond measure."""
-        jacobian = self._jacobian()
-        if not self._pool.rows[:, 1:].any():
-            return None
-        reused = ReusedStencils(jacobian, certify(jacobian, self._pool), self.unknowns_at_root())
-        return reused if reused.spectrum(1).values.size else None
-
-    def contradicts(
-        self, rough: Multipliers, reused: ReusedStencils, request: SpectrumRequest
-    ) -> bool:
-        """By a small fresh sample. The search's stencils also move the parameter, and so may step
-        over a narrow range in which the multipliers differ. So they may in the state."""
-        state, critical = self.state, reused.split(request.wanted)
-        plan = self.plan(state.stencil_particles, self._fewest.stencil)
-        shortening = min(state.shortening, noisy_multipliers.least_shortening(rough, reused.noise))
-        return noisy_multipliers.NoisyMultipliers(
-            self.residuals, self.linearisation(), plan, request, shortening, critical
-        ).contradict(rough, self.unknowns_at_root(), self.tol)
-
-    def refined_spectrum(self, reused: ReusedStencils, request: SpectrumRequest) -> Multipliers:
-        """With new stencils along the modes that are near the unit circle."""
-        critical, root = reused.split(request.wanted), self.unknowns_at_root()
-        harmless = self.state.stencil_particles * (reused.noise / (HARMLESS_NOISE * self.tol)) ** 2
-        request = request._replace(
-            particles=min(request.particles, 8 * len(critical[0]) * harmless)
-        )
-        error = self._largest_error(self._jacobian())
-        measurement, found = self.spectrum_at(root, error, request, critical)
-        return self.spectrum_at(root, error, request)[1] if measurement.needs_all_anew else found
 
     def spectrum_at(
         self,
@@ -211,7 +162,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         if critical:
             stencils, runs = (
                 len(critical[0]),
-                self._fewest.stencil if request.rough and not request.audited else runs,
+                self.fewest_runs.stencil if request.rough and not request.audited else runs,
             )
         plan = self.plan(max(request.particles / (8 * stencils), state.stencil_particles), runs)
         measurement = noisy_multipliers.NoisyMultipliers(
@@ -243,8 +194,10 @@ class NoisyNewton(RootFinder[NoisyState]):
         state = self.state
         least, most = self.residuals.map.sampler.particle_range
         # Realizations are made larger only once there are enough to show their noise.
-        runs = MIN_STENCIL_RUNS if least == most and self.space.complete else self._fewest.sample
-        if state.pool and self.space.complete and state.pool.runs.sum() >= self._fewest.sample:
+        runs = (
+            MIN_STENCIL_RUNS if least == most and self.space.complete else self.fewest_runs.sample
+        )
+        if state.pool and self.space.complete and state.pool.runs.sum() >= self.fewest_runs.sample:
             share = state.sample_particles / (state.sample_particles + state.pool.particles.sum())
             runs = max(round(share * runs), MIN_STENCIL_RUNS)
         plan = self.plan(state.sample_particles, runs)
@@ -252,8 +205,10 @@ class NoisyNewton(RootFinder[NoisyState]):
         state.sample_particles = 0.0
         state.pool = pooled(state.pool if self.space.complete else None, state.guess, sample, plan)
         if self.space.complete and state.stencils:
-            jacobian = self._jacobian()
-            found = self._record("sample", jacobian, certify(jacobian, state.pool, self._fewest))
+            jacobian = self.jacobian()
+            found = self._record(
+                "sample", jacobian, certify(jacobian, state.pool, self.fewest_runs)
+            )
             # If the root proves to be far, the Jacobian is first measured where the sample was.
             if not state.verdict and not _is_far(jacobian, found):
                 self._move_and_plan(jacobian, found, found.distance)
@@ -268,15 +223,15 @@ class NoisyNewton(RootFinder[NoisyState]):
             state.lengths = differencer.units = space.shared(first)
         sample = None if state.pool is None else state.pool.rows[-1]
         steps = state.axes if space.complete else state.slow_modes
-        needs = Needs(self.tol, certificate=plan.runs >= self._fewest.stencil)
+        needs = Needs(self.tol, certificate=plan.runs >= self.fewest_runs.stencil)
         state.stencils = space.stencils(differencer, steps, sample, needs)
         state.stencil_particles = float(plan.cost)
         if space.complete or state.pool is None:
             state.pool = pooled(
                 state.pool, state.guess, self._with_least_noise(differencer.centre, plan), plan
             )
-        jacobian = self._jacobian()
-        found = certify(jacobian, state.pool, self._fewest)
+        jacobian = self.jacobian()
+        found = certify(jacobian, state.pool, self.fewest_runs)
         if not space.complete:
             state.slow_modes = self._slow_modes(jacobian.linear)
 
@@ -311,11 +266,6 @@ class NoisyNewton(RootFinder[NoisyState]):
         modes[:, part] = (mixes.real + mixes.imag)[:count] @ dynamics.moves
         held = [np.eye(1, size, index)[0] for index in np.delete(np.arange(size), part)]
         return np.vstack([modes, *(linear.solve(each).move for each in held)])
-
-    def _largest_error(self, jacobian: Jacobian) -> Array:
-        """One standard error of the unknowns, along the direction in which it is largest."""
-        _, sizes, axes = np.linalg.svd(certify(jacobian, self._pool).noise_in_steps, False)
-        return np.asarray(sizes[0] * axes[0] @ jacobian.linear.moves)
 
     def _gmres(
         self, newton_step: NewtonStep, differencer: Differencer, jacobian: Jacobian, distance: Array
@@ -383,7 +333,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         state.guess = self.residuals.admissible(state.guess - share * linear.move_for(distance))
 
         near = above_noise and not far
-        state.stencil_runs = self._fewest.stencil if near else 0
+        state.stencil_runs = self.fewest_runs.stencil if near else 0
         if near:
             self._plan_near_root(found)
             return
@@ -405,7 +355,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         need = have * max(
             (found.noise / tol) ** 2,
             (found.seen_variation / MAX_JACOBIAN_ERROR) ** 2,
-            found.pool.min_runs(self._fewest) / runs,
+            found.pool.min_runs(self.fewest_runs) / runs,
         )
         # The Jacobian's noise ε costs a share 2z²ε² of the samples, and its own cost goes as 1/ε².
         unit_cost = 4 * len(found.noises) * state.stencil_particles * noise**2
@@ -420,11 +370,13 @@ class NoisyNewton(RootFinder[NoisyState]):
             or (
                 (found.variation > MAX_JACOBIAN_ERROR or found.kappa > MAX_KAPPA) and have >= enough
             )
-            or self._stencils.runs < self._fewest.stencil
+            or self._stencils.runs < self.fewest_runs.stencil
             or found.uncovered > max(found.noise, tol / 2)
         )
         # Samples would be wasted at a point that so poor a Jacobian has chosen.
-        misleading = max(noise, found.staleness) > STEP_NOISE and runs >= self._fewest.sample / 2
+        misleading = (
+            max(noise, found.staleness) > STEP_NOISE and runs >= self.fewest_runs.sample / 2
+        )
         # A precise Jacobian is worth its cost only once the root is known to a few error bars.
         root_is_located = have >= need / 8
         if self._unfit(found) or misleading or (improvable and root_is_located):
@@ -439,7 +391,7 @@ class NoisyNewton(RootFinder[NoisyState]):
         if state.expected_particles and not misleading:
             total = max(total, min(need, 0.7 * state.expected_particles))
         if state.has_neighbours and self.space.complete:
-            runs_to_come = max(self._fewest.sample - runs, MIN_STENCIL_RUNS)
+            runs_to_come = max(self.fewest_runs.sample - runs, MIN_STENCIL_RUNS)
             free = have + runs_to_come * self.residuals.map.sampler.particle_range[1]
             total = max(total, min(FREE_MARGIN * max(min(need, 1.4 * total), have), free))
         # A Krylov space covers only the last sample, so that has to do by itself.
@@ -523,11 +475,11 @@ class NoisyNewton(RootFinder[NoisyState]):
     def _differencer(self, plan: Plan) -> Differencer:
         return Differencer(self.residuals, self.state.guess, self._step_lengths, plan)
 
-    def _jacobian(self, stencils: Stencils | None = None) -> Jacobian:
-        return Jacobian(self.residuals, stencils or self._stencils, self._step_lengths)
+    def jacobian(self) -> Jacobian:
+        return Jacobian(self.residuals, self._stencils, self._step_lengths)
 
     @property
-    def _fewest(self) -> FewestRuns:
+    def fewest_runs(self) -> FewestRuns:
         return AMONG_NEIGHBOURS if self.state.has_neighbours else ALONE
 
     @property
@@ -543,6 +495,12 @@ class NoisyNewton(RootFinder[NoisyState]):
     def _pool(self) -> Pool:
         assert self.state.pool
         return self.state.pool
+
+
+def largest_root_error(jacobian: Jacobian, found: Certificate) -> Array:
+    """One standard error of the unknowns, along the direction in which it is largest."""
+    _, sizes, axes = np.linalg.svd(found.noise_in_steps, False)
+    return np.asarray(sizes[0] * axes[0] @ jacobian.linear.moves)
 
 
 def _is_displaced(jacobian: Jacobian, found: Certificate) -> bool:
