@@ -32,10 +32,14 @@ _SPELLED_DATES = [
 _WEEKDAYS = ("mon", "tue", "wed", "thu", "fri", "sat", "sun")
 _WEEKDAY = re.compile(rf"\b({'|'.join(_WEEKDAYS)})(?:[a-z]*day)?\b", re.I)
 _DAY_COUNT = re.compile(r"(?<![\d.:])(\d+) ?d(?:ays?)?\b|\bday ?(\d+)(?![\d:.])", re.I)
+#: A spreadsheet gives a cell that holds a date this time of day, also beside a cell with the time.
+_MIDNIGHT_BEFORE_CLOCK = re.compile(r"[ T]00:00:00(?= \d\d?:\d\d)")
 #: After the place of a time of day, which is marked @.
 _ZONE_OR_END = re.compile(r"@[ A-Z]*(?:[+-][\d:]+)?")
 DATE_WORD = re.compile(r"date|day|doy|week|month|year", re.I)
-_AMOUNT = re.compile(r"(?:\w+ ?[=:]? ?)??([+-]?[\d.,]+(?:e[+-]?\d+)? ?[a-z]+)(?: since .*)?", re.I)
+_TERM = re.compile(r"[+-]?[\d.,]+(?:e[+-]?\d+)? ?[a-z]+", re.I)
+#: Such as "t = 90 s", or a sum such as "1h 30min".
+_AMOUNT = re.compile(rf"(?:[^\W\d]+ ?[=:]? ?)??((?:{_TERM.pattern} ?){{1,4}}?)(?: since .*)?", re.I)
 _HEADER = re.compile(
     r"(?:(?:elapsed|run|relative)[ _]?)?(?:time|t|elapsed|(?=hour|min|sec|day))"
     r"(?:[ _]elapsed)?(?:\W*(?:in )?|_)(?<![a-z](?=[a-z]))([a-z]*)\W*",
@@ -55,10 +59,10 @@ def time_unit_in(header: str) -> str | None:
 
 def seconds_of(labels: Sequence[str], where: str) -> Array:
     """Numbers with a unit keep their zero. Dates and times of day count from the first."""
-    amounts = [found and _seconds(found[1]) for found in map(_AMOUNT.fullmatch, labels)]
+    amounts = [found and _sum_of_terms(found[1]) for found in map(_AMOUNT.fullmatch, labels)]
     if None not in amounts:
         return np.array(amounts, np.float64)
-    labels = [_with_plain_date(label) for label in labels]
+    labels = [_with_plain_date(_MIDNIGHT_BEFORE_CLOCK.sub("", label)) for label in labels]
     clocks, dates = ([pattern.search(label) for label in labels] for pattern in (_CLOCK, _DATE))
     for label, clock in zip(labels, clocks, strict=True):
         # A spreadsheet leaves out midnight.
@@ -151,6 +155,11 @@ def _offsets(clocks: list[re.Match[str] | None], where: str) -> Array:
     return np.array(
         [int(f"{sign}1") * (3600.0 * int(h or 0) + 60 * int(m or 0)) for _, sign, h, m in parts]
     )
+
+
+def _sum_of_terms(text: str) -> float | None:
+    terms = [_seconds(term) for term in _TERM.findall(text)]
+    return None if None in terms else sum(filter(None, terms), 0.0)
 
 
 def _seconds(text: str) -> float | None:

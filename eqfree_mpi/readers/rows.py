@@ -113,9 +113,20 @@ class RowTable:
 
         names = ["Time (d)"] if self._is_station else self._run.names[: self._run.start]
         rows = [self._before(row) for row in self._rows]
-        return amounts_in(
-            [(name, ["".join(row[k : k + 1]) for row in rows]) for k, name in enumerate(names)]
-        )
+        columns = [
+            (name, ["".join(row[k : k + 1]) for row in rows]) for k, name in enumerate(names)
+        ]
+        return amounts_in([(name, self._as_python(cells)) for name, cells in columns])
+
+    def _as_python(self, cells: list[str]) -> list[str]:
+        """Numbers with a mark or a gap in them, by the file's own convention. If that is not known,
+        they become text that no time is read from."""
+        if not all(map(numerals.is_number, cells)) or all(cell.isdigit() for cell in cells):
+            return cells
+        try:
+            return [f"{value:.15g}" for value in self._sheet.numbers(cells, list(self._rows))]
+        except InputError:
+            return [f"{cell}, with a decimal mark or grouped thousands," for cell in cells]
 
     def _chosen(self, runs: list[Run]) -> Run:
         choice, names = self._choices.value_column, runs[0].names
@@ -194,7 +205,11 @@ class RowTable:
     def _before(self, row: int) -> list[str]:
         """The cells to the left of the values."""
         separator, start = self._sheet.separator.strip(" ") or None, self._run.start
-        return [cell.strip('" ') for cell in self._sheet.lines[row].split(separator, start)[:start]]
+        cells = self._sheet.lines[row].split(separator, start)[:start]
+        if any(cell.count('"') % 2 for cell in cells):
+            # A quoted cell holds the separator.
+            cells = self._sheet.cells(row)[:start]
+        return [cell.strip('" ') for cell in cells]
 
     def _row_name(self, row: int) -> str:
         return _last_name(self._before(row))

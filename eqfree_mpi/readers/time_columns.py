@@ -25,10 +25,12 @@ Column = tuple[str, Sequence[str]]
 
 _SECONDS = {"d": DAY, "h": 3600.0, "m": 60.0, "s": 1.0}
 _FIELD = r"(?:d+|days?|h+|hours?|hrs?|m+|min(?:ute)?s?|s+|sec(?:ond)?s?)"
-_FORMAT = re.compile(rf"(?<![a-z]){_FIELD}(?::{_FIELD})+(?![a-z])", re.I)
+_FORMAT = re.compile(rf"(?<![a-z]){_FIELD}(?:[:_]{_FIELD})+(?![a-z])", re.I)
 _ELAPSED = re.compile(r"(?:time\W*)?(?:elapsed|run|relative)", re.I)
 _FIELDS = re.compile(r"\d+(?::\d\d)+(?:[.,]\d+)?")
 _HALF_DAY, _ZONE_HEADER = re.compile(r"[ap]\.?m\.?", re.I), re.compile(r"zone|\btz\b", re.I)
+_UNIVERSAL = re.compile(r"(?<![a-z])(?:utc|gmt)(?![a-z+-])", re.I)
+_DAYS = re.compile(r"doy|day[ _]of[ _](?:the[ _])?year|(?:(?!week)[a-z]+[ _])?day", re.I)
 #: Such as 2024033101, 202403310100 or 240331010000, which would pass for a count from 1970.
 _COMPACT_STAMP = re.compile(
     r"(?:(?:19|20)\d\d|\d\d(?=\d{10}$))(?:0[1-9]|1[0-2])[0-3]\d[0-2]\d(?:[0-5]\d){0,2}"
@@ -47,8 +49,9 @@ _EPOCHS = (
 
 def amounts_in(columns: Sequence[Column]) -> list[str]:
     """The times of these rows. None, if no header says how to read them."""
-    if found := _with_qualifiers(columns):
+    if found := _in_universal_time(columns) or _with_qualifiers(columns):
         return found
+    columns = _with_plain_days(columns)
     if found := _of_days_and_clock(columns) or _of_parts(columns) or _of_numbers(columns):
         return found
     dated = [cells for _, cells in columns if any(map(MOMENT.search, cells))]
@@ -65,7 +68,7 @@ def has_format(header: str) -> bool:
 def of_fields(header: str, cells: Sequence[str]) -> list[str]:
     """Such as 05:30 under "Time (mm:ss)" or "Time (min)". None, for times of day."""
     if found := _FORMAT.search(header):
-        units = [field[0] for field in found[0].lower().split(":")]
+        units = [field[0] for field in re.split("[:_]", found[0].lower())]
     else:
         units = list({"m": "ms", "s": "ms"}.get((time_unit_in(header) or " ")[0].lower(), "h"))
     is_time_of_day = units[0] == "h" and not _ELAPSED.match(header.strip())
@@ -82,6 +85,23 @@ def of_fields(header: str, cells: Sequence[str]) -> list[str]:
         return f"{sum(_SECONDS[u] * x for u, x in zip(own, fields, strict=True))!r} s"
 
     return [amount(cell) for cell in cells]
+
+
+def _in_universal_time(columns: Sequence[Column]) -> list[str]:
+    """Of several columns with whole dates and times, the one whose clock is never changed."""
+    whole = [each for each in columns if all(len(MOMENT.findall(x)) > 1 for x in each[1])]
+    return next((list(cells) for header, cells in whole if _UNIVERSAL.search(header)), [])
+
+
+def _with_plain_days(columns: Sequence[Column]) -> list[Column]:
+    """Whole numbers under a header such as DOY or "Experiment day" count days."""
+    return [
+        (
+            "day" if _DAYS.fullmatch(header.strip()) and all(map(str.isdigit, cells)) else header,
+            cells,
+        )
+        for header, cells in columns
+    ]
 
 
 def _with_qualifiers(columns: Sequence[Column]) -> list[str]:
