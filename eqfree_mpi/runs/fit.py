@@ -28,7 +28,7 @@ from eqfree_mpi.runs.scan_model import PARAMETERS, ChamberModel
 from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.runs.times import Times
 from eqfree_mpi.solvers.fitting.scans import Estimates, ScanFit
-from eqfree_mpi.solvers.fitting.windows import Windows
+from eqfree_mpi.solvers.fitting.windows import OCCUPIED, Windows
 from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.verdicts import CONVERGED
 
@@ -159,7 +159,7 @@ def _series(
         series = source[part.start : part.stop]
     else:
         series = series_of(source, choices, wanted, interval)
-    series = _without_empty_scans(series)
+    series = _without_padding(_without_empty_scans(series))
     if len(series) < MIN_SCANS or len(series.diameter) < MIN_CHANNELS:
         raise InputError(
             f"a fit needs {MIN_SCANS} scans of {MIN_CHANNELS} channels, and there are "
@@ -183,6 +183,24 @@ def _without_empty_scans(series: ScanSeries) -> ScanSeries:
     note = f"{which} no particles, and will be left out"
     log.warning("warning: %s", note)
     return replace(series._picked(np.flatnonzero(is_held)), notes=(*series.notes, note))
+
+
+def _without_padding(series: ScanSeries) -> ScanSeries:
+    """Outer channels that are 0 in every scan, beside a well filled one, were not measured."""
+    values = series.dN_dlogDp
+    is_filled = (values > OCCUPIED * values.max(axis=1, keepdims=True)).any(axis=0)
+    first, last = np.flatnonzero(values.any(axis=0))[[0, -1]]
+    kept = slice(first if is_filled[first] else 0, last + 1 if is_filled[last] else None)
+    if not (count := values.shape[1] - len(is_filled[kept])) or len(is_filled[kept]) < MIN_CHANNELS:
+        return series
+    note = f"{count} of the outer channels are 0 in all scans, and are taken as not measured"
+    return replace(
+        series,
+        diameter=series.diameter[kept],
+        diameter_edges=series.diameter_edges[kept],
+        dN_dlogDp=values[:, kept],
+        notes=(*series.notes, note),
+    )
 
 
 def _fitted(

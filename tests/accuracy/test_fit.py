@@ -154,3 +154,25 @@ def test_empty_scans_are_left_out():
     assert "scan 1 and 1 more have no particles" in result.attributes["notes"]
     with pytest.raises(ef.InputError, match="scan 6 and 6 more have no particles"):
         fitted(clean * (np.arange(12) < 5)[:, None], "loss", kernel="none")
+
+
+def test_channels_that_are_padded_with_zeros_are_not_measurements():
+    values = chambers.without_collisions(TIME, loss=0.5, growth=30) * (chambers.DIAMETER < 130)
+    result = fitted(values, ["loss", "growth"], level=0.01, kernel="none")
+    assert result.converged
+    assert np.abs(scores(result, 0.5 / 3600, 30 / 3600)).max() < 3
+
+
+def test_a_high_mode_just_below_the_channels_does_not_bias_the_loss():
+    run = ef.evolve(
+        ef.lognormal([(1e6, 6, 1.25), (5e3, 80, 1.6)]),
+        TIME,
+        kernel="fuchs",
+        loss="0.36/h",
+        tol=3e-3,
+    )
+    rows = run.number[:, None] * run.number_cdf
+    values = 32 * np.diff([np.interp(chambers.EDGES, run.diameter, row) for row in rows])
+    result = fitted(values, ["loss", "rate"], level=0.02)
+    assert np.abs(scores(result, 1e-4, 1)).max() < 3
+    assert result.errors["loss"] < 1e-5

@@ -17,6 +17,9 @@ STRETCH = 0.5
 USUAL_WIDTH = 1.5
 #: The standard errors of a tail's height, and of what its bend removes, as shares of these.
 HEIGHT_ERROR, BEND_ERROR = 0.8, 0.5
+#: The lower tail's error goes on rising as the scan does, up to this factor. A lognormal mode that
+#: is higher still has no flank within the channels.
+MAX_RISE = 100.0
 #: With fewer, a steep tail would be a staircase.
 TAIL_CHANNELS = 12
 
@@ -49,18 +52,28 @@ class FirstSpectrum(NamedTuple):
         middle = self.edges.mean(axis=1)
         below, above = self.edges[TAIL_CHANNELS, 0] - middle, middle - self.edges[-TAIL_CHANNELS, 0]
         of_bend = BEND_ERROR * (1 / _bend(above.clip(0)) - 1)
-        return np.array([HEIGHT_ERROR * (below > 0), HEIGHT_ERROR * (above > 0), of_bend])
+        # A scan that rises towards its lower end may be the flank of a far higher mode.
+        seen = FirstSpectrum(*(part[TAIL_CHANNELS:-TAIL_CHANNELS] for part in self))._mirrored()
+        (inner, outer), (first, last) = seen._upper_stretches()
+        rise = np.clip(outer / max(inner, 1e-300), 1, MAX_RISE) ** (below.clip(0) / (last - first))
+        of_lower = HEIGHT_ERROR * (below > 0) * rise.clip(1, MAX_RISE)
+        return np.array([of_lower, HEIGHT_ERROR * (above > 0), of_bend])
 
     def _mirrored(self) -> "FirstSpectrum":
         return FirstSpectrum(-self.edges[::-1, ::-1], self.numbers[::-1])
 
+    def _upper_stretches(self) -> Array:
+        """On (density or middle, inner or outer)."""
+        width = np.diff(self.edges)[:, 0]
+        count = int(np.clip(round(STRETCH / width[-1]), 1, len(width) // 2))
+        both = slice(-2 * count, -count), slice(-count, None)
+        return np.array(
+            [(self.numbers[k].sum() / width[k].sum(), self.edges[k].mean()) for k in both]
+        ).T
+
     def _upper_tail(self, reach: float) -> "FirstSpectrum":
         """It begins to fall as the outermost channels do, or level if those rise."""
-        width, end = np.diff(self.edges)[:, 0], self.edges[-1, 1]
-        count = int(np.clip(round(STRETCH / width[-1]), 1, len(width) // 2))
-        stretches = slice(-2 * count, -count), slice(-count, None)
-        inner, outer = (self.numbers[k].sum() / width[k].sum() for k in stretches)
-        first, last = (self.edges[k].mean() for k in stretches)
+        ((inner, outer), (first, last)), end = self._upper_stretches(), self.edges[-1, 1]
         cuts = end + np.linspace(0, reach, TAIL_CHANNELS + 1)
         middle, ratio = (cuts[1:] + cuts[:-1]) / 2, outer / inner if outer < inner else 1.0
         density = outer * ratio ** ((middle - last) / (last - first)) * _bend(middle - end)

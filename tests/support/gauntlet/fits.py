@@ -38,6 +38,19 @@ class FitCase:
             [*self.truth, "fuchs" if self.collides else "no collisions", *self._draw_instrument()]
         )
 
+        self._draw_twist(np.random.default_rng([205, seed]))
+
+    def _draw_twist(self, random):
+        """With a generator of its own, so that the other draws stay."""
+        twist, self.is_measured = random.random(), np.ones(len(self.edges) - 1, bool)
+        if twist < 0.1:
+            self.is_measured[-random.integers(1, len(self.edges) // 3) :] = False
+            self.title += ", padded with zeros"
+        elif twist < 0.25 and self.collides:
+            median = self.edges[0] * random.uniform(0.55, 0.9)
+            self.modes.append((self.modes[0][0] * 10 ** random.uniform(0, 1.5), median, 1.25))
+            self.title += ", a mode below the channels"
+
     def _draw_instrument(self):
         random, (_, median, spread) = self.random, self.modes[0]
         last = median + max(self.truth.get("growth", 0), 0) * self.hours[-1]
@@ -72,7 +85,7 @@ class FitCase:
         values = np.diff(np.diff(self._numbers_below()) @ passed.T).clip(0) / widths
         diameter = np.sqrt(self.edges[1:] * self.edges[:-1])
         noisy = chambers.noisy(values, self.noise, self.random, self.level)
-        return chambers.table(noisy, 3600 * self.hours, diameter)
+        return chambers.table(noisy * self.is_measured, 3600 * self.hours, diameter)
 
     def score(self, comm):
         scans, kernel = self.scans(), "fuchs" if self.collides else "none"

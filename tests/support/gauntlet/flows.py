@@ -52,7 +52,7 @@ def s_curve(random):
         return _with_absent_species(a, tilt, turn + 0.1 + variant(a))
     if variant(a) > 0.85:
         return _small_loop(tilt, 0.25 * a, variant(tilt))
-    if variant(a) > 0.7:
+    if 0.5 < variant(a) < 0.65:
         return _sharp_folds(tilt, a * 0.1 ** (2 * variant(tilt)) / 2, 0.02 + 0.04 * a)
     return Flow(
         "S-curve",
