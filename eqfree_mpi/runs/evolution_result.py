@@ -42,7 +42,7 @@ class EvolutionHeader(NamedTuple):
     def trouble_with(self, result: Evolution, tol: float) -> str:
         """For a run that by itself is within the tolerance."""
         error = self.inherited_by(np.array([result.number, result.mass])).max()
-        return (
+        return self.reports.doubt_of_passing(result) or (
             f"the earlier evolution brings an error of {error:.1e}; run it with a tighter --tol, "
             "loosen this one, or make both one run"
         ) * bool(self.inherited and result.error_estimate > tol)

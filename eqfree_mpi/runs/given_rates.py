@@ -206,7 +206,7 @@ def _table(source: Any, kind: RateKind) -> RateTable:
 
 def _of_table(table: RateTable, kind: RateKind, scales: Scales) -> GivenRate:
     """Linear in time, and constant beyond the rows. In size it is a power law between two rows,
-    or linear in log s unless both are positive."""
+    or linear in log s unless both have one sign."""
     times, log_size, rates = table.times, table.log_size, table.values * table.unit.value
     try:
         kind.check(table.unit.dimension, "its unit")
@@ -250,8 +250,8 @@ def _at_sizes(x: Array, log_size: Array, rows: Array) -> Array:
     place = np.interp(x, log_size, np.arange(len(log_size)))
     left = np.minimum(place.astype(int), len(log_size) - 2)
     low, high, share = rows[:, left], rows[:, left + 1], place - left
-    power_law = np.abs(low) ** (1 - share) * np.abs(high) ** share
-    return np.where((low > 0) & (high > 0), power_law, low + share * (high - low))
+    power_law = np.sign(low) * np.abs(low) ** (1 - share) * np.abs(high) ** share
+    return np.where(np.sign(low) * np.sign(high) > 0, power_law, low + share * (high - low))
 
 
 def _doubts_of_times(table: RateTable, times: Array, name: str, end: float) -> Iterator[str]:

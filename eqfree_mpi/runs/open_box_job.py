@@ -9,7 +9,7 @@ from eqfree_mpi.models.coagulation.box_pilot import PILOT_TOL
 from eqfree_mpi.results.distributions import Evolution
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob
-from eqfree_mpi.runs.passing import missed_crossing, near_miss
+from eqfree_mpi.runs.passing import BRIEF_CROSSING, missed_crossing, near_miss
 from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.stepping.estimates import Estimate
@@ -40,10 +40,7 @@ class OpenBoxJob(SteppingJob[BoxEvolution, Evolution]):
         share = number @ (size * (size > above)) / np.maximum(number @ size, 1e-300)
         pair = missed_crossing(ends, share, level, times)
         if time := near_miss(ends, share, level, times, PILOT_TOL) if pair is None else pair[1]:
-            raise InputError(
-                f"the share may cross the level briefly, by the time {time:.6g}, between two "
-                "reported times; add that time, end sooner, or use --scheme sectional"
-            )
+            raise InputError(BRIEF_CROSSING.format(time))
 
     def takes_up(self, checkpoint_nodes: Array) -> bool:
         """Another machine's pilot may have planned other bursts."""

@@ -6,6 +6,11 @@ import scipy
 from eqfree_mpi.model import Array
 from eqfree_mpi.models.distributions.polyline import interpolation_error
 
+BRIEF_CROSSING = (
+    "the share may cross the level briefly, at the time {:.6g}, between two reported times; add "
+    "that time, or end sooner"
+)
+
 
 def first_crossing(times: Array, share: Array, level: float) -> Array | None:
     """The two times between which it lies."""
@@ -26,14 +31,16 @@ def missed_crossing(times: Array, share: Array, level: float, reported: Array) -
 def near_miss(
     times: Array, share: Array, level: float, reported: Array, noise: float
 ) -> float | None:
-    """A time before any crossing at which a rough share, with this noise, leaves its values at the
-    reported times to either side, and comes near to the level."""
+    """The first peak before any crossing at which a rough share, with this noise, leaves its
+    values at the reported times to either side, and comes near to the level."""
     gaps = (level - share) * np.sign(level - share[0])
     seen, after = np.interp(reported, times, gaps), reported.searchsorted(times)
     beside = np.minimum(seen[(after - 1).clip(0)], seen[after.clip(0, len(seen) - 1)])
     is_before = np.minimum.accumulate(beside) > 0
-    near = times[is_before & (gaps < beside - noise) & (gaps < 3 * noise)]
-    return float(near[0]) if len(near) else None
+    if not (is_near := is_before & (gaps < beside - noise) & (gaps < 3 * noise)).any():
+        return None
+    is_near &= after == after[is_near][0]
+    return float(times[is_near][gaps[is_near].argmin()])
 
 
 def passing(times: Array, share: Array, error: Array, level: float) -> tuple[float, float]:

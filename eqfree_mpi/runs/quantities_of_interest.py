@@ -8,12 +8,13 @@ import scipy
 
 from eqfree_mpi.errors import InputError, check_number
 from eqfree_mpi.model import Array
-from eqfree_mpi.models.coagulation.processes import Collisions
+from eqfree_mpi.models.coagulation.processes import Box, Growth
 from eqfree_mpi.models.distributions.polyline import interpolation_error
 from eqfree_mpi.results.distributions import Evolution
 from eqfree_mpi.runs.engine.stepping_job import MOST_TIMES
 from eqfree_mpi.runs.evolved_cells import cells_at
-from eqfree_mpi.runs.passing import passing
+from eqfree_mpi.runs.fronts import Fronts
+from eqfree_mpi.runs.passing import BRIEF_CROSSING, near_miss, passing
 from eqfree_mpi.runs.scales import Scales
 from eqfree_mpi.runs.times import Times
 
@@ -53,19 +54,31 @@ class Reports(NamedTuple):
     sink: Sink | None = None
     above: float | None = None
     level: float | None = None
+    fronts: Fronts | None = None
 
     @classmethod
-    def of(
-        cls, options: ReportOptions, collisions: Collisions, scales: Scales, times: Array
-    ) -> "Reports":
-        sink = None
+    def of(cls, options: ReportOptions, box: Box, scales: Scales, times: Array) -> "Reports":
+        sink, collisions = None, box.collisions
         if options.sink_size is not None:
             size = scales.size(options.sink_size, "sink_size")
             x = np.log(size) + np.arange(0, SINK_REACH, SINK_SPACING)
             rates = collisions.rate.table(np.ones(1), times)[:, 0]
             sink = Sink(x, collisions.kernel(np.array([size]), np.exp(x)), rates)
         above = None if options.above is None else scales.size(options.above, "above")
-        return cls(sink, above, options.level)
+        fronts = (
+            Fronts.of(box, above, times) if above and options.level and box.of(Growth) else None
+        )
+        return cls(sink, above, options.level, fronts)
+
+    def doubt_of_passing(self, result: Evolution) -> str:
+        """Empty, unless a front may take the share across the level before the passing time."""
+        if not (self.fronts and self.level and np.isfinite(result.mass_above).all()):
+            return ""
+        # The error at a reported time is large while a front passes, and tells nothing of others.
+        noise = float(np.median(result.mass_above_error))
+        time = near_miss(*self.fronts.shares(result), self.level, result.time, noise)
+        earliest = (result.passing_time or 0) - (result.passing_time_error or 0)
+        return "" if time is None or time >= earliest else BRIEF_CROSSING.format(time)
 
     @property
     def attributes(self) -> dict[str, str | float]:

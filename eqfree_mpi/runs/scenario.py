@@ -91,7 +91,7 @@ class Scenario:
         collisions = Collisions(self.law, self.kernel_factor, varying.rate if varying else UNITY)
         self.box = Box(self.data, (collisions, *self.processes.items))
         self._check_box()
-        self._reports = Reports.of(reports, collisions, self.scales, self.times)
+        self._reports = Reports.of(reports, self.box, self.scales, self.times)
         self.settings = self._settings(given, reference)
         self.settings["varying_rate"] = varying.name if varying else ""
         self.title = (

@@ -91,7 +91,12 @@ def _with_closer_passing(
     above, level = header.reports.above, header.reports.level
     assert above and level
     steps, share = solution.outline(np.log(above))
-    if (pair := first_crossing(steps, share, level)) is None:
+    pair = first_crossing(steps, share, level)
+    # The pivots smear a front, and so may lack a crossing that the reported times have.
+    seen = first_crossing(result.time, result.mass_above, level)
+    if seen is not None and (pair is None or seen[1] < pair[0]):
+        pair = seen
+    if pair is None:
         return result, ""
     start, end = steps[np.add(steps.searchsorted(pair), [-1, 1]).clip(0, len(steps) - 1)]
     is_missed = missed_crossing(steps, share, level, result.time) is not None

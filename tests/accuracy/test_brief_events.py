@@ -1,5 +1,7 @@
 """What is narrow in size, or brief in time, and lies between the points that a scheme looks at."""
 
+import re
+
 import boxes
 import chambers
 import numpy as np
@@ -124,3 +126,16 @@ def test_a_decay_to_the_background_is_a_misfit():
     result = ef.fit(table, kernel="none", fit="loss,loss_exponent")
     assert not result.converged
     assert f"at {result.attributes['loss_diameter']:.4g} nm" in short_text(result)
+
+
+def test_a_narrow_mode_that_takes_the_share_across_the_level_for_minutes():
+    """The middle size reaches 60 nm after an hour, and the share then falls from 0.564."""
+    data = {"Diameter (nm)": [20.0, 50.0, 100.0], "number": [100.0, 10, 1]}
+    options = {"kernel": "none", "growth": "10nm/h", "above": "60nm", "level": 0.55, "tol": 1e-2}
+    result = ef.evolve(data, "5h", scheme="particles", **options)
+    assert not result.converged
+    assert float(
+        re.search(r"at the time ([\d.]+)", result.attributes["verdict"])[1]
+    ) == pytest.approx(3600, abs=300)
+    result = ef.evolve(data, "50h", **options)
+    assert abs(result.passing_time - 3600) < result.passing_time_error < 2000

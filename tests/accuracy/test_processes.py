@@ -111,3 +111,18 @@ def test_a_loss_that_jumps_is_within_its_estimate():
     result = (known := boxes.jump_of_loss()).evolve(tol=3e-3)
     assert result.converged
     assert known.error(result) < result.error_estimate
+
+
+def test_fragments_whose_density_jumps_keep_their_number():
+    result = boxes.chipped_fragments().evolve(tol=1e-3)
+    assert result.converged
+    assert result.number[-1] == pytest.approx(3, rel=result.error_estimate)
+
+
+def test_a_table_of_evaporation_is_a_power_law_between_its_rows():
+    """At the rate 20/D, the square of a diameter falls by 40 in an hour."""
+    table = {"Diameter (nm)": [2, 200], "Evaporation (nm/h)": [10, 0.1]}
+    result = ef.evolve(ef.lognormal([(1e4, 20, 1.1)]), "1h", kernel="none", growth=table, tol=1e-2)
+    assert np.interp(360**0.5, result.diameter, result.number_cdf[-1]) == pytest.approx(
+        0.5, abs=0.01
+    )

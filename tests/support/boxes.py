@@ -198,6 +198,13 @@ def narrow_fragments(share=0.03, width=0.005, end=2.0):
     return Counted("exponential", [end], options, lambda t: (1 + t, 1))
 
 
+def chipped_fragments(share=0.01, end=2.0):
+    """The same, for a chip of up to this share. Its density jumps twice."""
+    options = {"kernel": "none", "breakup": lambda s: s}
+    options["fragments"] = lambda x: (np.minimum(x, 1 - x) < share) / share
+    return Counted("exponential", [end], options, lambda t: (1 + t, 1))
+
+
 def brief_pulse(middle=20.0, width=3.0, form="function", end=86400.0):
     """It doubles the number, with particles of size 0.1."""
 

@@ -15,7 +15,14 @@ DEPTH = 40.0
 #: Next to the parent the intervals shrink geometrically, since a density may be singular there.
 _GRADED = -(2.0 ** -np.arange(1, 24))
 #: Gauss's rule of the eighth order, on the interval from 0 to 1.
-_NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
+_GAUSS = (np.array(np.polynomial.legendre.leggauss(4)) + np.array([[1], [0]])) / 2
+#: Lobatto's, of the same order. Gauss's would not see a jump near an end, even in halves.
+_LOBATTO = np.array(
+    [
+        0.5 + np.array([-1, -0.6546536707079771, 0, 0.6546536707079771, 1]) / 2,
+        np.array([9, 49, 64, 49, 9]) / 180,
+    ]
+)
 #: The fragments may miss their parent's mass by this share, which is then scaled away. It leaves
 #: room for the quadrature of a density with jumps, and catches a forgotten factor.
 MASS_SLACK = 0.03
@@ -89,17 +96,21 @@ class Spread(NamedTuple):
             top + np.append(_GRADED, np.arange(-DEPTH, 0.5)), cuts[cuts < top + _GRADED[-1]]
         )
         edges = edges if self.is_smooth else self._resolved(parent, edges)
-        return edges, *self._gauss(parent, edges[:-1], edges[1:])
+        return edges, *self._points(parent, edges[:-1], edges[1:], _GAUSS)
 
-    def _gauss(self, parent: float, lower: Array, upper: Array) -> tuple[Array, Array]:
-        width = (upper - lower)[:, None]
-        size = np.exp(x := lower[:, None] + width * _NODES)
-        return x, width * _WEIGHTS * size * self.density(size, parent)
+    def _points(
+        self, parent: float, lower: Array, upper: Array, rule: Array
+    ) -> tuple[Array, Array]:
+        width, (nodes, weights) = (upper - lower)[:, None], rule
+        size = np.exp(x := lower[:, None] + width * nodes)
+        return x, width * weights * size * self.density(size, parent)
 
     def _sums(self, parent: float, lower: Array, upper: Array) -> Array:
         """On (number or mass, interval)."""
-        x, number = self._gauss(parent, lower, upper)
-        return np.array([number, number * np.exp(x)]) @ np.ones(len(_NODES))
+        # A density may have a pole at the parent.
+        upper = np.minimum(upper, np.log(parent) - MIN_INTERVAL / 100)
+        x, number = self._points(parent, lower, upper, _LOBATTO)
+        return np.array([number, number * np.exp(x)]) @ np.ones(_LOBATTO.shape[1])
 
     def _resolved(self, parent: float, edges: Array) -> Array:
         """With more edges where the density needs them, by adaptive quadrature. Its error is then

@@ -70,6 +70,10 @@ class Processes(CoagulationCase):
             self.known = jumps[which := random.integers(2)]
             self.initial, self.times, self.options, _ = self.known
             return f" replaced by a jump of the {('growth', 'loss')[which]}"
+        if name == "narrow fragments" and random.random() < 0.5:
+            self.known = boxes.chipped_fragments(10 ** random.uniform(-2.3, -0.5), self.times[-1])
+            self.initial, self.times, self.options, _ = self.known
+            return " with jumps"
         # These answers hold for all sizes at all times.
         if name in ("breakup", "breakup and collisions", "growth and collisions", "varying rates"):
             return self._draw_passing(random)
