@@ -171,7 +171,8 @@ class RowTable:
             )
         # Some programs write a row for each quantity, and name it at the left.
         names = list(dict.fromkeys(map(self._row_name, rows[:100])))
-        values = {name: v for name in names if (v := value_named(name)) and not v.fault}
+        named = (name for name in names if not numerals.is_gap(name))
+        values = {name: v for name in named if (v := value_named(name)) and not v.fault}
         if len(names) > 1 and values:
             merit = {name: (v.weight == "number", bool(v.space)) for name, v in values.items()}
             best = [name for name in merit if merit[name] == max(merit.values())]

@@ -140,8 +140,9 @@ def test_the_errors_cover_the_truth_under_five_kinds_of_noise():
     assert np.all(np.sum(np.abs(found) < 2, axis=0) >= 90)
 
 
-def test_growth_across_the_lower_end_is_not_taken_for_evaporation():
-    assert FitCase("fit", 3028).score(MPI.COMM_SELF).grade is Grade.RIGHT
+@pytest.mark.parametrize("seed", [3028, 4099], ids=["is likely", "empties the box"])
+def test_growth_is_not_taken_for_an_evaporation_that(seed):
+    assert FitCase("fit", seed).score(MPI.COMM_SELF).grade is Grade.RIGHT
 
 
 def test_empty_scans_are_left_out():

@@ -52,6 +52,8 @@ def test_times_are_never_guessed(tmp_path):
     assert read("Sample", 1, 2, 3, interval="1min", scans="2:3").time.tolist() == [0, 60]
     with pytest.raises(ef.InputError, match="--interval"):
         read("Sample", 1, 2, 3)
+    with pytest.raises(ef.InputError, match="'n/a' is not a time"):
+        read("Time (min)", "n/a", 2, 5)
     with pytest.raises(ef.InputError, match="not later"):
         read("Time", "10:00", "10:05", "10:03")
     with pytest.raises(ef.InputError, match="from 1 to 3"):

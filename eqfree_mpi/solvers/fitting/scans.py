@@ -12,6 +12,7 @@ import numpy as np
 import scipy
 from numpy.typing import NDArray
 
+from eqfree_mpi.errors import RunError
 from eqfree_mpi.model import Array
 from eqfree_mpi.sampler import Layout
 from eqfree_mpi.solvers.fitting.noise import (
@@ -147,7 +148,11 @@ class ScanFit:
         if is_alike.all():
             return [first]
         self._is_used = np.ones_like(is_used)
-        second, rival_cost = self._rough(rival, free & is_alike)
+        try:
+            second, rival_cost = self._rough(rival, free & is_alike)
+        except RunError:
+            # So much evaporation leaves the model next to nothing, unlike the scans.
+            second, rival_cost = first, np.inf
         is_close = rival_cost < cost + MAX_RIVAL_COST
         self._is_used = is_used & self._is_used if is_close else is_used
         return [first, second] if is_close else [first]
