@@ -226,3 +226,39 @@ def test_a_point_on_a_short_unstable_arc_is_not_called_stable(seed):
     result = ef.continuation(model, "p", (-1, 1), tol=5e-3, particles=1, seed=seed, max_runs=20_000)
     multipliers = 0.5 + np.cosh(result.state[:, 0] / 0.03) ** -2.0
     assert not np.any((multipliers > 1.1) & (result.unstable == 0) & (result.in_doubt == 0))
+
+
+def unshared(level):
+    def noise(x, random):
+        own = np.random.default_rng([random.integers(2**63), *x.view(np.uint32)])
+        return level * own.standard_normal(len(x))
+
+    return noise
+
+
+def test_the_folds_of_a_small_s_are_not_pulled_together():
+    def step(x, p):
+        return x + 0.3 * (p - x + 0.06 * np.tanh((x - 0.13) / 0.02))
+
+    inwards = []
+    for seed in range(4):
+        model = NoisyMap(step, [-0.5], with_noise(0.01))
+        model.p = -0.4
+        result = ef.continuation(model, "p", (-1, 1), tol=1e-2, particles=1, seed=seed)
+        if result.converged:
+            lower, upper = scores(result, [("fold", 0.10394), ("fold", 0.15606)])
+            inwards += [lower, -upper]
+    assert len(inwards) >= 4
+    assert np.mean(inwards) < 3 / np.sqrt(len(inwards))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_pair_that_turns_by_nearly_half_a_circle_is_no_flip(seed):
+    def step(x, p):
+        z = np.exp(0.5 * (p - 0.5) + 3.08j) * complex(*x) / (1 + x @ x)
+        return np.array([z.real, z.imag])
+
+    model = NoisyMap(step, [0.1, 0.0], unshared(0.004))
+    model.p = 0.1
+    result = ef.continuation(model, "p", (0, 1), tol=2e-2, particles=1, seed=seed)
+    assert [each.kind for each in result.bifurcations] == ["hopf"]

@@ -7,6 +7,7 @@ from eqfree_mpi.solvers.continuation import refinement, shared_fit
 from eqfree_mpi.solvers.continuation.crossings import Crossing
 from eqfree_mpi.solvers.continuation.points import Point, padded
 from eqfree_mpi.solvers.continuation.process_fit import noise_of_first
+from eqfree_mpi.solvers.continuation.smoothing import SmoothCurve
 from eqfree_mpi.solvers.newton.linearisation import Linearisation
 from eqfree_mpi.solvers.newton.multipliers import Multipliers
 from eqfree_mpi.solvers.newton.reused_stencils import MIXED_CURVATURE, _staleness
@@ -126,3 +127,10 @@ def test_a_long_stencils_curvature_counts_in_proportion_for_short_ones():
     lengths, away = np.array([0.01, 0.1, 0.3]), np.array([0.5, 0.0, 0.0])
     changes = _staleness(lengths, away)[:, -1] * lengths[-1] ** 2 / 2
     np.testing.assert_allclose(changes, MIXED_CURVATURE * lengths * (away @ lengths))
+
+
+def test_a_curve_owns_up_to_a_spike_that_it_takes_for_noise():
+    places = np.linspace(-1, 1, 21)
+    curve = SmoothCurve(places, places + 0.2 * (places == 0), np.full(21, 0.01), 1.0)
+    assert curve.error(0) < 0.03 < 0.1 < curve.misfit(-0.05, 0.05)
+    assert SmoothCurve(places, places, np.full(21, 0.01), 1.0).misfit(-1, 1) == 0

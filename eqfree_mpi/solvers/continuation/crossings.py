@@ -51,15 +51,19 @@ def growth_rate(point: Point, which: slice) -> tuple[float, float]:
     return float(np.log(moduli).mean()), float(np.mean(point.modulus_errors[which] / moduli))
 
 
-def _step_between(start: Point, end: Point) -> float:
+def _step_between(points: list[Point], first: int, last: int) -> float:
     """The length over which the branch is smooth: the step that traced it, or less at a fold whose
-    tip is sharper."""
+    tip is sharper, or that another one undoes."""
+    start, end = points[first], points[last]
     metric, step = end.metric, max(start.step_size, end.step_size)
     chord = metric.length(end.position - start.position)
     turn = metric.length(metric.unit(end.tangent) - metric.unit(start.tangent))
     turn -= 2 * math.hypot(start.tangent_error, end.tangent_error)
-    if start.rise * end.rise < 0 and start.unstable != end.unstable and turn > 0:
-        step = min(step, chord * MAX_TURN / turn)
+    if start.rise * end.rise < 0 and start.unstable != end.unstable:
+        step = min(step, chord * MAX_TURN / max(turn, 1e-300))
+        for near, side in ((start, points[first::-1]), (end, points[last:])):
+            if turned := next((each for each in side if each.rise == -near.rise), None):
+                step = min(step, metric.length(turned.position - near.position))
     return max(chord, step)
 
 
@@ -75,7 +79,7 @@ class Crossing:
         self._count, self._turns = abs(start.unstable - end.unstable), start.rise * end.rise < 0
         self._is_fold = self._turns and self._count == 1
         middle = (start.position + end.position) / 2
-        self._step = _step_between(start, end)
+        self._step = _step_between(points, first, last)
         heading = metric.unit(metric.unit(start.tangent) + metric.unit(end.tangent))
 
         def counts(index: int) -> bool:
@@ -131,7 +135,9 @@ class Crossing:
         """Whether both ends fit one bifurcation of that kind. If not, several lie between them."""
         if self.kind is BifurcationKind.HOPF:
             parts = (end.multipliers[self.crossing].imag for end in self._ends)
-            return self._aliased or all(np.all(each) and not each.sum() for each in parts)
+            return self._has_hidden_rotation or all(
+                np.all(each) and not each.sum() for each in parts
+            )
         if self._turns and (self.kind is BifurcationKind.FLIP or self._count > 1):
             return False
         if self.kind is BifurcationKind.BRANCH and self._count % 2 and self._may_turn():
@@ -290,15 +296,23 @@ class Crossing:
         return bool(there * np.sign(beside) > margin)
 
     def _rotates(self) -> bool:
-        return self._aliased or all(
+        return self._has_hidden_rotation or all(
             abs(end.multipliers[self.crossing][0].imag)
             > DECISIVE / 2 * end.spectrum.errors[self.crossing][0]
             for end in self._ends
         )
 
-    @property
-    def _aliased(self) -> bool:
-        return self._count == 2 and any(point.rotates for point in self._points)
+    @cached_property
+    def _has_hidden_rotation(self) -> bool:
+        """Whether a pair that may look real at either end is complex: in a shorter burst, or over
+        all noisy points together. Noise parts a real pair more often than it makes it complex."""
+        if self._count != 2 or any(point.rotates for point in self._points):
+            return self._count == 2
+        pairs = np.array([point.multipliers[self.crossing] for point in self._points])
+        errors = np.array([p.spectrum.errors[self.crossing].max() for p in self._points]) + 1e-300
+        gaps = np.diff(pairs)[:, 0] / 2
+        scores = np.clip((np.abs(gaps.imag) - np.abs(gaps.real)) / errors, -Z, Z)
+        return not self._exact and bool(scores.sum() > Z * np.sqrt(len(scores)))
 
     @cached_property
     def _spread(self) -> float:
@@ -312,7 +326,8 @@ class Crossing:
     @cached_property
     def _on_path(self) -> tuple[float, float]:
         """The parameter at its place along the branch, and the standard error."""
-        local = float(self._path(self._place)), self._path.error(self._place)
+        path = self._path
+        local = float(path(self._place)), math.hypot(path.error(self._place), self._misfit(path))
         if not (fit := self._fitted_fold):
             return local
         error = float(np.hypot(fit.error[PARAMETER], self._nearest.systematic / Z))
@@ -356,6 +371,10 @@ class Crossing:
         tangent = metric.unit(point.tangent)
         slope = tangent[PARAMETER] / max(abs(metric.dot(tangent, axis)), MIN_COSINE)
         return abs(slope) * metric.error_along(point.error, axis)
+
+    def _misfit(self, curve: SmoothCurve) -> float:
+        low, high = sorted(self._bracket)
+        return 0.0 if self._exact else curve.misfit(low - NEAR, high + NEAR)
 
     def _curve(self, values: Array, errors: Array, change: float) -> SmoothCurve:
         used = self._fitted
@@ -405,7 +424,7 @@ class Crossing:
         root = grid[np.abs(sampled).argmin()]
         for index in np.flatnonzero(sampled[:-1] * sampled[1:] < 0)[:1]:
             root = scipy.optimize.brentq(curve, *sorted(grid[index : index + 2]), (order,), 1e-14)
-        error = curve.error(root, order)
+        error, misfit = curve.error(root, order), self._misfit(curve) * (not order)
         slope = max(abs(float(curve(root, order + 1))) - curve.error(root, order + 1), 1e-300)
         if self._count and self._exact:
             # Multipliers that overtake one another make corners, which an exact secant shows.
@@ -415,13 +434,14 @@ class Crossing:
             (near, far), (here, there) = self._places[pair], rates[pair]
             secant = near + (far - near) * here / ((here - there) or 1)
             error = math.hypot(error, slope * (root - secant))
-        widest = np.ptp(self._bracket) / 2
+        # A misfit casts doubt on the ends themselves.
+        widest, beyond = np.ptp(self._bracket) / 2, min(misfit / slope, 1)
         if self._count and not self._exact and sampled.min() * sampled.max() > 0:
             # The fit has taken a sharp feature for noise, and only the two ends tell of the place.
-            return float(self._bracket.mean()), float(widest), 1.0, slope
+            return float(self._bracket.mean()), math.hypot(widest, beyond), 1.0, slope
         return (
             float(root),
-            float(min(error / slope, widest)),
+            math.hypot(min(error / slope, widest), beyond),
             1 - curve.noise_share(root, order),
             slope,
         )

@@ -177,6 +177,10 @@ class Review:
         low, high = sorted((start.unstable, end.unstable))
         beside = [index for index in (low - 1, high) if 0 <= index < MOST_EIGENVALUES]
         if not differ(start, end):
+            blur = DECISIVE * (start.error[PARAMETER] + end.error[PARAMETER])
+            if not self._exact and start.rise * (start.place - end.place) > blur:
+                # The tangents come from stencils that have stepped over two folds.
+                yield Doubt(None, Status.UNRESOLVED.verdict(**self._between(first, last)))
             doubted = any(self._points[index].certified for index in inner)
             if doubted and (self._steps(first, last) > 1 or self._dips(first, last, beside)):
                 yield self._in_doubt(first, last, inner)

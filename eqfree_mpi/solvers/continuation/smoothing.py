@@ -10,6 +10,7 @@ import numpy as np
 from numpy.polynomial import polynomial
 
 from eqfree_mpi.model import Array
+from eqfree_mpi.solvers.sampling import Z
 
 #: More terms than a bifurcation has points near it. Each is expected to be this share of the last.
 TERMS, DECAY = 16, 0.7
@@ -39,6 +40,7 @@ class SmoothCurve:
         sizes, prior = sizes * rough / noisy, prior * rough
         self._terms = prior * ((sizes / (1 + sizes**2) * seen[:common] / noisy) @ right[:common])
         self._terms[0] += level
+        self._places, self._misses = places, np.abs(values - self(places)) - Z * errors
         #: Its rows' outer products sum to the terms' covariance.
         self._spread = right * prior / np.hypot(1, np.pad(sizes, (0, TERMS - common)))[:, None]
         #: The share of each row's variance that is noise, and not the prior's.
@@ -49,6 +51,11 @@ class SmoothCurve:
 
     def error(self, place: float, derivative: int = 0) -> float:
         return float(np.sqrt(self._variances(place, derivative).sum()))
+
+    def misfit(self, low: float, high: float) -> float:
+        """By how much it misses a value between these places, beyond that value's noise. It has
+        then averaged a feature away, which its `error` does not show."""
+        return float(self._misses[(low <= self._places) & (self._places <= high)].max(initial=0))
 
     def noise_share(self, place: float, derivative: int = 0) -> float:
         """Of that error's square."""

@@ -40,6 +40,9 @@ RARE_GROWTH_TESTS = (48, 2.0), (384, SEEN + 0.5)
 RARE_GROWTH_SLACK = 0.015
 #: An error below this share of the tolerance moves no bifurcation enough to matter.
 HARMLESS_ERROR = 0.02
+#: A step away from its centre, a cubic's slope has changed by this many times the stencil's cubic
+#: term: 3 Σx² / Σx⁴ over its points.
+SLOPE_PER_CUBIC = 3 / 0.85
 #: Two measurements of a modulus contradict each other if they are so many errors apart.
 CONTRADICTION = 3.0
 #: If kept stencils make this share of the variance of a multiplier that is within so many errors of
@@ -92,6 +95,7 @@ class NoisyMultipliers:
         first, second = found.values[:count], again.values[:count]
         own = one[:, :count] + other[:, :count]
         by_root = np.maximum(squared_changes(first, second) - own, 0) / 16
+        by_root += self._variances_beside_peak(found, 2 * largest_error)[:, :count]
         # Conjugates that part into two real multipliers keep their product.
         moduli = np.sqrt(np.abs(first * second))
         values = moduli * first / np.maximum(np.abs(first), 1e-300)
@@ -103,6 +107,13 @@ class NoisyMultipliers:
             larger = self._known.restricted(self._residuals.problem.evolving)
             errors *= found.sensitivities(larger)[:count]
         return Multipliers(values, errors[0], bias, root_share, modulus_errors=errors[1])
+
+    def _variances_beside_peak(self, found: MultiplierEstimate, offset: Array) -> Array:
+        """If a multiplier peaks at the root, it is lower at this offset on both sides alike. The
+        cubic terms show by how much."""
+        steps = found.linear.coefficients(offset[self._residuals.problem.evolving])
+        factors = SLOPE_PER_CUBIC * np.minimum(steps**2, 1)[:, None]
+        return found.variances(factors * found.term(Term.CUBIC))
 
     def contradict(self, rough: Multipliers, root: Array, tol: float) -> bool:
         """Whether one set of stencils at the root gives other moduli than these."""

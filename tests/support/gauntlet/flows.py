@@ -361,10 +361,13 @@ def _hopf_beside_threshold(place, speed, size):
 def flip(random):
     place, slope = random.uniform(-0.3, 0.3), random.uniform(0.4, 0.8)
 
-    def step(y, q):
-        return [-(1 + slope * math.tanh(q - place)) * y[0] / (1 + y[0] ** 2)]
+    width = 0.05 + variant(place) if variant(place) < 0.25 else 1.0
 
-    return Flow("flip", step, lambda s: ([0.0], s), LINE, (("flip", place),), is_map=True)
+    def step(y, q):
+        return [-(1 + slope * math.tanh(q - place)) * y[0] / (1 + (y[0] / width) ** 2)]
+
+    name = "flip" if width == 1 else "narrow flip"
+    return Flow(name, step, lambda s: ([0.0], s), LINE, (("flip", place),), is_map=True)
 
 
 def drift(random):
