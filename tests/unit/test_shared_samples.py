@@ -134,3 +134,9 @@ def test_a_curve_owns_up_to_a_spike_that_it_takes_for_noise():
     curve = SmoothCurve(places, places + 0.2 * (places == 0), np.full(21, 0.01), 1.0)
     assert curve.error(0) < 0.03 < 0.1 < curve.misfit(-0.05, 0.05)
     assert SmoothCurve(places, places, np.full(21, 0.01), 1.0).misfit(-1, 1) == 0
+
+
+def test_two_real_multipliers_that_may_be_a_complex_pair_decide_nothing():
+    near, far = (Multipliers(np.array([1.068, x]), np.full(2, 0.013)) for x in (0.908, 0.3))
+    assert not point_at(0, 1)._replace(spectrum=padded(near)).clear
+    assert point_at(0, 1)._replace(spectrum=padded(far)).clear

@@ -424,7 +424,8 @@ class Crossing:
         root = grid[np.abs(sampled).argmin()]
         for index in np.flatnonzero(sampled[:-1] * sampled[1:] < 0)[:1]:
             root = scipy.optimize.brentq(curve, *sorted(grid[index : index + 2]), (order,), 1e-14)
-        error, misfit = curve.error(root, order), self._misfit(curve) * (not order)
+        # Beside a fold a modulus may have a corner, and the parameter's own misfit tells more.
+        error, misfit = curve.error(root, order), self._misfit(curve) * (not self._turns)
         slope = max(abs(float(curve(root, order + 1))) - curve.error(root, order + 1), 1e-300)
         if self._count and self._exact:
             # Multipliers that overtake one another make corners, which an exact secant shows.

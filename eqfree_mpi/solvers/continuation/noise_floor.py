@@ -117,8 +117,4 @@ def is_modulus(finder: RootFinder[RootState], position: Array, component: int) -
         bend, *noise = outer - 1.5 * inner
         if abs(bend) > SEEN * np.linalg.norm(noise):
             return bool(bend > 0)
-        # The bend is at most the outer slope. A component that forgets its start has too little.
-        resolution = SEEN * np.linalg.norm(noise) * np.sqrt(runs / TEST_RUNS[-1])
-        if outer[0] + SEEN * np.linalg.norm(outer[1:]) < resolution:
-            break
     return None

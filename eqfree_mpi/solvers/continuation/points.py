@@ -246,12 +246,25 @@ def may_cross_beyond(nearest_first: list[Point], position: Array) -> bool:
 
 
 def padded(spectrum: Multipliers) -> Multipliers:
+    """As a point keeps it."""
     room = 0, MOST_EIGENVALUES - len(spectrum.values)
     return spectrum._replace(
         values=np.pad(spectrum.values.astype(complex), room),
         errors=np.pad(spectrum.errors, room),
-        modulus_errors=np.pad(spectrum.errors_of_moduli, room),
+        modulus_errors=np.pad(_with_coalescence(spectrum), room),
     )
+
+
+def _with_coalescence(spectrum: Multipliers) -> Array:
+    """The errors of the moduli. Two real multipliers close up as the root of their discriminant, so
+    over DECISIVE errors they may move up to twice as far as their slopes say."""
+    values, errors = spectrum.values, spectrum.errors_of_moduli
+    gaps = np.abs(values[:, None] - values) / 2
+    is_pair = (
+        (values.imag[:, None] == 0) & (values.imag == 0) & (errors > 0) & (errors[:, None] > 0)
+    )
+    left = np.sqrt(np.maximum(gaps**2 - 2 * DECISIVE * gaps * np.minimum.outer(errors, errors), 0))
+    return np.maximum(errors, np.max(is_pair * (gaps - left), axis=1, initial=0) / DECISIVE)
 
 
 def upward(size: int) -> Array:
