@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 
 from eqfree_mpi.errors import InputError
+from eqfree_mpi.model import Array
 from eqfree_mpi.readers import numerals
 from eqfree_mpi.readers.labels import MOMENT
 from eqfree_mpi.readers.moments import (
@@ -75,10 +76,16 @@ def of_fields(header: str, cells: Sequence[str]) -> list[str]:
     if is_time_of_day or not all(map(_FIELDS.fullmatch, cells)):
         return []
 
+    # Minutes may run over into hours. But a spreadsheet also turns 5:10 into 5:10:00.
+    is_padded = all(x.count(":") == 2 and x.endswith(":00") for x in cells)
+    is_padded &= len({cell.partition(":")[0] for cell in cells}) > 1
+    may_run_over = units[0] == "m" and not (
+        found and (is_padded or header[found.end() :][:1] == ":")
+    )
+
     def amount(cell: str) -> str:
         fields = [float(field) for field in cell.replace(",", ".").split(":")]
-        # Minutes may run over into hours.
-        own = ["h", *units] if units[0] == "m" and len(fields) > len(units) else units
+        own = ["h", *units] if may_run_over and len(fields) > len(units) else units
         own = list("hms")[: len(fields)] if own[0] == "h" else own
         if len(own) != len(fields):
             return f"{cell.replace(':', ' ')} under {header}"
@@ -168,14 +175,28 @@ def _of_numbers(columns: Sequence[Column]) -> list[str]:
         *(days_of(own, seconds) for _, own in columns),
         *(DAY * (count - count[0]) for count in counts if size < DAY and not np.any(count % 1)),
     )
-    days = next((each for each in candidates if each is not None and each.any()), None)
+    dates = [each for each in candidates if each is not None]
+    days = next((each for each in dates if each.any()), None)
     if days is not None and seconds.min() >= 0 and seconds.max() <= DAY:
         may_be_elapsed = np.ptp(seconds - days) < DAY and np.all(np.diff(seconds) >= 0)
         if not may_be_elapsed:
             return [f"{each:.3f} s" for each in days + seconds - seconds[0]]
         if seconds[0]:
             return [f"{cell} {unit}, either elapsed or within its day," for cell in cells]
+    if _are_at_odds(seconds, dates, columns):
+        return [f"{cell} {unit}, at odds with the date or the time beside it," for cell in cells]
     return [f"{cell} {unit}" for cell in cells]
+
+
+def _are_at_odds(seconds: Array, dates: list[Array], columns: Sequence[Column]) -> bool:
+    """Whether these cannot be elapsed times, by the dates or by the times of day beside them."""
+    clocks = [times_of_day(cells) for header, cells in columns if not of_fields(header, cells)]
+    steps = [np.diff(clock) % DAY for clock in clocks if clock is not None and np.ptp(clock)]
+    # Times of day may lack their seconds, and the numbers may be rounded as coarsely.
+    is_off = [
+        np.median(np.abs(np.diff(seconds) % DAY - each) / each.clip(60)) > 0.5 for each in steps
+    ]
+    return any(np.ptp(seconds - days) > DAY for days in dates) or (bool(steps) and all(is_off))
 
 
 def _sum_of_parts(timed: list[tuple[float, str, Sequence[str]]]) -> list[float]:
@@ -214,8 +235,11 @@ def _of_parts(columns: Sequence[Column]) -> list[str]:
     with contextlib.suppress(ValueError, OverflowError):
         for row in zip(*parts.values(), strict=True):
             x = dict(zip(parts, map(numerals.rough, row), strict=True))
-            if max(x.get("minute", 0), x.get("second", 0)) > 60 or any(
-                value % 1 for value in list(x.values())[:-1]
+            is_clock = x.get("hour", 0) <= 24 or "day" not in x
+            if (
+                not is_clock
+                or max(x.get("minute", 0), x.get("second", 0)) > 60
+                or any(value % 1 for value in list(x.values())[:-1])
             ):
                 # These are one time in several units.
                 return []

@@ -41,6 +41,8 @@ log = logging.getLogger(__name__)
 MIN_SCANS = 4
 #: With fewer channels there is no room for two windows.
 MIN_CHANNELS = 5
+#: A scan with counts in so many channels would be empty by chance once in 20,000 times at most.
+MIN_FILLED = 10
 #: A misfit is systematic if it is so many times the scatter from scan to scan. Noise with the
 #: correlation 0.75 between neighbouring scans just reaches that.
 SYSTEMATIC = 2.0
@@ -171,14 +173,15 @@ def _series(
 
 
 def _without_empty_scans(series: ScanSeries) -> ScanSeries:
-    """An instrument writes zeros while it is off. Where most scans are empty, the few others may be
-    no more than its background."""
+    """An instrument writes zeros while it is off. Among scans with few counts, though, an empty one
+    is a measurement, and to leave it out would bias the loss."""
     is_held = series.dN_dlogDp.any(axis=1)
     if is_held.all():
         return series
     first, *others = series.scan[~is_held]
     which = f"scan {first} has" if not others else f"scan {first} and {len(others)} more have"
-    if is_held.mean() < 0.5:
+    filled = np.count_nonzero(series.dN_dlogDp[is_held], axis=1)
+    if is_held.mean() < 0.5 or filled.min() < min(MIN_FILLED, len(series.diameter)):
         raise InputError(f"{which} no particles; choose others with --scans")
     note = f"{which} no particles, and will be left out"
     log.warning("warning: %s", note)

@@ -153,6 +153,9 @@ def test_empty_scans_are_left_out():
     assert np.abs(scores(result, 1.5 / 3600)) < 3
     assert result.scan.tolist() == [2, 3, 4, 5, *range(7, 13)]
     assert "scan 1 and 1 more have no particles" in result.attributes["notes"]
+    counts = np.random.default_rng(0).poisson(clean * 4 / clean[0].sum())
+    with pytest.raises(ef.InputError, match="no particles; choose"):
+        ef.fit(chambers.table(1.0 * counts), kernel="none")
     with pytest.raises(ef.InputError, match="scan 6 and 6 more have no particles"):
         fitted(clean * (np.arange(12) < 5)[:, None], "loss", kernel="none")
 

@@ -54,6 +54,12 @@ def test_times_are_never_guessed(tmp_path):
         read("Sample", 1, 2, 3)
     with pytest.raises(ef.InputError, match="'n/a' is not a time"):
         read("Time (min)", "n/a", 2, 5)
+    with pytest.raises(ef.InputError, match="at odds"):
+        read("Year,DOY,Hour", "2024,65,1250", "2024,65,1255", "2024,65,1300")
+    with pytest.raises(ef.InputError, match="at odds"):
+        read("Time,Seconds", "10:00,00", "10:01,05", "10:02,10")
+    with pytest.raises(ef.InputError, match="mm:ss"):
+        read("Time (mm:ss)", "0:00:00", "5:10:00", "10:20:00")
     with pytest.raises(ef.InputError, match="not later"):
         read("Time", "10:00", "10:05", "10:03")
     with pytest.raises(ef.InputError, match="from 1 to 3"):
