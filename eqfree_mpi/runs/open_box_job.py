@@ -9,7 +9,7 @@ from eqfree_mpi.models.coagulation.box_pilot import PILOT_TOL
 from eqfree_mpi.results.distributions import Evolution
 from eqfree_mpi.results.stored import Stored
 from eqfree_mpi.runs.engine.stepping_job import SteppingJob
-from eqfree_mpi.runs.passing import BRIEF_CROSSING, missed_crossing, near_miss
+from eqfree_mpi.runs.passing import BRIEF_CROSSING, brief_episode, missed_crossing, near_miss
 from eqfree_mpi.runs.scenario import Scenario
 from eqfree_mpi.solvers.solver import Goal
 from eqfree_mpi.solvers.stepping.estimates import Estimate
@@ -27,19 +27,21 @@ class OpenBoxJob(SteppingJob[BoxEvolution, Evolution]):
         self.header, self.title = scenario.header, scenario.title
         self.settings |= scenario.settings | {"scheme": "particles"}
         self._sampler = BoxEvolution(scenario.box, scenario.times, goal.tol)
-        self._check_crossing(scenario.times)
+        self._check_crossing(scenario.times, scenario.box.breaks(scenario.times[-1]))
         ends = [0.0, *(burst.end for burst in self._sampler.bursts)]
         self.clock = np.searchsorted(ends, scenario.times).astype(np.float64)
 
-    def _check_crossing(self, times: Array) -> None:
-        """The pilot's bursts follow the share where the reported times do not."""
+    def _check_crossing(self, times: Array, breaks: Array) -> None:
+        """The pilot's bursts follow the share where the reported times do not. But one of them may
+        hold a whole episode of a rate."""
         above, level = self.header.reports.above, self.header.reports.level
         if not (above and level):
             return
         ends, size, number = self._sampler.pilot
         share = number @ (size * (size > above)) / np.maximum(number @ size, 1e-300)
         pair = missed_crossing(ends, share, level, times)
-        if time := near_miss(ends, share, level, times, PILOT_TOL) if pair is None else pair[1]:
+        time = near_miss(ends, share, level, times, PILOT_TOL) if pair is None else pair[1]
+        if time := time or brief_episode(breaks, times):
             raise InputError(BRIEF_CROSSING.format(time))
 
     def takes_up(self, checkpoint_nodes: Array) -> bool:

@@ -8,7 +8,7 @@ from eqfree_mpi.models.distributions.polyline import interpolation_error
 
 BRIEF_CROSSING = (
     "the share may cross the level briefly, at the time {:.6g}, between two reported times; add "
-    "that time, or end sooner"
+    "that time, end sooner, or use --scheme sectional if you have not"
 )
 
 
@@ -41,6 +41,16 @@ def near_miss(
         return None
     is_near &= after == after[is_near][0]
     return float(times[is_near][gaps[is_near].argmin()])
+
+
+def brief_episode(breaks: Array, reported: Array) -> float | None:
+    """The end of the first episode that lies wholly between two reported times. `breaks` are the
+    times at which a rate turns or jumps."""
+    apart = 1e-6 * reported[-1]
+    breaks = breaks[np.diff(breaks, prepend=-np.inf) > apart]
+    breaks = breaks[np.abs(breaks[:, None] - reported).min(axis=1) > apart]
+    ends = breaks[1:][np.diff(reported.searchsorted(breaks)) == 0]
+    return float(ends[0]) if len(ends) else None
 
 
 def passing(times: Array, share: Array, error: Array, level: float) -> tuple[float, float]:

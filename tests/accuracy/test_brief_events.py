@@ -139,3 +139,11 @@ def test_a_narrow_mode_that_takes_the_share_across_the_level_for_minutes():
     ) == pytest.approx(3600, abs=300)
     result = ef.evolve(data, "50h", **options)
     assert abs(result.passing_time - 3600) < result.passing_time_error < 2000
+
+
+def test_particles_refuse_a_puff_between_two_reported_times():
+    puff = {"Time (s)": [0, 2e4, 2e4, 20300, 20300], "Nucleation (1/cm3/s)": [0, 0, 0.2, 0.2, 0]}
+    options = {"kernel": "none", "above": "300nm", "level": 0.5, "nucleation_size": "500nm"}
+    options |= {"nucleation": puff, "loss": {"Diameter (nm)": [200, 400], "Loss (1/s)": [0, 3e-3]}}
+    with pytest.raises(ef.InputError, match="at the time 20300"):
+        ef.evolve(ef.lognormal([(1e4, 50, 1.3)]), "24h", scheme="particles", tol=1e-2, **options)

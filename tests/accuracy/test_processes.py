@@ -126,3 +126,17 @@ def test_a_table_of_evaporation_is_a_power_law_between_its_rows():
     assert np.interp(360**0.5, result.diameter, result.number_cdf[-1]) == pytest.approx(
         0.5, abs=0.01
     )
+
+
+def test_particles_keep_the_number_of_tiny_chips():
+    options = boxes.chipped_fragments(1e-3).options | {"breakup": 1, "scheme": "particles"}
+    result = ef.evolve("exponential", [2], tol=2e-2, **options)
+    assert result.number[-1] == pytest.approx(np.exp(2), rel=result.error_estimate)
+
+
+def test_particles_evaporate_once_a_table_of_growth_has_turned():
+    options = {"kernel": "none", "nucleation": "20/cm3/s", "nucleation_size": "3nm", "tol": 2e-2}
+    options["growth"] = {"Time (h)": [0, 2], "Growth (nm/h)": [10, -10]}
+    data = ef.lognormal([(1e4, 50, 1.5)])
+    ours, judge = (ef.evolve(data, "2h", scheme=s, **options) for s in ("particles", "sectional"))
+    assert gap(ours, judge) <= ours.error_estimate + judge.error_estimate

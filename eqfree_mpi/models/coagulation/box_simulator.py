@@ -177,7 +177,8 @@ class BoxSimulator:
         shrinks to the least size stays there, until it vanishes."""
         octaves = 2.0 ** np.arange(self.collider.octaves)[:, None]
         size = self.least * (octaves * np.linspace(1, 2, self._cells + 1)).ravel()
-        times = box.knots(end, Growth, Breakup, Loss)
+        # Without the reversals, the least size would go on growing after all others have turned.
+        times = np.union1d(box.knots(end, Growth, Breakup, Loss), box.reversals(end))
         rates = np.stack([box.total(kind, size, times) for kind in (Growth, Loss, Breakup)], axis=2)
         rates[..., 0] /= self.least
         rates[:, 0, 0], rates[:, : self._cells + 1, 2] = rates[:, 0, 0].clip(0), 0

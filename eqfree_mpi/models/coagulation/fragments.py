@@ -105,12 +105,12 @@ class Spread(NamedTuple):
         size = np.exp(x := lower[:, None] + width * nodes)
         return x, width * weights * size * self.density(size, parent)
 
-    def _sums(self, parent: float, lower: Array, upper: Array) -> Array:
+    def _sums(self, parent: float, lower: Array, upper: Array, rule: Array = _LOBATTO) -> Array:
         """On (number or mass, interval)."""
         # A density may have a pole at the parent.
         upper = np.minimum(upper, np.log(parent) - MIN_INTERVAL / 100)
-        x, number = self._points(parent, lower, upper, _LOBATTO)
-        return np.array([number, number * np.exp(x)]) @ np.ones(_LOBATTO.shape[1])
+        x, number = self._points(parent, lower, upper, rule)
+        return np.array([number, number * np.exp(x)]) @ np.ones(rule.shape[1])
 
     def _resolved(self, parent: float, edges: Array) -> Array:
         """With more edges where the density needs them, by adaptive quadrature. Its error is then
@@ -120,7 +120,8 @@ class Spread(NamedTuple):
         sums = self._sums(parent, fine[:-1], fine[1:])
         allowed = QUADRATURE_ERROR * sums.sum(axis=1, keepdims=True)
         probed = np.add.reduceat(sums, fine.searchsorted(edges[:-1]), axis=1)
-        is_rough = (np.abs(probed - self._sums(parent, edges[:-1], edges[1:])) > allowed).any(0)
+        used = self._sums(parent, edges[:-1], edges[1:], _GAUSS)
+        is_rough = (np.abs(probed - used) > allowed).any(axis=0)
         is_open = is_rough[edges.searchsorted(fine[:-1], "right") - 1]
         lower, upper, sums = fine[:-1][is_open], fine[1:][is_open], sums[:, is_open]
         found = [edges, lower]
