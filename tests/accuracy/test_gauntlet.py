@@ -34,6 +34,8 @@ def test_the_first_seeds_give_no_wrong_answer(kind, count):
         ("branch", 285, "S-curve"),
         ("branch", 120, "fold beside a branch point"),
         ("branch", 889, "a modulus, from its floor"),
+        ("branch", 480104, "a modulus, from its floor"),
+        ("branch", 480227, "Hopf near a fold"),
         ("branch", 430122, "close Hopfs, 2 unknowns, shared noise"),
     ],
 )

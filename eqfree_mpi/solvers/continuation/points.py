@@ -263,8 +263,9 @@ def _with_coalescence(spectrum: Multipliers) -> Array:
     is_pair = (
         (values.imag[:, None] == 0) & (values.imag == 0) & (errors > 0) & (errors[:, None] > 0)
     )
-    left = np.sqrt(np.maximum(gaps**2 - 2 * DECISIVE * gaps * np.minimum.outer(errors, errors), 0))
-    return np.maximum(errors, np.max(is_pair * (gaps - left), axis=1, initial=0) / DECISIVE)
+    left = np.sqrt(np.maximum(gaps**2 - 2 * DECISIVE * gaps * (errors[:, None] + errors) / 2, 0))
+    moves = np.max(is_pair * (gaps - left), axis=1, initial=0) / DECISIVE
+    return np.clip(moves, errors, 2 * errors)
 
 
 def upward(size: int) -> Array:

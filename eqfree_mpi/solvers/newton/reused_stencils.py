@@ -20,6 +20,9 @@ from eqfree_mpi.solvers.sampling import Z, student_factor
 
 #: A multiplier within so many errors of the unit circle gets new stencils, if any does.
 CRITICAL_ERRORS = 5.0
+#: So does one whose mode has a larger cosine with such a one. The two are about to merge, and an
+#: error along either then moves both to first order.
+MAX_COSINE = 0.95
 #: The stencils show the curvature along their own steps. Mixed terms may add this factor.
 MIXED_CURVATURE = 1.5
 #: From the median of some scouts' leaks to twice their standard deviation.
@@ -111,6 +114,10 @@ class ReusedStencils:
         gaps = np.abs(np.abs(self._all.values) - 1)
         near = (gaps < CRITICAL_ERRORS * self._errors[1]) & (np.arange(len(gaps)) < count)
         near[gaps.argmin()] = True
+        modes = self._all.mixes @ self._all.linear.moves
+        modes = modes / np.linalg.norm(modes, axis=1, keepdims=True)
+        is_parallel = np.abs(modes.conj() @ modes[near].T).max(axis=1) > MAX_COSINE
+        near |= is_parallel & (np.arange(len(gaps)) < count)
         mixes = self._all.mixes[near]
         _, sizes, axes = np.linalg.svd(np.vstack([mixes.real, mixes.imag]))
         rank = np.sum(sizes > 1e-6 * sizes[0])
