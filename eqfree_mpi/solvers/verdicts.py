@@ -48,6 +48,7 @@ class Status(Enum):
         "this is no fixed point: the state drifts by {pace:.1e} of `scale` in each burst, as a "
         "travelling front does, or a state beyond a fold"
     )
+    MISSED_MODE = "longer bursts enlarge a mode that the subspace lacks"
     NOT_RESTORED = (
         "no fixed point is shown: over {bursts} bursts, a perturbation along the slowest mode "
         "changed by only {share:.0%} of what the Jacobian predicts. That mode may be neutral, "

@@ -262,3 +262,15 @@ def test_a_pair_that_turns_by_nearly_half_a_circle_is_no_flip(seed):
     model.p = 0.1
     result = ef.continuation(model, "p", (0, 1), tol=2e-2, particles=1, seed=seed)
     assert [each.kind for each in result.bifurcations] == ["hopf"]
+
+
+def test_one_cell_that_flips_among_eighty_slow_ones():
+    def step(x, p):
+        y = x * np.exp(np.where(np.arange(80) == 33, p, np.linspace(0.15, 0.8, 80)) * (1 - x))
+        return y + 0.02 * (np.roll(y, 1) + np.roll(y, -1) - 2 * y)
+
+    model = NoisyMap(step, np.ones(80), lambda x, random: 2e-3 * random.standard_normal(80))
+    model.p = 0.6
+    result = ef.continuation(model, "p", (0.5, 2.11), tol=1e-2, particles=1)
+    assert [each.kind for each in result.bifurcations] == ["flip"]
+    assert result.bifurcations[0].parameter == pytest.approx(2.042, abs=1.61e-2)

@@ -146,6 +146,8 @@ class Corrector:
             if effect.verdict:
                 return effect.verdict
             point = point._replace(lift_bias=max(point.lift_bias, effect.bound))
+        if isinstance(finder, NoisyNewton) and (doubt := _doubt_of_subspace(finder)):
+            return doubt
         if target.tests_rotation:
             point = point._replace(tested_rotation=True, rotates=self._rotates(finder, point))
         progress.offset = (finder.unknowns_at_root() - root.value) * self._problem.implicit
@@ -271,3 +273,13 @@ class Corrector:
             return False
         nearest = np.abs(np.abs(values) - 1).argmin()
         return bool(abs(values[nearest].imag) > DECISIVE * errors[nearest])
+
+
+def _doubt_of_subspace(finder: NoisyNewton) -> Verdict | None:
+    """A subspace grows towards the modes near +1, on which a root depends. It may lack one that has
+    left the unit circle elsewhere. The next search then starts with that mode."""
+    state = finder.state
+    if state.slow_modes is None or (mode := Audit(finder).growing_mode()) is None:
+        return None
+    state.slow_modes = np.vstack([mode, state.slow_modes])
+    return Status.MISSED_MODE.verdict()

@@ -136,7 +136,7 @@ class Effort:
 def _with_steps_of(search: NoisyState, near: Point, past: PastSearch | None) -> NoisyState:
     """The last search may have been far away."""
     if search.slow_modes is not None:
-        modes = np.vstack([near.mode, near.tangent, search.slow_modes[1:-1]])
+        modes = np.vstack([near.mode, near.tangent, search.slow_modes[:-1]])
         search = replace(search, slow_modes=modes)
     if past is None:
         return search

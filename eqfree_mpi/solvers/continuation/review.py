@@ -218,6 +218,9 @@ class Review:
         yield Doubt(
             crossing.wanted(room, self._may_interpolate), imprecise if Z * error > room else None
         )
+        if not self._exact and crossing.kind is BifurcationKind.FLIP and high - low > 1:
+            # Noise leaves open whether they are a complex pair, and a map has no shorter burst.
+            yield Doubt(None, Status.UNRESOLVED.verdict(**self._between(first, last)))
         if crossing.is_touch and crossing.stays_regular:
             yield Doubt(None, Status.IN_DOUBT.verdict(**self._between(first, last)))
         may_cross = not crossing.is_touch and any(

@@ -175,32 +175,50 @@ class Audit:
             return None
         return doubt
 
-    def _lasting_direction(self) -> Array:
-        """What a long burst leaves of a random perturbation, outside the known slow modes."""
-        linear, plan = self._linear, self._finder.audit_plan(EFFORTS[0])
-        differencer = Differencer(self._residuals, self._point, linear.units, plan)
-        step = np.zeros_like(self._point)
-        step[self._part] = np.random.default_rng(differencer.stream).uniform(
-            -1, 1, step[self._part].shape
-        )
-        lasting = differencer.linearise(differencer(step[None] * linear.units / 2, 2))
-        left = (lasting.shifts - lasting.responses)[0, self._part]
+    def growing_mode(self) -> Array | None:
+        """A perturbation that long bursts enlarge, outside the known slow modes; if there is one."""
+        if self.bursts == 1:
+            return None
+        try:
+            direction = self._lasting_direction(self._lasting_direction())
+            stencil = self._differencer()(direction[None] / 4, 2)
+        except RunError as failure:
+            log.info("no missed mode was sought with a longer burst: %s", failure)
+            return None
+        move, rows = stencil.moves[0, Term.SLOPE], stencil.rows[0, Term.SLOPE]
+        before, changes = self._residuals.reported(move, rows[0]), self._residuals.residual(rows)
+        after, noise = self._beyond_slow_modes(before - changes[0]), np.linalg.norm(changes[1:])
+        return direction if after @ after > before @ before + 2 * noise**2 else None
+
+    def _differencer(self) -> Differencer:
+        plan = self._finder.audit_plan(EFFORTS[0])
+        return Differencer(self._residuals, self._point, self._linear.units, plan)
+
+    def _lasting_direction(self, start: Array | None = None) -> Array:
+        """What a long burst leaves of this perturbation or of a random one, outside the known slow
+        modes."""
+        units, differencer = self._linear.units, self._differencer()
+        if start is None:
+            random, start = np.random.default_rng(differencer.stream), np.zeros_like(self._point)
+            start[self._part] = random.uniform(-1, 1, len(units[self._part])) * units[self._part]
+        lasting = differencer.linearise(differencer(start[None] / 2, 2))
+        step = self._beyond_slow_modes((lasting.shifts - lasting.responses)[0])
+        return np.asarray(step / max(np.abs(step / units).max(), 1e-300))
+
+    def _beyond_slow_modes(self, shift: Array) -> Array:
         values, mixes = self._dynamics.multipliers()
         slow = mixes[np.abs(values) ** self.bursts > 0.5] @ self._dynamics.shifts
-        known = np.linalg.qr((slow.real + slow.imag).T)[0]
-        step[self._part] = left - known @ (known.T @ left)
-        return np.asarray(step / max(np.abs(step / linear.units).max(), 1e-300))
+        known, rest = np.linalg.qr((slow.real + slow.imag).T)[0], np.zeros_like(shift)
+        rest[self._part] = shift[self._part] - known @ (known.T @ shift[self._part])
+        return rest
 
     def _missed_mode(self, direction: Array) -> Verdict | None:
         """A verdict if a long burst keeps more of this perturbation than the Jacobian allows."""
         growth = max(np.abs(self._dynamics.multipliers()[0]).max(initial=1), 1)
-        step, units = direction / 2 / growth ** (self.bursts / 2), self._linear.units
+        step = direction / 2 / growth ** (self.bursts / 2)
         if not step.any():
             return None
-        differencer = Differencer(
-            self._residuals, self._point, units, self._finder.audit_plan(EFFORTS[0])
-        )
-        stencil = differencer(step[None], 2)
+        stencil = self._differencer()(step[None], 2)
         move, rows = stencil.moves[0, Term.SLOPE], stencil.rows[0, Term.SLOPE]
         along = self._residuals.reported(move, rows[0])
         decayed, *noise = self._residuals.residual(rows) @ along / max(float(along @ along), 1e-300)
