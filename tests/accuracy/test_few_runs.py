@@ -264,13 +264,31 @@ def test_a_pair_that_turns_by_nearly_half_a_circle_is_no_flip(seed):
     assert [each.kind for each in result.bifurcations] == ["hopf"]
 
 
-def test_one_cell_that_flips_among_eighty_slow_ones():
-    def step(x, p):
-        y = x * np.exp(np.where(np.arange(80) == 33, p, np.linspace(0.15, 0.8, 80)) * (1 - x))
-        return y + 0.02 * (np.roll(y, 1) + np.roll(y, -1) - 2 * y)
+class Patches(ef.Model):
+    """Ricker's map on a ring. The parameter is one patch's rate, and that flips at 2.042."""
 
-    model = NoisyMap(step, np.ones(80), lambda x, random: 2e-3 * random.standard_normal(80))
-    model.p = 0.6
-    result = ef.continuation(model, "p", (0.5, 2.11), tol=1e-2, particles=1)
-    assert [each.kind for each in result.bifurcations] == ["flip"]
-    assert result.bifurcations[0].parameter == pytest.approx(2.042, abs=1.61e-2)
+    p = 0.6
+
+    def initial_state(self):
+        return np.ones(80)
+
+    def admissible(self, state):
+        return np.maximum(state, 0)
+
+    def lift(self, state, particles, random):
+        return state, 0.3 / np.sqrt(particles)
+
+    def evolve(self, realization, time, random):
+        (x, noise), rates = realization, np.linspace(0.15, 0.8, 80)
+        y = x * np.exp(np.where(np.arange(80) == 33, self.p, rates) * (1 - x))
+        y += 0.02 * (np.roll(y, 1) + np.roll(y, -1) - 2 * y)
+        return y + noise * random.standard_normal(80), noise
+
+    def restrict(self, realization):
+        return realization[0]
+
+
+def test_one_patch_that_flips_among_eighty_slow_ones():
+    result = ef.continuation(Patches(), "p", (0.5, 2.11), tol=1e-2, max_runs=25_000)
+    assert result.converged
+    assert np.abs(scores(result, [("flip", 2.042)])) < 4

@@ -176,7 +176,7 @@ class Audit:
         return doubt
 
     def growing_mode(self) -> Array | None:
-        """A perturbation that long bursts enlarge, outside the known slow modes; if there is one."""
+        """A perturbation that long bursts enlarge, outside the known slow modes; or None."""
         if self.bursts == 1:
             return None
         try:
