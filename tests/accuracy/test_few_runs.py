@@ -292,3 +292,11 @@ def test_one_patch_that_flips_among_eighty_slow_ones():
     result = ef.continuation(Patches(), "p", (0.5, 2.11), tol=1e-2, max_runs=25_000)
     assert result.converged
     assert np.abs(scores(result, [("flip", 2.042)])) < 4
+
+
+def test_a_branch_that_starts_with_that_patch_unstable():
+    model = Patches()
+    model.p = 2.1
+    result = ef.continuation(model, "p", (1.8, 2.2), tol=5e-2, max_runs=25_000)
+    assert result.unstable[result.parameter > 2.08].tolist() == [1] * sum(result.parameter > 2.08)
+    assert [each.kind for each in result.bifurcations] == ["flip"]

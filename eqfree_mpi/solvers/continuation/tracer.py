@@ -210,7 +210,7 @@ class Tracer:
         progress, front = self._progress, self._progress.front
         if target.purpose is Purpose.FIRST:
             # After a failed audit, the corrector has set up one more search.
-            if why.status is Status.NOT_RESTORED and not front.failures:
+            if why.status in (Status.NOT_RESTORED, Status.MISSED_MODE) and not front.failures:
                 progress.stage, front.failures = BranchStage.CORRECTING, 1
             else:
                 progress.verdict = Status.NO_FIRST_POINT.verdict(reason=why)
