@@ -116,10 +116,10 @@ class RowTable:
         columns = [
             (name, ["".join(row[k : k + 1]) for row in rows]) for k, name in enumerate(names)
         ]
-        return amounts_in([(name, self._as_python(cells)) for name, cells in columns])
+        return amounts_in([(name, self._with_plain_numbers(cells)) for name, cells in columns])
 
-    def _as_python(self, cells: list[str]) -> list[str]:
-        """Numbers with a mark or a gap in them, by the file's own convention. If that is not known,
+    def _with_plain_numbers(self, cells: list[str]) -> list[str]:
+        """Without decimal commas or grouped thousands. If the file does not show which a mark is,
         they become text that no time is read from."""
         if not all(map(numerals.is_number, cells)) or all(cell.isdigit() for cell in cells):
             return cells

@@ -13,8 +13,8 @@ from eqfree_mpi.model import Array
 from eqfree_mpi.models.coagulation.processes import Box, Growth
 from eqfree_mpi.results.distributions import Evolution
 
-#: The parts of each interval between two reported times. A peak rises in a step and falls over many
-#: intervals, so the highest part is within a per cent of its height.
+#: The parts of each interval between two reported times. A peak that falls within one part
+#: is missed, and more parts only cost time.
 PARTS = 128
 #: The midpoint steps across an interval. Their error only shifts a peak in time.
 STEPS = 4

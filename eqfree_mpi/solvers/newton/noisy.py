@@ -64,7 +64,7 @@ MAX_KANTOROVICH = 4.0
 #: A subspace hands on at least a complex pair of slow modes, and at most so many, as each costs a
 #: whole stencil.
 MIN_KEPT_MODES, MAX_KEPT_MODES = 2, 12
-#: The share of those samples in a pilot that chooses their steps.
+#: The share of the multipliers' samples in a pilot that chooses their steps.
 PILOT_SHARE = 0.125
 #: On a branch, a sample that fits into the fewest runs gets this many times the particles that it
 #: needs. The noise is known to about that factor, and a further sample would cost further runs.

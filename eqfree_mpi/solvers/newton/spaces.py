@@ -14,7 +14,7 @@ import scipy
 from eqfree_mpi.model import Array
 from eqfree_mpi.solvers.newton.linearisation import MAX_REST_OF_SLOWEST, Linearisation
 from eqfree_mpi.solvers.newton.products import Products, capacity
-from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils
+from eqfree_mpi.solvers.newton.stencils import Differencer, Stencils, mixes_within
 
 #: Up to so many unknowns, measuring every direction costs no more than finding the slow ones.
 MAX_FULL_SIZE = 40
@@ -130,9 +130,7 @@ class FullSpace(Space):
         self, differencer: Differencer, known: Linearisation, part: slice, count: int
     ) -> Array:
         """The cut through the ellipsoid at which the other unknowns are fixed."""
-        held = np.delete(known.moves, part, axis=1)
-        mixes = np.linalg.svd(held)[0].T[held.shape[1] :] if held.size else np.eye(self.size)
-        return np.asarray(mixes @ known.moves[:, part])
+        return np.asarray(mixes_within(known.moves, part) @ known.moves[:, part])
 
     def leading_basis(self, products: Products, count: int) -> Array:
         return np.eye(products.size)

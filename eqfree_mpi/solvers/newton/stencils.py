@@ -65,9 +65,7 @@ class Stencils(NamedTuple):
         return self._replace(moves=moves, rows=rows, scouts=0)
 
     def mixes_within(self, part: slice) -> Array:
-        """Orthonormal rows: the combinations of the steps that move only these unknowns."""
-        held = np.delete(self.slopes(1.0)[0], part, axis=1)
-        return np.linalg.svd(held)[0].T[held.shape[1] :] if held.size else np.eye(len(held))
+        return mixes_within(self.slopes(1.0)[0], part)
 
     def restricted(self, part: slice) -> "Stencils":
         """Of that part of the residual, with the other unknowns held fixed."""
@@ -162,6 +160,12 @@ class Differencer:
         if room.min() < MIN_ROOM * room.max():
             return sides[room.argmax()] * room.max() * shares
         return np.outer(sides * room, shares[1::2]).ravel()
+
+
+def mixes_within(steps: Array, part: slice) -> Array:
+    """Orthonormal rows: the combinations of these steps that move only these unknowns."""
+    held = np.delete(steps, part, axis=1)
+    return np.linalg.svd(held)[0].T[held.shape[1] :] if held.size else np.eye(len(held))
 
 
 def _weights(places: Array) -> Array:
