@@ -99,7 +99,7 @@ def _draw_speeds(axes: Any, waves: Sequence[Branch]) -> None:
         _curve(axes, branch, branch.speed, branch.bifurcation_speed)
         _band(axes, branch, branch.speed, branch.speed_error)
         _mark(axes, branch, branch.bifurcation_speed.tolist())
-    axes.set_ylabel("speed (cells in unit time)")
+    axes.set_ylabel("speed")
 
 
 def _draw_cycles(axes: Any, result: Branch, index: int) -> None:
